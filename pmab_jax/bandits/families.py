@@ -1,0 +1,120 @@
+"""Seeded families of instances.
+
+Each generator returns one bandit, or a batch when `instances` is given. Instance i depends on
+the key and i alone. `periods` is one period an arm, or [instances, arms] to vary them too.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pmab_jax.bandits.periodic import PeriodicBandit
+from pmab_jax.core.arrays import floats, host_floats, iota
+from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, period_tuple, whole_number
+from pmab_jax.core.streams import as_key, run_streams
+
+__all__ = ["common_period", "hard", "sinusoids", "uniform_phases"]
+
+# (three tables of U(0, 1) draws [3, K, P], periods [K, 1], phases [1, P]) -> means [K, P]
+_Recipe = Callable[[Array, Array, Array], Array]
+
+
+def uniform_phases(
+    key: Array, periods: Any, sigma: Any, *, instances: int | None = None, noise: str = "gaussian"
+) -> PeriodicBandit:
+    """Every phase of every arm has its own mean, drawn from U(0, 1)."""
+    return _generate(key, periods, sigma, instances, noise, lambda draws, *_: draws[0])
+
+
+def sinusoids(
+    key: Array,
+    periods: Any,
+    sigma: Any,
+    *,
+    amplitude: tuple[float, float] = (0.2, 0.4),
+    instances: int | None = None,
+    noise: str = "gaussian",
+) -> PeriodicBandit:
+    """Each arm is 0.5 plus a cosine with a random phase and an amplitude from the given range."""
+
+    def recipe(draws: Array, period: Array, phase: Array) -> Array:
+        height = amplitude[0] + (amplitude[1] - amplitude[0]) * draws[0, :, :1]
+        return 0.5 + height * jnp.cos(2 * jnp.pi * (phase / period + draws[1, :, :1]))
+
+    return _generate(key, periods, sigma, instances, noise, recipe)
+
+
+def common_period(
+    key: Array,
+    arms: int,
+    period: int,
+    sigma: Any,
+    *,
+    fixed_best: bool = False,
+    instances: int | None = None,
+    noise: str = "gaussian",
+) -> PeriodicBandit:
+    """All arms share one period, as in the paper's last appendix.
+
+    With `fixed_best`, a mean is the arm's level plus a season that all arms share, each drawn
+    from U(0, 1/2), so one arm is best throughout. Without it, every mean is U(0, 1).
+    """
+
+    def recipe(draws: Array, *_: Array) -> Array:
+        return (draws[1, :, :1] + draws[2, :1, :]) / 2 if fixed_best else draws[0]
+
+    return _generate(key, [period] * whole_number("arms", arms), sigma, instances, noise, recipe)
+
+
+def hard(
+    key: Array, periods: Any, horizon: int, sigma: Any = 1.0, *, instances: int | None = None
+) -> PeriodicBandit:
+    """The instances behind the paper's lower bound, which is stated for sigma = 1.
+
+    The arm with the longest period P is 0.5 plus or minus sigma * sqrt(P / 2T), with a random
+    sign at each phase. The others are 0.5, nudged at one phase to give them their periods.
+    """
+    horizon = whole_number("horizon", horizon, high=MAX_HORIZON)
+
+    def recipe(draws: Array, period: Array, phase: Array) -> Array:
+        gap = jnp.minimum(floats(sigma) * jnp.sqrt(period.max() / (2.0 * horizon)), 0.49)
+        is_longest = (iota(len(period)) == jnp.argmax(period))[:, None]
+        signs = jnp.where(is_longest, jnp.where(draws[0] < 0.5, -1.0, 1.0), 0.0)
+        return 0.5 + gap * (signs + 0.01 * ((phase == 0) & (period > 1)))
+
+    return _generate(key, periods, sigma, instances, "gaussian", recipe)
+
+
+def _generate(
+    key: Array, periods: Any, sigma: Any, instances: int | None, noise: str, recipe: _Recipe
+) -> PeriodicBandit:
+    key = as_key(key)
+    NON_NEGATIVE.check("sigma", sigma)
+    if np.ndim(periods) == 2:
+        if instances not in (None, len(periods)):
+            raise ValueError(f"periods has {len(periods)} rows, but instances is {instances}.")
+        instances = len(periods)
+        table = np.array([period_tuple(row) for row in np.asarray(periods)])
+    else:
+        count = 1 if instances is None else whole_number("instances", instances)
+        table = np.tile(period_tuple(periods), (count, 1))
+    arm, phase = iota(table.shape[1])[:, None], iota(table.max())[None]
+
+    @jax.jit
+    @jax.vmap
+    def build(index: Array, period: Array) -> Array:
+        # A stream of its own, so that one key may both draw an instance and simulate it.
+        stream, _ = run_streams(jax.random.fold_in(key, 2**32 - 1), index)
+        draws = stream.uniform(phase[None], 3 * arm[None] + iota(3)[:, None, None])
+        means = recipe(draws, floats(period)[:, None], floats(phase))
+        return jnp.where(phase < period[:, None], floats(means), 0)
+
+    means = build(iota(len(table)), table)
+    if instances is None:
+        return PeriodicBandit(means[0], host_floats(sigma), host_floats(table[0]), noise)
+    sigmas = host_floats(sigma) + np.zeros(instances, np.float32)
+    return PeriodicBandit(means, sigmas, host_floats(table), noise)

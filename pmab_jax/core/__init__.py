@@ -1,0 +1,1 @@
+"""What every layer shares: pytree classes, input checks, array helpers, random streams."""

@@ -1,0 +1,117 @@
+"""Array helpers for hot loops: unchecked indexing, fast remainders, accurate sums."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pmab_jax.core.checks import is_traced
+
+NEVER = 2**31 - 1  # a count or a period that no horizon reaches
+
+
+def floats(value: Any) -> Array:
+    return jnp.asarray(value).astype(jnp.float32)
+
+
+def ints(value: Any) -> Array:
+    return jnp.asarray(value).astype(jnp.int32)
+
+
+def iota(size: int) -> Array:
+    return lax.iota(jnp.int32, size)
+
+
+def host_floats(value: Any) -> Any:
+    """`value` in float32. Known values stay in NumPy, so they can be checked under `jit` too."""
+    if is_traced(value):
+        return floats(value)
+    with np.errstate(over="ignore"):
+        return np.asarray(value, dtype=np.float32)
+
+
+def leading(vector: Any, like: Array) -> Array:
+    """`vector` with trailing unit axes, to broadcast along the first axis of `like`."""
+    return jnp.reshape(jnp.asarray(vector), (-1,) + (1,) * (like.ndim - 1))
+
+
+def one_hot(index: Array, size: int) -> Array:
+    """A mask of shape [size, *index.shape]."""
+    return leading(iota(size), index[None]) == index[None]
+
+
+def first_best(scores: Array) -> Array:
+    """The argmax along the first axis; the lowest index wins a tie."""
+    return lax.argmax(scores, 0, jnp.int32)
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table[index]` for an index that is known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def put(table: Array, index: Array, values: Array) -> Array:
+    """`table` with `values` at distinct indices that are known to be in range."""
+    return table.at[index].set(
+        values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
+
+
+def tally(index: Array, values: Array, size: int) -> Array:
+    """The sum of the `values` that fall at each of `size` indices."""
+    empty = jnp.zeros(size, values.dtype)
+    return empty.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def remainder(step: Array, period: Array) -> Array:
+    """`step % period`, exactly, by float arithmetic: CPUs have no vector integer division."""
+    inverse = 1 / floats(period)
+    near = step - ints(floats(step) * inverse) * period
+    return near - ints(jnp.floor((floats(near) + 0.5) * inverse)) * period
+
+
+def joint_period(periods: Array) -> Array:
+    """The least common multiple of `periods`, or NEVER when it does not fit."""
+
+    def include(index: Array, joint: Array) -> Array:
+        factor = periods[index] // jnp.gcd(joint, periods[index])
+        return jnp.where(joint > NEVER // factor, NEVER, joint * factor)
+
+    return lax.fori_loop(0, len(periods), include, ints(1))
+
+
+def ordered_sum(values: Array) -> Array:
+    """A pairwise sum along the first axis, rounded alike whatever the other axes' sizes."""
+    while len(values) > 1:
+        if len(values) % 2:
+            values = jnp.concatenate([values, jnp.zeros_like(values[:1])])
+        half = len(values) // 2
+        values = values[:half] + values[half:]
+    return values[0]
+
+
+def safe_sqrt(value: Array) -> Array:
+    """A square root whose gradient at 0 is 0."""
+    is_zero = value == 0
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, value)))
+
+
+class Sum(NamedTuple):
+    """Kahan's running sum, which keeps float32 accurate over billions of terms."""
+
+    value: Array
+    excess: Array
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...] = ()) -> "Sum":
+        return cls(jnp.zeros(shape, jnp.float32), jnp.zeros(shape, jnp.float32))
+
+    def add(self, term: Array) -> "Sum":
+        corrected = term - self.excess
+        value = self.value + corrected
+        return Sum(value, (value - self.value) - corrected)
+
+    def where(self, mask: Array, other: "Sum") -> "Sum":
+        """This sum where `mask` holds, `other` elsewhere."""
+        return Sum(*(jnp.where(mask, *pair) for pair in zip(self, other, strict=True)))

@@ -1,0 +1,74 @@
+"""Checks of users' input that also hold under `jit`, where some values are not yet known."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+MAX_HORIZON = 2_000_000_000  # steps are int32
+MAX_PERIOD = 32_768  # the product of two periods must fit in int32
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def whole_number(name: str, value: Any, low: int = 1, high: int = 2**31 - 1) -> int:
+    """`value` as an int; 1e6 is welcome, 2.5 is not."""
+    if is_traced(value):
+        raise ValueError(f"{name} sets array shapes, so it cannot be traced: pass a Python int.")
+    number = np.asarray(value)
+    is_number = number.ndim == 0 and number.dtype.kind in "iuf"
+    if not (is_number and low <= float(number) <= high and float(number).is_integer()):
+        raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}; got {value!r}.")
+    return int(number)
+
+
+def period_tuple(periods: Any) -> tuple[int, ...]:
+    if is_traced(periods):
+        raise ValueError("periods set array shapes, so they cannot be traced: pass Python ints.")
+    if np.ndim(periods) != 1 or len(periods) == 0:
+        raise ValueError(f"periods must list one period an arm, such as (2, 7); got {periods!r}.")
+    return tuple(whole_number("each period", period, high=MAX_PERIOD) for period in periods)
+
+
+def unknown_name(kind: str, name: Any, known: Iterable[str]) -> ValueError:
+    """The error for a misspelt name, with the nearest right one."""
+    by_lower = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+    choices = ", ".join(by_lower.values()) or "none"
+    return ValueError(f"Unknown {kind} {name!r}.{hint} The choices are: {choices}.")
+
+
+class Domain(NamedTuple):
+    """The values that a numeric parameter may take."""
+
+    description: str
+    low: float = -np.inf
+    high: float = np.inf
+    closed: bool = False
+    whole: bool = False
+
+    def contains(self, value: Any) -> Any:
+        inside = (value > self.low) & (value < self.high)
+        if self.closed:
+            inside = inside | (value == self.low) | ((value == self.high) & (value < np.inf))
+        return inside & (value.round() == value) if self.whole else inside
+
+    def check(self, name: str, value: Any) -> None:
+        if value is None or is_traced(value):
+            return
+        number = np.asarray(value)
+        if number.dtype.kind not in "iuf" or not np.all(self.contains(number)):
+            raise ValueError(f"{name} must be {self.description}; got {value!r}.")
+
+
+REAL = Domain("a finite number")
+POSITIVE = Domain("a finite number above 0", low=0)
+NON_NEGATIVE = Domain("a finite number, 0 or more", low=0, closed=True)
+OPEN_UNIT = Domain("strictly between 0 and 1", low=0, high=1)
+UNIT = Domain("from 0 to 1", low=0, high=1, closed=True)
+COUNT = Domain("a whole number, 1 or more", low=1, closed=True, whole=True)

@@ -1,0 +1,1 @@
+"""Running policies on bandits: stepping, leaping, chunks, cores and devices."""

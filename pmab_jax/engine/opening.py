@@ -1,0 +1,28 @@
+"""The opening of a quota policy, n pulls of each arm in turn, computed without a loop."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from pmab_jax.bandits import Bandit
+from pmab_jax.core.arrays import iota
+from pmab_jax.core.streams import Stream
+
+
+def opening_steps(arms: int, n: int) -> Array:
+    """[K, n] steps at which each arm is pulled."""
+    return iota(arms * n).reshape(arms, n)
+
+
+def opening_rewards(bandit: Bandit, noise: Stream, n: int) -> Array:
+    """[K, n] rewards: the same that stepping would meet."""
+    steps = opening_steps(bandit.arms, n)
+    return bandit.reward(bandit.means_at(steps), bandit.shape_noise(noise.uniform(steps)))
+
+
+def opening_regret(bandit: Bandit, n: int, epochs: Array) -> Array:
+    """The regret of the opening up to each of `epochs`."""
+    if n == 0:
+        return jnp.zeros(epochs.shape, jnp.float32)
+    steps = opening_steps(bandit.arms, n)
+    gaps = bandit.means_at(steps.ravel()).max(axis=0) - bandit.means_at(steps).ravel()
+    return jnp.cumsum(gaps)[jnp.minimum(epochs, steps.size) - 1]

@@ -1,0 +1,47 @@
+"""The periodogram on a fine grid, and the threshold that a peak must pass."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from pmab_jax.core.arrays import floats, safe_sqrt
+from pmab_jax.core.checks import is_traced
+from pmab_jax.periods import settings
+
+OVERSAMPLING = 24  # the grid in the proof of the paper's Lemma 1
+
+
+def grid_size(n: int) -> int:
+    """The FFT's length N. Point i of the periodogram is the frequency i / N."""
+    from scipy.fft import next_fast_len
+
+    return OVERSAMPLING * next_fast_len(n, real=True)
+
+
+def periodogram(y: Any) -> Float[Array, "*batch grid"]:
+    """|sum_t y_t exp(-2 pi i v t)| / n along the last axis, for v evenly spaced on [0, 1/2].
+
+    It is differentiable, with gradient 0 where it is 0.
+    """
+    y = floats(y)
+    transform = jnp.fft.rfft(y / y.shape[-1], grid_size(y.shape[-1]))
+    return safe_sqrt(transform.real**2 + transform.imag**2)
+
+
+def threshold(top: Any, n: int, sigma: Any, *, g: Any = None, H: Any = None) -> Array:
+    """Algorithm 1's threshold for a periodogram of n samples whose largest value is `top`.
+
+    It is differentiable in `top`, sigma, H and g: between whole g, U1 and U2 are interpolated.
+    A traced g with pi * U2 >= 1 gives NaN.
+    """
+    g = settings.default_g(n) if g is None else g
+    below = jnp.floor(g) if is_traced(g) else math.floor(g)
+    if not is_traced(g):
+        settings.check_g(n, below)
+    pairs = zip(settings.leakage(n, below), settings.leakage(n, below + 1), strict=True)
+    u1, u2 = (floats(low + (g - below) * (high - low)) for low, high in pairs)
+    noise = settings.noise_bound(n, sigma, settings.default_H(n) if H is None else H)
+    gain = jnp.where(g >= settings.smallest_g(n), math.pi * u1 / (1 - math.pi * u2), jnp.nan)
+    return floats(noise + gain * (noise + top))
