@@ -15,7 +15,7 @@ from jax import Array
 from pmab_jax.bandits.periodic import PeriodicBandit
 from pmab_jax.core.arrays import floats, host_floats, iota
 from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, period_tuple, whole_number
-from pmab_jax.core.streams import as_key, run_streams
+from pmab_jax.core.streams import INSTANCE, as_key, run_stream
 
 __all__ = ["common_period", "hard", "sinusoids", "uniform_phases"]
 
@@ -107,8 +107,7 @@ def _generate(
     @jax.jit
     @jax.vmap
     def build(index: Array, period: Array) -> Array:
-        # A stream of its own, so that one key may both draw an instance and simulate it.
-        stream, _ = run_streams(jax.random.fold_in(key, 2**32 - 1), index)
+        stream = run_stream(key, index, INSTANCE)
         draws = stream.uniform(phase[None], 3 * arm[None] + iota(3)[:, None, None])
         means = recipe(draws, floats(period)[:, None], floats(phase))
         return jnp.where(phase < period[:, None], floats(means), 0)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -84,14 +85,9 @@ class PeriodicBandit(Pytree):
         """[K] cycle lengths, as integers."""
         return self.cycle_lengths.round().astype(np.int32)
 
-    def minimal_periods(self) -> np.ndarray:
+    def minimal_periods(self) -> Array:
         """[K] shortest repeats: the cycle [1, 0, 1, 0] has length 4 but period 2."""
-        means, periods = np.asarray(self.means), np.array(self.periods)
-        for index in np.ndindex(periods.shape):
-            cycle = means[index][: periods[index]]
-            shifts = (p for p in range(1, len(cycle) + 1) if len(cycle) % p == 0)
-            periods[index] = next(p for p in shifts if np.array_equal(cycle, np.roll(cycle, p)))
-        return periods
+        return _minimal_periods(jax.lax.stop_gradient(self.means), self.periods)
 
     def check(self, horizon: int | None = None) -> None:
         """Raise a ValueError for whatever is known to be wrong. Any horizon is playable."""
@@ -136,3 +132,17 @@ class PeriodicBandit(Pytree):
 
     def reward(self, mean: Array, noise: Array) -> Array:
         return floats(noise < mean) if self.noise == "bernoulli" else mean + noise
+
+
+@jax.jit
+def _minimal_periods(means: Array, periods: Array) -> Array:
+    longest = means.shape[-1]
+    phases = jnp.broadcast_to(iota(longest), means.shape)
+
+    def try_shift(done: Array, best: Array) -> Array:
+        shift = ints(longest - done)
+        shifted = jnp.take_along_axis(means, (phases + shift) % periods[..., None], axis=-1)
+        repeats = ((shifted == means) | (phases >= periods[..., None])).all(axis=-1)
+        return jnp.where(repeats, shift, best)
+
+    return jax.lax.fori_loop(0, longest, try_shift, periods)

@@ -91,6 +91,16 @@ def ordered_sum(values: Array) -> Array:
     return values[0]
 
 
+def running_sum(values: Array) -> Array:
+    """A cumulative sum along the first axis by doubling, which is faster than XLA's on CPUs."""
+    shift = 1
+    while shift < len(values):
+        margins = [(shift, -shift, 0)] + [(0, 0, 0)] * (values.ndim - 1)
+        values = values + lax.pad(values, jnp.zeros((), values.dtype), margins)
+        shift *= 2
+    return values
+
+
 def safe_sqrt(value: Array) -> Array:
     """A square root whose gradient at 0 is 0."""
     is_zero = value == 0
@@ -115,3 +125,26 @@ class Sum(NamedTuple):
     def where(self, mask: Array, other: "Sum") -> "Sum":
         """This sum where `mask` holds, `other` elsewhere."""
         return Sum(*(jnp.where(mask, *pair) for pair in zip(self, other, strict=True)))
+
+
+def in_own_run(table: Array, rows: Array) -> Array:
+    """Where each run's `rows` lie in the flattened `table`, which is [rows] or [rows, runs]."""
+    if table.ndim == 1:
+        return rows
+    return rows * table.shape[1] + lax.broadcasted_iota(jnp.int32, rows.shape, rows.ndim - 1)
+
+
+def pick(table: Array, index: Array) -> Array:
+    """`table[index]`, where each run has its own index if the last axis of both is over runs.
+
+    The table's last axis may have length 1, when the runs share it.
+    """
+    if index.ndim == 0:
+        return table[index]
+    index = index.reshape((1,) * (table.ndim - 2) + index.shape)
+    if len(table) > 8:
+        return jnp.take_along_axis(table, index[None], axis=0, mode="clip")[0]
+    entry = jnp.broadcast_to(table[0], (*table.shape[1:-1], index.shape[-1]))
+    for row in range(1, len(table)):
+        entry = jnp.where(index == row, table[row], entry)
+    return entry

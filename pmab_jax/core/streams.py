@@ -4,9 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pmab_jax.core.arrays import floats, iota, leading
+
+# Tags far from 0, so that no stream is a key that `jax.random.split` or `fold_in` would make.
+NOISE, CHOICE, INSTANCE, DIRECTION = range(0x5EA50000, 0x5EA50004)
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -18,21 +22,9 @@ class Stream(NamedTuple):
     low: Array
 
     def words(self, counter: Array, tag: Array | int = 0) -> tuple[Array, Array]:
-        """Threefry-2x32 of (counter, tag), equal to JAX's bit for bit.
-
-        JAX keeps the rounds in a loop on CPUs, which stops them from fusing with their users.
-        """
-        keys = (self.high, self.low, self.high ^ self.low ^ jnp.uint32(0x1BD11BDA))
-        x = jnp.asarray(counter).astype(jnp.uint32) + keys[0]
-        y = jnp.asarray(tag).astype(jnp.uint32) + keys[1]
-        x, y = jnp.broadcast_arrays(x, y)
-        for block in range(5):
-            for shift in _ROTATIONS[block % 2]:
-                x = x + y
-                y = ((y << shift) | (y >> (32 - shift))) ^ x
-            x = x + keys[(block + 1) % 3]
-            y = y + keys[(block + 2) % 3] + (block + 1)
-        return x, y
+        """Two random words for each (counter, tag)."""
+        inputs = (jnp.asarray(value).astype(jnp.uint32) for value in (*self, counter, tag))
+        return _threefry(*jnp.broadcast_arrays(*inputs))
 
     def uniform(self, counter: Array, tag: Array | int = 0) -> Array:
         """Draws from (0, 1), symmetric about a half, on a grid of 2^23 points."""
@@ -42,6 +34,25 @@ class Stream(NamedTuple):
         """An ordinary JAX key for each counter."""
         words = jnp.stack(self.words(counter), axis=-1)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+@jax.jit
+def _threefry(high: Array, low: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """Threefry-2x32, equal to JAX's bit for bit.
+
+    JAX keeps the rounds in a loop on CPUs, which stops them from fusing with their users.
+    """
+    keys = (high, low, high ^ low ^ np.uint32(0x1BD11BDA))
+    x, y = lax.add(x, high), lax.add(y, low)
+    for block in range(5):
+        for shift in _ROTATIONS[block % 2]:
+            x = lax.add(x, y)
+            left = lax.shift_left(y, np.uint32(shift))
+            right = lax.shift_right_logical(y, np.uint32(32 - shift))
+            y = lax.bitwise_xor(lax.bitwise_or(left, right), x)
+        x = lax.add(x, keys[(block + 1) % 3])
+        y = lax.add(lax.add(y, keys[(block + 2) % 3]), np.uint32(block + 1))
+    return x, y
 
 
 def to_normal(uniform: Array) -> Array:
@@ -59,14 +70,25 @@ def as_key(key: Any) -> Array:
     """A single typed key, from a typed or a legacy one."""
     if hasattr(key, "dtype") and key.dtype == jnp.uint32 and key.shape == (2,):
         key = jax.random.wrap_key_data(key)
-    if not (hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
+    if not is_key(key):
         raise ValueError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
     if key.shape:
         raise ValueError(f"key must be one key, not {key.shape} keys: use runs= or jax.vmap.")
     return key
 
 
-def run_streams(key: Array, run: Array | int) -> tuple[Stream, Stream]:
-    """One run's streams: the bandit's noise, and the policy's own randomness."""
-    words = jax.random.bits(jax.random.fold_in(key, run), (4,), jnp.uint32)
-    return Stream(words[0], words[1]), Stream(words[2], words[3])
+def run_stream(key: Array, runs: Array, purpose: int) -> Stream:
+    """For each of `runs`, the stream that serves one purpose: NOISE, CHOICE and so on."""
+    data = jax.random.key_data(key)
+    if data.shape != (2,):
+        data = jax.random.bits(key, (2,), jnp.uint32)
+    return Stream(*Stream(data[0], data[1]).words(runs, purpose))
+
+
+def is_key(value: Any) -> bool:
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def raw_numbers(leaf: Any) -> np.ndarray:
+    """A NumPy copy of a leaf, which may be a key."""
+    return np.array(jax.random.key_data(leaf) if is_key(leaf) else leaf)

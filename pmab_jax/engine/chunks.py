@@ -1,15 +1,15 @@
 """Spreading chunks of runs over every core and local device."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from pmab_jax.engine.kernel import play_chunk
-from pmab_jax.engine.plan import Request, chunk_width, cores, memory_limit, on_cpu
+from pmab_jax.engine.plan import Request, chunk_shape, cores, memory_limit, on_cpu
 from pmab_jax.engine.result import Outcome
 
 Item = TypeVar("Item")
@@ -46,23 +46,38 @@ def in_threads(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def play_range(key: Array, request: Request, runs: range, width: int, device: Any) -> Outcome:
-    """Up to `width` runs, as NumPy arrays. Padding to `width` keeps to one compilation."""
-    numbers = jax.device_put(np.arange(width, dtype=np.int32) + np.int32(runs.start), device)
-    inputs = jax.device_put((key, request.bandit, request.policy), device)
-    outcome = play_chunk(inputs[0], numbers, inputs[1], inputs[2], request.plan)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(runs)], outcome)
+class Chunk(NamedTuple):
+    """Some runs of a request. Padding them to `width` keeps to one compilation."""
+
+    request: Request
+    runs: range
+    width: int
+
+
+def split(request: Request, runs: range, workers: int) -> list[Chunk]:
+    width, share = chunk_shape(request._replace(runs=len(runs)), workers)
+    return [Chunk(request, runs[i : i + share], width) for i in range(0, len(runs), share)]
+
+
+def play_chunks(key: Array, chunks: Sequence[Chunk]) -> Iterator[Outcome]:
+    """Each chunk's outcome, in order, as NumPy arrays."""
+
+    def play(chunk: Chunk, device: Any) -> Outcome:
+        bandit, policy, _, plan, _ = chunk.request
+        numbers = np.arange(chunk.width, dtype=np.int32) + np.int32(chunk.runs.start)
+        # The other inputs follow the key to its device.
+        placed = jax.device_put(key, device)
+        outcome = play_chunk(placed, numbers, len(chunk.runs), bandit, policy, plan)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chunk.runs)], outcome)
+
+    largest = max((chunk.request.bytes_a_run for chunk in chunks), default=1)
+    return in_threads(play, chunks, max(1, min(worker_count(), memory_limit() // (4 * largest))))
 
 
 def play_all(key: Array, request: Request, progress: Callable[[int], None] | None) -> Outcome:
-    workers = max(1, min(worker_count(), memory_limit() // (16 * request.bytes_a_run)))
-    width = chunk_width(request, workers)
-    ranges = [range(i, min(i + width, request.runs)) for i in range(0, request.runs, width)]
-    parts = in_threads(
-        lambda runs, device: play_range(key, request, runs, width, device), ranges, workers
-    )
+    chunks = split(request, range(request.runs), worker_count())
     whole = None
-    for runs, part in zip(ranges, parts, strict=True):
+    for (_, runs, _), part in zip(chunks, play_chunks(key, chunks), strict=True):
         if whole is None:
             whole = jax.tree.map(lambda x: np.empty((request.runs, *x.shape[1:]), x.dtype), part)
         for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):

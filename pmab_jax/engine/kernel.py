@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from pmab_jax.bandits import Bandit
-from pmab_jax.core.arrays import floats, ints
-from pmab_jax.core.streams import run_streams
+from pmab_jax.core.arrays import floats, ints, iota, put, take
+from pmab_jax.core.streams import NOISE, Stream, run_stream
 from pmab_jax.engine.lanes import instance_of, step_lanes
 from pmab_jax.engine.opening import opening_regret
 from pmab_jax.engine.plan import Plan
@@ -23,15 +23,13 @@ MOST_DIFFERENTIATED = 4096
 
 
 @functools.partial(jax.jit, static_argnames="plan")
-def play_chunk(key: Array, runs: Array, bandit: Bandit, policy: Policy, plan: Plan) -> Outcome:
-    """Play the runs numbered `runs`."""
+def play_chunk(
+    key: Array, runs: Array, needed: Any, bandit: Bandit, policy: Policy, plan: Plan
+) -> Outcome:
+    """Play the runs numbered `runs`. Those past the first `needed` may be left unplayed."""
     policy = lax.stop_gradient(policy)
-    if plan.windowed:
-        outcome = _forward_derivatives(functools.partial(_play_windows, plan))(
-            bandit, key, runs, policy
-        )
-    else:
-        outcome, _ = step_lanes(key, runs, bandit, policy, plan.horizon, plan.record)
+    play = functools.partial(_play_windows if plan.windowed else _play_lanes, plan)
+    outcome = _forward_derivatives(play)(bandit, key, runs, needed, policy)
     # Traced values could not be checked beforehand, and must not pass for valid.
     sigma = jax.vmap(lambda run: floats(instance_of(bandit, run).sigma))(runs)
     valid = policy.is_valid(Problem(bandit.arms, plan.horizon, sigma)) & (sigma >= 0)
@@ -41,19 +39,40 @@ def play_chunk(key: Array, runs: Array, bandit: Bandit, policy: Policy, plan: Pl
     )
 
 
-def _play_windows(plan: Plan, bandit: Bandit, key: Array, runs: Array, policy: Any) -> Outcome:
-    n = policy.opening_pulls(Problem(bandit.arms, plan.horizon, floats(0)))
-    epochs = ints(checkpoints(plan.horizon))
-    shared_curve = opening_regret(bandit, n, epochs) if bandit.instances is None else None
+def _play_lanes(
+    plan: Plan, bandit: Bandit, key: Array, runs: Array, needed: Array, policy: Policy
+) -> Outcome:
+    return step_lanes(key, runs, bandit, policy, plan.horizon, plan.record)[0]
 
-    def one(run: Array) -> Outcome:
-        instance = instance_of(bandit, run)
+
+def _play_windows(
+    plan: Plan, bandit: Bandit, key: Array, runs: Array, needed: Array, policy: Any
+) -> Outcome:
+    n = policy.opening_pulls(Problem(bandit.arms, plan.horizon, floats(0)))
+    epochs = checkpoints(plan.horizon)
+    shared_curve = opening_regret(bandit, n, epochs) if bandit.instances is None else None
+    streams = run_stream(key, runs, NOISE)
+
+    def one(i: Array) -> Outcome:
+        instance = instance_of(bandit, take(runs, i))
         curve = opening_regret(instance, n, epochs) if shared_curve is None else shared_curve
-        noise, _ = run_streams(key, run)
+        noise = Stream(take(streams.high, i), take(streams.low, i))
         leap = plan.engine == "leap"
         return play_run(noise, instance, curve, policy, plan.horizon, leap, plan.record)
 
-    return lax.map(one, runs, batch_size=plan.group if plan.group > 1 else None)
+    if plan.group > 1:
+        return lax.map(one, iota(len(runs)), batch_size=plan.group)
+    empty = Outcome(
+        jnp.zeros(len(runs), jnp.float32),
+        jnp.zeros((len(runs), len(epochs)), jnp.float32),
+        jnp.zeros((len(runs), bandit.arms), jnp.int32),
+        jnp.zeros((len(runs), plan.horizon), jnp.int32) if plan.record else None,
+    )
+
+    def store(i: Array, outcomes: Outcome) -> Outcome:
+        return jax.tree.map(lambda rows, row: put(rows, i, row), outcomes, one(i))
+
+    return lax.fori_loop(ints(0), ints(needed), store, empty)
 
 
 def _forward_derivatives(play: Callable[..., Outcome]) -> Callable[..., Outcome]:
@@ -65,7 +84,7 @@ def _forward_derivatives(play: Callable[..., Outcome]) -> Callable[..., Outcome]
         point, rebuild = ravel_pytree(primals[0])
         if point.size > MOST_DIFFERENTIATED:
             raise ValueError(
-                f"simulate can differentiate this policy in at most {MOST_DIFFERENTIATED:,} of a "
+                f"simulate can differentiate in at most {MOST_DIFFERENTIATED:,} of a "
                 "bandit's numbers: vmap over the instances, or use expected_regret."
             )
 

@@ -1,12 +1,12 @@
 """Stepping any policy: all the runs of a chunk advance together, one step at a time.
 
-Runs lie along the last axis. Noise and means are prepared, and regret is added up, a block of
-steps at a time, which leaves the inner loop only the policy's own work.
+Runs lie along the last axis. Noise and means are prepared a block of steps at a time, and each
+block's plain totals are added to compensated ones.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,20 @@ import numpy as np
 from jax import Array, lax
 
 from pmab_jax.bandits import Bandit
-from pmab_jax.core.arrays import Sum, floats, ints, iota, one_hot, ordered_sum, take
-from pmab_jax.core.streams import Stream, run_streams
+from pmab_jax.core.arrays import Sum, floats, ints, iota, pick, take
+from pmab_jax.core.streams import CHOICE, NOISE, Stream, run_stream
 from pmab_jax.engine.result import Outcome, checkpoints
 from pmab_jax.policies.base import Policy, Problem
 
 BLOCK = 32
+
+
+class _Progress(NamedTuple):
+    t: Array
+    state: Any
+    regret: Sum
+    reward: Sum
+    arms: Any
 
 
 def instance_of(bandit: Any, run: Array) -> Any:
@@ -43,12 +51,12 @@ def step_lanes(
     epochs = checkpoints(horizon)
     starts = np.concatenate([[0], epochs[:-1]])
     longest = int((epochs - starts).max())
-    blocks = math.ceil(longest / BLOCK)
-    block = math.ceil(longest / blocks)
+    block = math.ceil(longest / math.ceil(longest / BLOCK))
 
-    noise_stream, policy_stream = jax.vmap(run_streams, (None, 0))(key, runs)
+    noise_stream, policy_stream = run_stream(key, runs, NOISE), run_stream(key, runs, CHOICE)
     noise_rows = Stream(noise_stream.high[None], noise_stream.low[None])
     select, update = _over_runs(policy)
+    nothing = jnp.zeros(runs.shape, jnp.float32)
 
     def each_run(function: Callable[..., Any], *values: Array) -> Any:
         def one(run: Array, *columns: Array) -> Any:
@@ -56,77 +64,56 @@ def step_lanes(
 
         return jax.vmap(one, in_axes=-1, out_axes=-1)(runs, *values)
 
-    def play_block(carry: Any, start: Array, end: Array) -> tuple[Any, Array | None]:
-        state, totals = carry
-        steps = start + iota(block)
+    def play_block(now: _Progress, end: Array) -> _Progress:
+        steps = now.t + iota(block)
         uniform = noise_rows.uniform(steps[:, None])
         if bandit.instances is None:
-            means, noise = bandit.means_at(steps).T, bandit.shape_noise(uniform)
+            means, noise = bandit.means_at(steps).T[..., None], bandit.shape_noise(uniform)
         else:
             means = each_run(lambda instance: instance.means_at(steps).T)
             noise = each_run(lambda instance, column: instance.shape_noise(column), uniform)
-        # Choices are piecewise constant in the rewards, so this leaves out no gradient.
-        seen_means, seen_noise = lax.stop_gradient((means, noise))
+        best = means.max(axis=1)
 
         def play_step(i: Array, carry: Any) -> Any:
-            state, arms = carry
-            t = start + i
+            state, regret, reward, arms = carry
+            t = now.t + i
             arm = ints(select(state, t, policy_stream.key(t)))
-            reward = bandit.reward(_pulled(take(seen_means, i), arm), take(seen_noise, i))
-            arms = lax.dynamic_update_index_in_dim(arms, arm, i, 0, allow_negative_indices=False)
-            return update(state, t, arm, reward), arms
+            # An arm that does not exist must not pass for a number.
+            exists = (arm >= 0) & (arm < bandit.arms)
+            mean = jnp.where(exists, pick(take(means, i), arm), jnp.nan)
+            paid = bandit.reward(mean, take(noise, i))
+            # Choices are piecewise constant in the rewards, so this leaves out no gradient.
+            state = update(state, t, arm, lax.stop_gradient(paid))
+            arms = arms if arms is None else lax.dynamic_update_index_in_dim(arms, arm, t, 0)
+            return state, regret + (take(best, i) - mean), reward + paid, arms
 
-        unplayed = jnp.zeros((block, len(runs)), jnp.int32)
-        length = jnp.clip(end - start, 0, block)
-        state, arms = lax.fori_loop(ints(0), length, play_step, (state, unplayed))
-        pulled = jax.vmap(_pulled)(means, arms)
-        # An arm that does not exist must not pass for a number.
-        pulled = jnp.where((arms >= 0) & (arms < bandit.arms), pulled, jnp.nan)
-        gains = (means.max(axis=1).reshape(block, -1) - pulled, bandit.reward(pulled, noise))
-        played = (steps < end)[:, None]
-        totals = tuple(
-            total.add(ordered_sum(jnp.where(played, gain, 0)))
-            for total, gain in zip(totals, gains, strict=True)
-        )
-        return (state, totals), arms if record else None
+        length = jnp.minimum(end - now.t, block)
+        start = (now.state, nothing, nothing, now.arms)
+        state, regret, reward, arms = lax.fori_loop(ints(0), length, play_step, start)
+        return _Progress(now.t + length, state, now.regret.add(regret), now.reward.add(reward), arms)
 
-    def play_segment(carry: Any, bounds: tuple[Array, Array]) -> tuple[Any, Any]:
-        def play_next(carry: Any, _: None) -> tuple[Any, Array | None]:
-            played, arms = play_block(carry[0], carry[1], bounds[1])
-            return (played, carry[1] + block), arms
-
-        (carry, _), arms = lax.scan(play_next, (carry, bounds[0]), length=blocks)
-        return carry, (carry[1][0].value, arms, probe(carry[0]))
+    def play_segment(now: _Progress, end: Array) -> tuple[_Progress, Any]:
+        now = lax.while_loop(lambda now: now.t < end, lambda now: play_block(now, end), now)
+        return now, (now.regret.value, probe(now.state))
 
     def start_run(instance: Bandit) -> Any:
         return policy.init(Problem(bandit.arms, horizon, lax.stop_gradient(floats(instance.sigma))))
 
-    nothing = (Sum.zeros(runs.shape), Sum.zeros(runs.shape))
-    (state, (_, reward)), (curve, arms, probed) = lax.scan(
-        play_segment, (each_run(start_run), nothing), (ints(starts), ints(epochs))
-    )
-    periods = jax.vmap(policy.estimated_periods, -1, axis_size=len(runs))(state)
+    arms = jnp.zeros((horizon, len(runs)), jnp.int32) if record else None
+    empty = Sum(nothing, nothing)
+    start = _Progress(ints(0), each_run(start_run), empty, empty, arms)
+    end, (curve, probed) = lax.scan(play_segment, start, ints(epochs))
+    periods = jax.vmap(policy.estimated_periods, -1, axis_size=len(runs))(end.state)
     periods = jnp.ones((len(runs), bandit.arms), jnp.int32) if periods is None else ints(periods)
-    if record:
-        segment = jnp.searchsorted(ints(epochs), iota(horizon), side="right")
-        rows = arms.reshape(len(epochs), blocks * block, -1)
-        arms = rows[segment, iota(horizon) - ints(starts)[segment]].T
-    return Outcome(reward.value, curve.T, periods, arms), probed
+    return Outcome(end.reward.value, curve.T, periods, end.arms.T if record else None), probed
 
 
-def _pulled(means: Array, arm: Array) -> Array:
-    """Each run's mean, from means that are shared [K] or the run's own [K, runs]."""
-    if means.ndim == 1 and len(means) > 8:
-        return means.at[arm].get(mode="clip")
-    if len(means) > 8:
-        return jnp.where(one_hot(arm, len(means)), means, 0).sum(axis=0)
-    mean = jnp.broadcast_to(means[0], arm.shape)
-    for k in range(1, len(means)):
-        mean = jnp.where(arm == k, means[k], mean)
-    return mean
+def broadcasts(policy: Policy) -> bool:
+    """Whether the policy's own class, not a parent, says that it accepts an axis of runs."""
+    return bool(vars(type(policy)).get("broadcasts_over_runs"))
 
 
 def _over_runs(policy: Policy) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    if vars(type(policy)).get("broadcasts_over_runs"):
+    if broadcasts(policy):
         return policy.select, policy.update
     return jax.vmap(policy.select, (-1, None, 0)), jax.vmap(policy.update, (-1, None, 0, 0), -1)

@@ -1,6 +1,7 @@
 """The opening of a quota policy, n pulls of each arm in turn, computed without a loop."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pmab_jax.bandits import Bandit
@@ -19,10 +20,12 @@ def opening_rewards(bandit: Bandit, noise: Stream, n: int) -> Array:
     return bandit.reward(bandit.means_at(steps), bandit.shape_noise(noise.uniform(steps)))
 
 
-def opening_regret(bandit: Bandit, n: int, epochs: Array) -> Array:
+def opening_regret(bandit: Bandit, n: int, epochs: np.ndarray) -> Array:
     """The regret of the opening up to each of `epochs`."""
     if n == 0:
         return jnp.zeros(epochs.shape, jnp.float32)
     steps = opening_steps(bandit.arms, n)
     gaps = bandit.means_at(steps.ravel()).max(axis=0) - bandit.means_at(steps).ravel()
-    return jnp.cumsum(gaps)[jnp.minimum(epochs, steps.size) - 1]
+    if steps.size <= epochs[0]:
+        return jnp.full(epochs.shape, gaps.sum())
+    return jnp.cumsum(gaps)[np.minimum(epochs, steps.size) - 1]

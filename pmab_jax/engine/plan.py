@@ -18,6 +18,7 @@ from pmab_jax.policies.quota import QuotaPolicy
 
 ENGINES = ("auto", "step", "leap")
 CHUNK_BYTES = 2**27  # what a chunk aims to stay under on a CPU; an accelerator gets 16 times that
+CACHE_BYTES = 2**22
 STAGE_ONE_BYTES = 500  # for each sample: the padded FFT, its modulus and their copies
 
 
@@ -57,7 +58,7 @@ def prepare(
             f"Run i plays instance i % {bandit.instances} of this batch, so runs must be a "
             f"multiple of {bandit.instances}; got {runs}."
         )
-    bandit = jax.tree.map(host_floats, bandit)
+    bandit = jax.tree.map(_as_input, bandit)
     given, policy = policy, standardised(policy)
     given.check(Problem(bandit.arms, horizon, bandit.sigma))
 
@@ -78,18 +79,20 @@ def prepare(
     return Request(bandit, policy, runs, plan, bytes_a_run)
 
 
-def chunk_width(request: Request, workers: int) -> int:
-    """Runs in a chunk: even shares, wide enough to vectorise and narrow enough to fit."""
+def chunk_shape(request: Request, workers: int) -> tuple[int, int]:
+    """The width that a chunk is compiled for, and the runs to give each."""
     fitting = max(1, CHUNK_BYTES * (1 if on_cpu() else 16) // request.bytes_a_run)
-    if on_cpu() and request.plan.windowed:
-        # Small chunks even out the cores, and powers of two keep compilations few.
-        return 2 ** int(math.log2(max(1, min(fitting, request.runs // (8 * workers), 64))))
+    if request.plan.windowed and request.plan.group == 1:
+        # These runs take turns, so one width serves any number; small shares even out the cores.
+        width = min(fitting, 32) if request.plan.record else 32
+        return width, min(width, math.ceil(request.runs / (4 * workers - 3)))
     if on_cpu():
-        fitting = min(fitting, max(64, 2**23 // request.bytes_a_run), 1024)
+        fitting = min(fitting, max(64, CACHE_BYTES // request.bytes_a_run), 1024)
     chunks = workers * math.ceil(request.runs / (fitting * workers))
     width = math.ceil(request.runs / chunks)
     # A lone run would compile to different arithmetic from a batch.
-    return width if fitting < 8 else (2 if width <= 2 else 8 * math.ceil(width / 8))
+    width = width if fitting < 8 else (2 if width <= 2 else 8 * math.ceil(width / 8))
+    return width, width
 
 
 def on_cpu() -> bool:
@@ -105,6 +108,12 @@ def memory_limit() -> int:
     if not hasattr(os, "sysconf"):
         return 2**34
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def _as_input(leaf: Any) -> Any:
+    """In float32; a long table goes to the device once rather than with every chunk."""
+    leaf = host_floats(leaf)
+    return jax.device_put(leaf) if leaf.size > 2**16 else leaf
 
 
 def _choose_engine(engine: str, bandit: Any, policy: Policy, windowed: bool, record: bool) -> str:
@@ -131,8 +140,8 @@ def _working_bytes(structure: Any, shapes: tuple[Any, ...], arms: int, horizon: 
     problem = Problem(arms, horizon, host_floats(0))
     if isinstance(policy, QuotaPolicy):
         # Tracing `init` would trace all of stage one once more.
-        opening = STAGE_ONE_BYTES * arms * policy.opening_pulls(problem)
-        return opening + 400 * policy.cells(problem) + 2**16 * arms
+        opening = (STAGE_ONE_BYTES + 32 * arms) * policy.opening_pulls(problem)
+        return opening + 400 * arms * policy.longest_period(problem) + 2**16 * arms
     state = jax.eval_shape(lambda policy: policy.init(problem), policy)
     held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
     return 3 * held + 4 * BLOCK * (arms + 4)

@@ -42,7 +42,8 @@ def simulate(
     key = as_key(key)
     request = prepare(bandit, policy, horizon, runs, engine, record)
     if is_being_transformed(key, request.bandit, request.policy):
-        outcome = play_chunk(key, iota(request.runs), request.bandit, request.policy, request.plan)
+        bandit, policy, runs, plan, _ = request
+        outcome = play_chunk(key, iota(runs), runs, bandit, policy, plan)
     else:
         outcome = play_all(key, request, progress)
     epochs = ints(checkpoints(request.plan.horizon))

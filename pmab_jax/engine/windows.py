@@ -9,13 +9,14 @@ A joint period longer than the window is walked window by window. Once a whole l
 with no cell filling, leaping repeats the lap's totals in the same way.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pmab_jax.bandits import Bandit
+from pmab_jax.bandits import Bandit, PeriodicBandit
 from pmab_jax.core.arrays import NEVER, Sum, floats, ints, iota, one_hot, take, tally
 from pmab_jax.core.streams import Stream
 from pmab_jax.engine.opening import opening_rewards
@@ -87,21 +88,32 @@ def play_run(
     arms = iota(horizon + WIDE) // max(n, 1) if record else None
     progress = _Progress(ints(samples.size), schedule, totals, opening_curve, arms, None)
     # Two loops rather than a branch, which vmap would run both sides of.
-    progress = lax.while_loop(
-        lambda now: (now.t < horizon) & (run.joint_period <= NARROW),
-        lambda now: _advance(run, now, NARROW),
-        progress,
-    )
-    progress = lax.while_loop(
-        lambda now: now.t < horizon,
-        lambda now: _advance(run, _repeat_lap(run, now) if leap else now, WIDE),
-        progress._replace(lap=_empty_lap(len(schedule.room)) if leap else None),
-    )
+    if isinstance(bandit, PeriodicBandit):
+        progress = lax.while_loop(
+            lambda now: (now.t < horizon) & (run.joint_period <= NARROW),
+            lambda now: _advance(run, now, NARROW),
+            progress,
+        )
+    if not _is_always_narrow(bandit, policy.longest_period(problem)):
+        progress = lax.while_loop(
+            lambda now: now.t < horizon,
+            lambda now: _advance(run, _repeat_lap(run, now) if leap else now, WIDE),
+            progress._replace(lap=_empty_lap(len(schedule.room)) if leap else None),
+        )
     regret, reward = progress.totals.value
     # Rounding must not make the curve dip, or end off the total.
-    curve = lax.cummax(jnp.minimum(progress.curve, regret).at[-1].set(regret))
+    curve = jnp.where(checkpoints(horizon) < horizon, jnp.minimum(progress.curve, regret), regret)
+    _, curve = lax.scan(lambda top, point: (jnp.maximum(top, point),) * 2, floats(0), curve)
     arms = None if progress.arms is None else progress.arms[:horizon]
     return Outcome(reward, curve, policy.reported_periods(schedule), arms)
+
+
+def _is_always_narrow(bandit: Bandit, longest_estimate: int) -> bool:
+    """Whether the wide loop can be left out, which saves its compilation."""
+    if not isinstance(bandit, PeriodicBandit):
+        return False
+    longest = min(max(bandit.longest, longest_estimate), NARROW)
+    return math.lcm(*range(1, longest + 1)) <= NARROW
 
 
 def _advance(run: _Run, now: _Progress, width: int) -> _Progress:

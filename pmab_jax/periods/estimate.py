@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from pmab_jax.core.arrays import host_floats, ints
+from pmab_jax.core.arrays import floats, host_floats, ints
 from pmab_jax.core.checks import MAX_PERIOD, NON_NEGATIVE, POSITIVE, is_traced, whole_number
 from pmab_jax.periods import settings
 from pmab_jax.periods.search import Peak, search_peaks
-from pmab_jax.periods.spectrum import periodogram, threshold
+from pmab_jax.periods.spectrum import grid_size, periodogram, threshold
 
 
 class PeriodEstimate(NamedTuple):
@@ -82,8 +82,8 @@ def run_algorithm_one(
         period, capped, count, listed = found
         period, left_out = include_denominator(period, peak.denominator, limits["max_period"])
         if slots:
-            matched = peak.numerator / peak.denominator
-            listed = listed.at[:, count].set(jnp.stack([matched, peak.frequency]), mode="drop")
+            pair = floats([peak.numerator / peak.denominator, peak.point / grid_size(len(y))])
+            listed = listed.at[:, count].set(pair, mode="drop")
         return period, capped | left_out, count + 1, listed
 
     nothing = (ints(1), jnp.asarray(False), ints(0), jnp.full((2, slots), jnp.nan, jnp.float32))

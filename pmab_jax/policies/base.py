@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pmab_jax.core.arrays import floats, host_floats, ints, leading, ordered_sum
+from pmab_jax.core.arrays import floats, host_floats, ints, running_sum
 from pmab_jax.core.pytree import Pytree, domains, static, with_fields
 from pmab_jax.core.streams import uniforms
 
@@ -100,19 +100,8 @@ class SampledPolicy(Policy):
         raise NotImplementedError(f"{type(self).__name__} must define probabilities(state, t).")
 
     def select(self, state: Any, t: Array, key: Array) -> Array:
-        chances = self.probabilities(state, t)
-        return draw_index(chances, uniforms(key, 1)[0])
-
-
-def draw_index(weights: Array, uniform: Array) -> Array:
-    """An index along the first axis, in proportion to `weights`, by inverting their running sum."""
-    running, shift = weights, 1
-    while shift < len(weights):
-        running = running + jnp.concatenate([jnp.zeros_like(running[:shift]), running[:-shift]])
-        shift *= 2
-    passed = ordered_sum(ints(running < (uniform * running[-1])[None]))
-    last_possible = jnp.where(weights > 0, leading(np.arange(len(weights)), weights), 0).max(0)
-    return jnp.minimum(passed, ints(last_possible))
+        cumulative = running_sum(self.probabilities(state, t))
+        return ints((cumulative < uniforms(key, 1) * cumulative[-1:]).sum(axis=0))
 
 
 def standardised(policy: Policy) -> Policy:

@@ -47,9 +47,9 @@ class QuotaPolicy(Policy):
         """n, which may be 0."""
         return 0
 
-    def cells(self, problem: Problem) -> int:
-        """The length of the schedule's `room`."""
-        return problem.arms
+    def longest_period(self, problem: Problem) -> int:
+        """A bound on the schedule's periods. It has this many cells an arm."""
+        return 1
 
     def schedule(self, problem: Problem, samples: Array) -> Schedule:
         """The schedule that follows the opening's rewards [K, n]."""

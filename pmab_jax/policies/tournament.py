@@ -14,7 +14,6 @@ from jax import Array, lax
 from pmab_jax.core.arrays import (
     NEVER,
     Sum,
-    first_best,
     floats,
     ints,
     iota,
@@ -78,15 +77,15 @@ class Tournament(NamedTuple):
         """The tournament that reuses stage one's rewards [K, n]."""
         arms, n = samples.shape
         arm, period = iota(arms)[:, None], periods[:, None]
-        first_pull = (iota(phases)[None] - arm * n) % period
-        counts = (n - first_pull + period - 1) // period
-        anchors = jnp.take_along_axis(samples, jnp.minimum(first_pull, n - 1), axis=1)
+        first_pull = remainder(iota(phases)[None] - arm * n, period)
+        fewest = lax.div(ints(n), period)
+        counts = fewest + (first_pull < n - fewest * period)
+        anchors = take(samples.ravel(), arm * n + jnp.minimum(first_pull, n - 1))
         anchors = jnp.where(counts > 0, anchors, 0).ravel()
         cell = (arm * phases + remainder(arm * n + iota(n)[None], period)).ravel()
         sums = tally(cell, samples.ravel() - take(anchors, cell), arms * phases)
 
         # An arm's phases hold one of two counts, so two quotas an arm and round are enough.
-        fewest = n // period
         log_scale = jnp.log(8 * floats(periods.sum())) - jnp.log(floats(delta))
         pair = quotas(fewest + iota(2)[None], log_scale, rounds)
         needed = jnp.where((counts == fewest)[None], pair[..., :1], pair[..., 1:])
@@ -103,16 +102,18 @@ class Tournament(NamedTuple):
         return cls(periods, sigma, anchors, counts, sums, needed, means, open_round, room, empty)
 
     def choose(self, steps: Array) -> tuple[Array, Array]:
-        arms = len(self.periods)
-        first_cells = iota(arms)[:, None] * (len(self.room) // arms)
-        cells = first_cells + remainder(steps[None], self.periods[:, None])
-        # An open cell's infinite mean beats every full one, in this round and all later ones.
-        active = jnp.ones(cells.shape, bool)
-        for s, means in enumerate(self.means):
+        arms, phases = len(self.periods), len(self.room) // len(self.periods)
+        cells = iota(arms)[:, None] * phases + remainder(steps[None], self.periods[:, None])
+
+        def play_round(carry: tuple[Array, Array], means: Array) -> tuple[Any, None]:
+            active, margin = carry
+            # An open cell's infinite mean beats every full one, in this round and all later ones.
             contenders = jnp.where(active, take(means, cells), -jnp.inf)
-            active = contenders >= (contenders.max(axis=0) - self.sigma * 2.0**-s)[None]
-        cell = jnp.where(active, cells, NEVER).min(axis=0)
-        return first_best(active), cell
+            return (contenders >= (contenders.max(axis=0) - margin)[None], margin / 2), None
+
+        (active, _), _ = lax.scan(play_round, (jnp.ones(cells.shape, bool), self.sigma), self.means)
+        cell = jnp.where(active, cells, len(self.room) - 1).min(axis=0)
+        return lax.div(cell, ints(phases)), cell
 
     def absorb(self, pulls: Array, sums: Array) -> "Tournament":
         totals = self.sums.add(sums)

@@ -55,11 +55,10 @@ class TwoStage(QuotaPolicy):
     def opening_pulls(self, problem: Problem) -> int:
         return self.n or settings.default_n(problem.horizon, problem.arms)
 
-    def cells(self, problem: Problem) -> int:
+    def longest_period(self, problem: Problem) -> int:
         if self.periods is not None:
-            return problem.arms * max(self.periods)
-        n = self.opening_pulls(problem)
-        return problem.arms * settings.period_capacity(n, self.g, self.max_period)
+            return max(self.periods)
+        return settings.period_capacity(self.opening_pulls(problem), self.g, self.max_period)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -94,9 +93,10 @@ class TwoStage(QuotaPolicy):
     def schedule(self, problem: Problem, samples: Array) -> Tournament:
         sigma = problem.noise(self.sigma)
         if self.periods is None:
-            periods = jax.vmap(
-                lambda y: run_algorithm_one(y, sigma, self.g, self.H, self.max_period).period
-            )(samples)
+            periods = jax.lax.map(
+                lambda y: run_algorithm_one(y, sigma, self.g, self.H, self.max_period).period,
+                samples,
+            )
         else:
             periods = ints(self.periods)
         default = 8 / problem.horizon
@@ -104,7 +104,7 @@ class TwoStage(QuotaPolicy):
         loosest = default if self.delta is None else 1.0
         rounds = reachable_rounds(max(problem.horizon, 2), problem.arms, min(loosest, 1.0))
         delta = default if self.delta is None else self.delta
-        phases = self.cells(problem) // problem.arms
+        phases = self.longest_period(problem)
         return Tournament.start(samples, periods, sigma, delta, phases, rounds)
 
     def skip(self, state: QuotaState, t: int, steps: int) -> QuotaState:

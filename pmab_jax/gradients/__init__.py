@@ -1,0 +1,1 @@
+"""Objectives whose gradients account for discrete choices, and optimisers built on them."""
