@@ -170,7 +170,9 @@ class Agent:
 def _needs_sigma(policy: Policy, problem: Problem) -> bool:
     is_built_in = type(policy) in catalogue.POLICIES.values()
     if is_built_in:
-        return "sigma" in domains(policy) and vars(policy.with_defaults(problem))["sigma"] is not None
+        return (
+            "sigma" in domains(policy) and vars(policy.with_defaults(problem))["sigma"] is not None
+        )
     return any(np.isnan(raw_numbers(leaf)).any() for leaf in jax.tree.leaves(policy.init(problem)))
 
 

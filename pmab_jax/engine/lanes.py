@@ -90,7 +90,9 @@ def step_lanes(
         length = jnp.minimum(end - now.t, block)
         start = (now.state, nothing, nothing, now.arms)
         state, regret, reward, arms = lax.fori_loop(ints(0), length, play_step, start)
-        return _Progress(now.t + length, state, now.regret.add(regret), now.reward.add(reward), arms)
+        return _Progress(
+            now.t + length, state, now.regret.add(regret), now.reward.add(reward), arms
+        )
 
     def play_segment(now: _Progress, end: Array) -> tuple[_Progress, Any]:
         now = lax.while_loop(lambda now: now.t < end, lambda now: play_block(now, end), now)

@@ -46,10 +46,7 @@ def prepare(
     bandit: Bandit, policy: Policy, horizon: Any, runs: Any, engine: str, record: bool
 ) -> Request:
     """Raise a ValueError for whatever is known to be wrong with a simulation."""
-    if not isinstance(bandit, PeriodicBandit | ReplayBandit):
-        raise ValueError(
-            f"bandit must be a PeriodicBandit or a ReplayBandit; got {type(bandit).__name__}."
-        )
+    check_bandit(bandit)
     horizon = whole_number("horizon", horizon, high=MAX_HORIZON)
     runs = whole_number("runs", runs)
     bandit.check(horizon)
@@ -72,7 +69,8 @@ def prepare(
     working = _working_bytes(structure, shapes, bandit.arms, horizon)
     results = 4 * (CHECKPOINTS + 2 + bandit.arms + (horizon if record else 0))
     bytes_a_run = working + 3 * results
-    _check_memory(2 * runs * results + min(runs, cores()) * bytes_a_run, record)
+    remedy = "leave out record=True, or use " * record + "fewer runs or smaller policy sizes"
+    check_memory(2 * runs * results + 2 * bytes_a_run, remedy if record else f"use {remedy}")
     # On a CPU a run costs only its own work, so none waits for a slower one.
     group = 1 if on_cpu() else int(np.clip(16 * CHUNK_BYTES // bytes_a_run, 1, 256))
     plan = Plan(horizon, engine, bool(record), windowed, group if windowed else 1)
@@ -147,10 +145,16 @@ def _working_bytes(structure: Any, shapes: tuple[Any, ...], arms: int, horizon: 
     return 3 * held + 4 * BLOCK * (arms + 4)
 
 
-def _check_memory(needed: int, record: bool) -> None:
-    if needed > memory_limit():
-        remedy = "leave out record=True, or use " if record else "use "
+def check_bandit(bandit: Any) -> None:
+    if not isinstance(bandit, PeriodicBandit | ReplayBandit):
         raise ValueError(
-            f"This simulation needs about {needed / 2**30:,.0f} GiB of memory and the machine has "
-            f"{memory_limit() / 2**30:,.0f} GiB: {remedy}fewer runs or smaller policy sizes."
+            f"bandit must be a PeriodicBandit or a ReplayBandit; got {type(bandit).__name__}."
+        )
+
+
+def check_memory(needed: int, remedy: str) -> None:
+    if needed > memory_limit():
+        raise ValueError(
+            f"This needs about {needed / 2**30:,.0f} GiB of memory and the machine has "
+            f"{memory_limit() / 2**30:,.0f} GiB: {remedy}."
         )

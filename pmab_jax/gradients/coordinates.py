@@ -54,7 +54,9 @@ class Coordinates(NamedTuple):
 
     def reach(self, point: np.ndarray, width: float) -> np.ndarray:
         """`width` in each coordinate, but enough to change a whole number."""
-        return np.where([kind.whole for kind in self.kinds], np.maximum(width, np.exp(-point)), width)
+        return np.where(
+            [kind.whole for kind in self.kinds], np.maximum(width, np.exp(-point)), width
+        )
 
     def _edge(self, problem: Problem, index: int, sign: int) -> float:
         """How far one coordinate can go before the policy refuses it, by bisection."""

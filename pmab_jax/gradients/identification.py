@@ -106,7 +106,9 @@ def _relaxed(
             def chance(whole_g: Array) -> Array:
                 floor = threshold(heights.max(), n, assumed, g=whole_g, H=H)
                 lowest = floor - TAIL * softness
-                peaks = jnp.stack(decisive_peaks(heights, inputs[1], lowest, n, whole_g, max_period))
+                peaks = jnp.stack(
+                    decisive_peaks(heights, inputs[1], lowest, n, whole_g, max_period)
+                )
                 margins = (jnp.where(jnp.isinf(peaks), 0, peaks) - floor) / softness
                 above = jnp.where(jnp.isinf(peaks), peaks > 0, jax.nn.sigmoid(margins))
                 return jnp.maximum(above[0] - above[1], 0) + 0 * floor  # a NaN floor must show

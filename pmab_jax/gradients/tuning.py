@@ -100,14 +100,21 @@ class _Trials:
     def __init__(self, key: Array, space: Coordinates, request: Request, runs: int) -> None:
         self.key, self.space, self.runs, self.used = key, space, runs, 0
         self.request = prepare(
-            request.bandit, space.policy(space.start), request.plan.horizon, request.runs, "auto", False
+            request.bandit,
+            space.policy(space.start),
+            request.plan.horizon,
+            request.runs,
+            "auto",
+            False,
         )
 
     def measure(self, points: Sequence[np.ndarray], batches: int) -> np.ndarray:
         """Each point's mean regret."""
         starts = range(self.used, self.used + batches * self.runs, self.runs)
         self.used = starts.stop
-        requests = [self.request._replace(policy=standardised(self.space.policy(x))) for x in points]
+        requests = [
+            self.request._replace(policy=standardised(self.space.policy(x))) for x in points
+        ]
         chunks = [
             chunk
             for request in requests
@@ -158,8 +165,14 @@ def _descend(
         logs = np.log(trials.measure(probes, batches=3) + 1e-9)
         gradient = ((logs[::2] - logs[1::2]) / 2 @ basis / reach).astype(np.float32)
 
-        def local_model(x: Any, at: Any = point, value: Any = logs.mean(), slope: Any = gradient) -> Any:
-            return value + (x - at) @ slope + ((x - at) ** 2).sum() * (abs(slope).sum() + 1e-6) / WIDTHS[0]
+        def local_model(
+            x: Any, at: Any = point, value: Any = logs.mean(), slope: Any = gradient
+        ) -> Any:
+            return (
+                value
+                + (x - at) @ slope
+                + ((x - at) ** 2).sum() * (abs(slope).sum() + 1e-6) / WIDTHS[0]
+            )
 
         # Optimizers with a line search probe a local model, not further simulations.
         extras = {"value": np.float32(logs.mean()), "grad": gradient, "value_fn": local_model}

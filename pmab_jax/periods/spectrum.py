@@ -37,11 +37,20 @@ def threshold(top: Any, n: int, sigma: Any, *, g: Any = None, H: Any = None) -> 
     A traced g with pi * U2 >= 1 gives NaN.
     """
     g = settings.default_g(n) if g is None else g
+    H = settings.default_H(n) if H is None else H
+    return threshold_from_gain(top, n, sigma, H, leakage_gain(n, g))
+
+
+def leakage_gain(n: int, g: Any) -> Array:
+    """pi U1 / (1 - pi U2)."""
     below = jnp.floor(g) if is_traced(g) else math.floor(g)
-    if not is_traced(g):
-        settings.check_g(n, below)
+    settings.check_g(n, below)
     pairs = zip(settings.leakage(n, below), settings.leakage(n, below + 1), strict=True)
-    u1, u2 = (floats(low + (g - below) * (high - low)) for low, high in pairs)
-    noise = settings.noise_bound(n, sigma, settings.default_H(n) if H is None else H)
-    gain = jnp.where(g >= settings.smallest_g(n), math.pi * u1 / (1 - math.pi * u2), jnp.nan)
+    u1, u2 = (low + (g - below) * (high - low) for low, high in pairs)
+    gain = floats(math.pi * u1 / (1 - math.pi * u2))
+    return jnp.where(g >= settings.smallest_g(n), gain, jnp.nan) if is_traced(g) else gain
+
+
+def threshold_from_gain(top: Any, n: int, sigma: Any, H: Any, gain: Array) -> Array:
+    noise = settings.noise_bound(n, sigma, H)
     return floats(noise + gain * (noise + top))

@@ -79,8 +79,8 @@ def given_arguments(policy: Policy) -> dict[str, Any]:
 
     Leaving defaults out keeps stored descriptions valid when a policy gains a field.
     """
-    plain = {name: _plain(getattr(policy, name)) for name in field_names(policy)}
-    defaults = {field.name: _plain(field.default) for field in dataclasses.fields(policy)}
+    plain = {name: plain_value(getattr(policy, name)) for name in field_names(policy)}
+    defaults = {field.name: plain_value(field.default) for field in dataclasses.fields(policy)}
     return {name: value for name, value in plain.items() if value != defaults[name]}
 
 
@@ -89,13 +89,13 @@ def policy_label(policy: Policy) -> str:
     return f"{policy_name(policy)}({arguments})" if arguments else policy_name(policy)
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     if isinstance(value, Policy):
         return policy_label(value)
     if callable(value):
         return getattr(value, "__qualname__", type(value).__qualname__)
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain_value(item) for item in value]
     if isinstance(value, float) and value.is_integer():
         return int(value)
-    return _plain(np.asarray(value).tolist()) if hasattr(value, "dtype") else value
+    return plain_value(np.asarray(value).tolist()) if hasattr(value, "dtype") else value

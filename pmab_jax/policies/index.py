@@ -67,7 +67,9 @@ class TallyPolicy(Policy):
     def init(self, problem: Problem) -> Tallies:
         rows = sum(self.cycles() or [problem.arms])
         sigma = problem.noise(vars(self).get("sigma"))
-        return Tallies(jnp.zeros(rows, jnp.int32), Sum.zeros((rows,)), sigma, floats(problem.horizon))
+        return Tallies(
+            jnp.zeros(rows, jnp.int32), Sum.zeros((rows,)), sigma, floats(problem.horizon)
+        )
 
     def present(self, state: Tallies, t: Array) -> Arms:
         counts, sums = state.counts, state.sums.value

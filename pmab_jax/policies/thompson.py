@@ -20,7 +20,9 @@ class _PosteriorDraw(TallyPolicy):
         # The prior counts as this many rewards.
         prior_pulls = 0.0 if prior_sd is None else (arms.sigma / prior_sd) ** 2
         pulls = arms.counts + prior_pulls
-        known = (arms.sums + prior_pulls * prior_mean + arms.sigma * jnp.sqrt(pulls) * draws) / pulls
+        known = (
+            arms.sums + prior_pulls * prior_mean + arms.sigma * jnp.sqrt(pulls) * draws
+        ) / pulls
         unknown = jnp.inf if prior_sd is None else prior_mean + prior_sd * draws
         return first_best(jnp.where(arms.is_new, unknown, known))
 

@@ -1,0 +1,3 @@
+from pmab_jax.cli import main
+
+main()

@@ -1,0 +1,84 @@
+"""`pmab periods`."""
+
+import json as jsonlib
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import numpy as np
+import typer
+
+from pmab_jax import plots
+from pmab_jax.bandits import ReplayBandit
+from pmab_jax.cli import shared
+from pmab_jax.periods.detect import MOST_SAMPLES, detect_period
+from pmab_jax.periods.estimate import estimate_period
+from pmab_jax.progress import progress_bar
+
+MOST_PLOTTED = 12
+
+
+def periods(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="A table with one or more series.")],
+    columns: shared.Columns = None,
+    max_period: Annotated[
+        int | None, typer.Option(help="The largest period; 750 if unset.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(help="Save the evidence and the cycle.")] = None,
+    json: shared.Json = False,
+    time: shared.Time = None,
+    arm: shared.Arm = None,
+    reward: shared.Reward = None,
+    header: shared.Header = None,
+    delimiter: shared.Delimiter = None,
+    decimal: shared.Decimal = None,
+    date_order: shared.DateOrder = None,
+    encoding: shared.Encoding = None,
+    sheet: shared.Sheet = None,
+    empty_rows: shared.EmptyRows = "keep",
+) -> None:
+    """Find the period, in rows, of each series in a table. 1 means no season."""
+    shared.check_plot_path(plot)
+    table = shared.read(file, context)
+    if len(table.rewards) > MOST_SAMPLES:
+        shared.say(f"Using the last {MOST_SAMPLES:,} steps.", json)
+    rewards, filled = table.rewards[-MOST_SAMPLES:].T, table.filled[-MOST_SAMPLES:].T
+    series = np.where(filled & ~filled.all(axis=1, keepdims=True), np.nan, rewards)
+    found = []
+    with progress_bar("detecting", len(series), None) as advance:
+        for y in series:
+            found.append(jax.device_get(detect_period(y, max_period)))
+            advance(1)
+    if json:
+        print(
+            jsonlib.dumps({name: int(x.period) for name, x in zip(table.arms, found, strict=True)})
+        )
+    else:
+        rows = []
+        for name, y, detection in zip(table.arms, rewards, found, strict=True):
+            sigma = ReplayBandit.from_array(y[:, None]).sigma
+            paper = estimate_period(y, sigma, max_period=max_period)
+            period, shorter = int(detection.period), int(detection.shorter)
+            odds = f"{detection.evidence[period - 1]:,.0f}" if period > 1 else "no season"
+            capped = " (capped)" if paper.capped else ""
+            rows.append(
+                [
+                    name,
+                    str(period),
+                    str(shorter) if shorter > 1 else "-",
+                    odds,
+                    f"{paper.period}{capped}",
+                ]
+            )
+        shared.show_table(["column", "period", "shorter season", "log odds", "Algorithm 1"], rows)
+        shared.say(
+            "Algorithm 1 is the paper's, with its defaults and sigma estimated from the series."
+        )
+    if plot:
+        figure, axes = plots.new_figure(min(len(series), MOST_PLOTTED), 2)
+        for (left, right), name, y, detection in zip(axes, table.arms, series, found, strict=False):
+            plots.period_evidence(detection, left).set_title(plots.plain_text(name))
+            plots.folded_cycle(y, int(detection.period), right)
+        plots.save_figure(figure, plot)
+        shared.say(f"Saved a plot of {len(axes)} of {len(series)} series to {plot}.", json)

@@ -1,0 +1,52 @@
+"""`pmab sweep`."""
+
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pmab_jax.cli import shared
+from pmab_jax.study import run_study
+from pmab_jax.sweeps.specification import read_specification
+
+MOST_ROWS = 12
+
+
+def sweep(
+    spec: Annotated[Path, typer.Argument(help="A TOML specification.")],
+    out: Annotated[Path, typer.Option(help="A new folder, or this sweep's own to resume.")],
+    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
+) -> None:
+    """Run a sweep from a file, and write its results, a summary and plots."""
+    specification = read_specification(spec)
+    for note in specification.notes:
+        shared.say(note)
+    with nullcontext() if scheduler is None else _connect(scheduler) as executor:
+        summary, written = run_study(specification, out, executor)
+    if "valid" in summary:
+        invalid = summary[~summary.valid]
+        if len(invalid) == len(summary):
+            raise ValueError(f"No point is valid. The first: {invalid.reason.iloc[0]}")
+        if len(invalid):
+            shared.say(f"{len(invalid)} points are invalid. The first: {invalid.reason.iloc[0]}")
+        order = "regret" if "regret" in summary else "identified"
+        summary = summary[summary.valid].sort_values(
+            order, ascending=order == "regret", kind="stable"
+        )
+        shared.say(f"The best {min(len(summary), MOST_ROWS)} of {len(summary)} points:")
+        summary = summary.drop(columns=["valid", "reason"]).head(MOST_ROWS)
+    rows = summary.itertuples(index=False)
+    shared.show_table(
+        list(summary),
+        ([f"{x:.5g}" if isinstance(x, float) else str(x) for x in row] for row in rows),
+    )
+    shared.say(f"Wrote {', '.join(path.name for path in written)} to {out}.")
+
+
+def _connect(address: str) -> Any:
+    try:
+        from dask.distributed import Client
+    except ImportError:
+        raise ValueError('--scheduler needs Dask: pip install ".[dask]" in the clone.') from None
+    return Client(address)

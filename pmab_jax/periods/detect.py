@@ -1,0 +1,154 @@
+"""The period of a real series, with no sigma given.
+
+Each candidate is scored by a Bayes factor against no season. Both sides average over a bank of
+filters that remove trend and autocorrelation, and over the raw and the logged series. The seasonal
+side also averages over the season's strength and smoothness.
+"""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, Int
+
+from pmab_jax.core.arrays import first_best, floats, ints, iota, remainder
+from pmab_jax.core.checks import MAX_PERIOD, is_traced, whole_number
+from pmab_jax.periods.whitening import Whitened, whiten
+
+MOST_SAMPLES = 2**16  # the latest ones; older data adds cost, and seasons drift
+DEFAULT_LONGEST = 750  # covers a week of quarter-hours; the cost grows with its square
+HARMONICS = 6
+STRENGTHS = (0.03, 0.2, 1.5, 12.0, 100.0, 1e4)  # the season's variance over the noise's
+DECAYS = (0.0, 2.0, 5.0)  # the power of harmonic j falls as j to the minus this
+LENGTH_PENALTY = 1.5  # times ln(period)
+CALENDAR_PERIODS = (4, 7, 12, 24, 48, 52, 96, 144, 168, 288, 336, 365, 672)
+CALENDAR_BONUS = 3.0
+CYCLES_PENALTY = 12.0  # over the number of cycles: two outliers can pass for two cycles
+NESTED_EVIDENCE = 6.0
+NESTED_GAIN = 0.0025  # per sample, times the ratio of the periods
+
+
+class PeriodDetection(NamedTuple):
+    """What `detect_period` found. Entry i of `evidence` belongs to the period i + 1."""
+
+    period: Int[Array, "*batch"]  # 1 when there is no season
+    evidence: Float[Array, "*batch P"]  # log odds against no season
+    shorter: Int[Array, "*batch"]  # a season nested in `period`, or 1
+
+
+def detect_period(y: Any, max_period: int | None = None) -> PeriodDetection:
+    """Find the period of a series [n], or of each in a batch [series, n]. NaN marks a gap.
+
+    It allows for trend, growing amplitude, autocorrelation and outliers. Of nested seasons it
+    gives the longer when both are supported. It reads the last 65,536 samples, and considers
+    periods up to half their number, or by default 750 if that is less.
+
+    >>> t = np.arange(120)
+    >>> int(detect_period(t + 9 * np.sin(2 * np.pi * t / 12) + np.cos(t * t)).period)
+    12
+    """
+    if not is_traced(y):
+        try:
+            y = np.asarray(y, np.float64)
+        except (TypeError, ValueError):
+            raise ValueError("y must be an array of numbers, with NaN for a gap.") from None
+    if y.ndim not in (1, 2) or 0 in y.shape:
+        raise ValueError(f"y must be [samples] or [series, samples]; got shape {y.shape}.")
+    y = y[..., -MOST_SAMPLES:]
+    if not is_traced(y) and (np.isinf(y).any() or np.isnan(y).all(axis=-1).any()):
+        raise ValueError("A series holds infinity, or only NaN: give it finite values.")
+    longest = DEFAULT_LONGEST if max_period is None else max_period
+    longest, n = whole_number("max_period", longest, high=MAX_PERIOD), y.shape[-1]
+    # Centred before the cast to float32, which would lose a small season on a large level.
+    xp: Any = jnp if is_traced(y) else np
+    level = xp.nanmedian(y, axis=-1, keepdims=True)
+    scale = xp.nanmax(xp.abs(y - level), axis=-1, keepdims=True)
+    scale = xp.where(scale > 0, scale, 1)
+    # Padded with gaps, so that series of similar lengths share a compilation.
+    size = max(64, 2 ** (n - 1).bit_length())
+    margins = [(0, 0)] * (y.ndim - 1) + [(0, size - n)]
+    padded = xp.pad((y - level) / scale, margins, constant_values=np.nan).astype(np.float32)
+    found = _detect(padded, (level / scale)[..., 0].astype(np.float32), min(longest, size // 2))
+    return found._replace(evidence=found.evidence[..., : max(n // 2, 1)])
+
+
+@functools.partial(jax.jit, static_argnames="longest")
+def _detect(y: Any, level: Any, longest: int) -> PeriodDetection:
+    def one(series: tuple[Array, Array]) -> PeriodDetection:
+        whitened = whiten(*series)
+        scores = lax.map(lambda p: _log_evidence(whitened, p, longest), iota(longest) + 1)
+        odds = scores + _log_prior(longest, floats((~jnp.isnan(series[0])).sum()))
+        return _choose(odds - odds[0], whitened.present.sum())
+
+    if y.ndim == 1:
+        return one((y, jnp.asarray(level)))
+    return lax.map(one, (y, level), batch_size=max(1, 1024 // y.shape[1]))
+
+
+def _log_prior(longest: int, samples: Array) -> Array:
+    periods = np.arange(1, longest + 1)
+    prior = CALENDAR_BONUS * np.isin(periods, CALENDAR_PERIODS) - LENGTH_PENALTY * np.log(periods)
+    prior = floats(prior) - CYCLES_PENALTY * floats(periods) / samples - 1.0
+    return jnp.where(2 * periods <= samples, prior, -jnp.inf).at[0].set(0)
+
+
+def _log_evidence(series: Whitened, period: Array, longest: int) -> Array:
+    """The log marginal likelihood of Gaussian phase means, with the noise's scale integrated out."""
+    phase = remainder(iota(len(series.present)), period)
+    columns = jnp.concatenate([series.present[:, None], series.values], axis=1)
+    folded = jax.ops.segment_sum(columns, phase, longest, mode="promise_in_bounds")
+    counts, means = folded[:, :1], folded[:, 1:] / jnp.maximum(folded[:, :1], 1)
+    samples, total = counts.sum(), (series.values**2).sum(axis=0)
+    between = (counts * means**2).sum(axis=0)
+    within = jnp.maximum(total - between, 1e-4 * total)
+
+    # Split the sum of squares between phases among the first harmonics and all the rest.
+    harmonic = iota(HARMONICS) + 1
+    angles = 2 * np.pi * floats(harmonic[:, None] * iota(longest)[None]) / period
+    sizes = floats(jnp.where(2 * harmonic < period, 2, 2 * harmonic == period))
+    waves = (jnp.matmul(wave(angles), means, precision="highest") for wave in (jnp.cos, jnp.sin))
+    power = sizes[:, None] * sum(wave**2 for wave in waves) / period
+    shares = power / jnp.maximum((means**2).sum(axis=0), 1e-30)[None]
+    shares = jnp.concatenate([shares, jnp.maximum(1 - shares.sum(axis=0, keepdims=True), 0)])
+    sizes = jnp.append(sizes, period - 1 - sizes.sum())
+
+    # The prior variance of each part over the noise's, for every strength and decay.
+    strength, decay = floats(list(itertools.product(STRENGTHS, DECAYS))).T[:, :, None]
+    orders = jnp.append(floats(harmonic), jnp.maximum(period / 4, HARMONICS + 1.0))
+    weights = orders[None] ** -decay
+    ratios = samples * strength * weights / jnp.maximum(weights @ sizes, 1e-9)[:, None]
+    unexplained = jnp.matmul(1 / (1 + ratios), shares, precision="highest") * between[None]
+    # Relative to the best filter, as float32 cannot hold log likelihoods of long series.
+    fit = (
+        -samples
+        / 2
+        * jnp.log(jnp.where(period == 1, 1, (within[None] + unexplained) / (total[None] + 1e-30)))
+    )
+    fit = jnp.where(total[None] > 0, fit, 0)
+    return logsumexp(series.log_fit[None] + fit - (jnp.log1p(ratios) @ sizes)[:, None] / 2)
+
+
+def _choose(evidence: Array, samples: Array) -> PeriodDetection:
+    """The best period, unless a shorter one leaves little for it to explain."""
+    periods = iota(len(evidence)) + 1
+    is_seasonal = evidence > 0
+
+    def consider(index: Array, chosen: Array) -> Array:
+        # A real season drifts, and a multiple of its period can always fit some of that drift.
+        ratio = periods[index] / periods[chosen]
+        needed = NESTED_EVIDENCE + NESTED_GAIN * ratio * samples
+        needed = jnp.where((chosen == 0) | (ratio < 1.5), 0, needed)
+        is_better = is_seasonal[index] & (evidence[index] > evidence[chosen] + needed)
+        return jnp.where(is_better, ints(index), chosen)
+
+    chosen = lax.fori_loop(0, len(evidence), consider, ints(0))
+    divides = ((chosen + 1) % periods == 0) & (periods <= chosen) & is_seasonal
+    strongest = jnp.where(divides, evidence, 0).max()
+    shorter = first_best(divides & (evidence > 0.8 * strongest))
+    is_nested = (strongest > 0.3 * evidence[chosen]) & (chosen + 1 > 3 * (shorter + 1))
+    return PeriodDetection(chosen + 1, evidence, jnp.where(is_nested, shorter + 1, 1))

@@ -1,0 +1,1 @@
+"""Grids of simulations, their storage, and sensitivity analysis."""

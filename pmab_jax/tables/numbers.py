@@ -1,0 +1,98 @@
+"""Numbers as people write them."""
+
+import numpy as np
+import pandas as pd
+
+MISSING = (
+    *("", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "nat", "null", "none", "nil", "missing"),
+    *("#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "\\n"),
+    *("-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?"),
+)
+_GROUPS = " '\u2019\u00a0\u202f\u2009"
+_UNITS = "$\u20ac\u00a3\u00a5%"
+
+
+def _pattern(point: str, group: str) -> str:
+    marks = f"[{group}{_GROUPS}]"
+    whole = rf"(?:[1-9]\d{{0,2}}(?:{marks}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|\d+)"
+    return rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
+
+
+_STYLES = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
+_PLAIN = r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
+
+
+def is_missing(cells: pd.Series) -> pd.Series:
+    return cells.str.lower().isin(MISSING)
+
+
+def is_number(cells: pd.Series) -> pd.Series:
+    return _bare(cells).str.fullmatch(f"(?:{_STYLES['.']}|{_STYLES[',']})").astype(bool)
+
+
+def decimal_mark(columns: dict[str, pd.Series], delimiter: str | None, notes: list[str]) -> str:
+    """The file's decimal mark, from the numbers that can be read only one way."""
+    doubtful = None
+    for name, cells in columns.items():
+        cells = _bare(cells[cells.str.contains("[.,]")])
+        fits = {mark: cells.str.fullmatch(pattern) for mark, pattern in _STYLES.items()}
+        only = {".": (fits["."] & ~fits[","]).sum(), ",": (fits[","] & ~fits["."]).sum()}
+        if any(only.values()):
+            return max(only, key=lambda mark: only[mark])
+        if doubtful is None and fits["."].any():
+            doubtful = name, cells[fits["."]]
+    if doubtful is None:
+        return "."
+    # Every mark is followed by just three digits, as in 1,234.
+    name, cells = doubtful
+    line, example = cells.index[0], cells.iloc[0]
+    seen, other = (",", ".") if "," in example else (".", ",")
+    if seen == "." and delimiter != ";":
+        return "."
+    has_small_counts = columns[name].str.fullmatch(r"-?\d{1,3}").any()
+    if (has_small_counts and len(cells) >= 5) or delimiter == ",":
+        notes.append(f"Read {example} as thousands; --decimal '{seen}' reads it as a fraction.")
+        return other
+    raise ValueError(
+        f"Line {line}, column {name!r}: {example} could be a fraction or thousands. "
+        f"Set --decimal '{seen}' for a fraction, or --decimal '{other}' for thousands."
+    )
+
+
+def parse_numbers(cells: pd.Series, name: str, decimal: str) -> np.ndarray:
+    """Floats, with NaN for what is missing. Anything else is an error that names its line."""
+    present = ~is_missing(cells).to_numpy(bool)
+    written = cells[present]
+    if decimal != "." or not written.str.fullmatch(_PLAIN).all():
+        written = _bare(written)
+        fits = written.str.fullmatch(_STYLES[decimal])
+        if not fits.all():
+            line = written.index[~fits][0]
+            raise ValueError(
+                f"Line {line}, column {name!r}: {cells[line][:40]!r} is not a number with "
+                f"'{decimal}' as its decimal mark. Correct or empty the cell, set --decimal, "
+                "or leave the column out with --columns."
+            )
+        groups = _GROUPS + ("," if decimal == "." else ".")
+        written = written.str.replace(f"[{groups}]", "", regex=True).str.replace(",", ".")
+    values = np.full(len(cells), np.nan)
+    values[present] = written.str.lstrip("+").astype("float64[pyarrow]").to_numpy(np.float64)
+    if (is_huge := np.abs(values) > 1e18).any():
+        line = cells.index[is_huge][0]
+        raise ValueError(f"Line {line}, column {name!r}: {cells[line]} is beyond 1e18. Rescale it.")
+    return values
+
+
+def _bare(cells: pd.Series) -> pd.Series:
+    """Without currency or per cent signs, and with every kind of minus as a hyphen."""
+    if not cells.str.contains(r"[^0-9.,eE+-]|\d-$").any():
+        return cells
+    for pattern, plain in (
+        (f"[ \u00a0\u202f]?[{_UNITS}][ \u00a0\u202f]?", ""),
+        (r"^'|^=\x22|\x22$", ""),
+        ("^[\u2212\u2013]", "-"),
+        (r"^\((.+)\)$", r"-\1"),
+        (r"^([\d.,]+)-$", r"-\1"),
+    ):
+        cells = cells.str.replace(pattern, plain, regex=True)
+    return cells
