@@ -1,22 +1,34 @@
-"""The policies as a Numba user would write them: one scalar loop a run, runs in parallel.
+"""The policies as a Numba user would write them: one scalar loop a run, runs on all cores.
 
-Each loop takes the padded means [K, P] and the periods [K], and returns every run's regret.
+Each takes the padded means [K, P] and the periods [K], and returns every run's regret. Runs go to
+a thread pool rather than `prange`, so that each can have a NumPy Generator, whose normal draws are
+several times faster in Numba than `np.random.standard_normal`.
 """
 
 import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
 import scipy.fft
+from numpy.random import Generator
+
+compiled = numba.njit(nogil=True, error_model="numpy")
+
+
+def on_all_cores(play: Callable[[Generator], float], runs: int) -> np.ndarray:
+    with ThreadPoolExecutor(numba.config.NUMBA_DEFAULT_NUM_THREADS) as pool:
+        return np.array(list(pool.map(play, np.random.default_rng(0).spawn(runs))))
 
 
 @numba.njit(inline="always", error_model="numpy")
-def phase(t: int, period: int) -> int:
+def phase(t: int, period: int) -> np.uint32:
     # Unsigned 32-bit division is several times faster than Python's signed 64-bit modulo.
     return np.uint32(t) % np.uint32(period)
 
 
-@numba.njit(inline="always")
+@numba.njit(inline="always", error_model="numpy")
 def best_mean(means: np.ndarray, periods: np.ndarray, t: int) -> float:
     best = -np.inf
     for k in range(len(periods)):
@@ -24,32 +36,34 @@ def best_mean(means: np.ndarray, periods: np.ndarray, t: int) -> float:
     return best
 
 
-@numba.njit(parallel=True, error_model="numpy")
+@compiled
+def phase_ucb_run(
+    means: np.ndarray, periods: np.ndarray, sigma: float, horizon: int, random: Generator
+) -> float:
+    counts, sums = np.zeros(means.shape), np.zeros(means.shape)
+    regret = 0.0
+    for t in range(horizon):
+        log_t = math.log(t + 1)
+        arm, top, best = 0, -np.inf, -np.inf
+        for k in range(len(periods)):
+            p = phase(t, periods[k])
+            best = max(best, means[k, p])
+            count, index = counts[k, p], np.inf
+            if count > 0:
+                index = sums[k, p] / count + sigma * math.sqrt(2 * log_t / count)
+            if index > top:
+                arm, top = k, index
+        p = phase(t, periods[arm])
+        counts[arm, p] += 1
+        sums[arm, p] += means[arm, p] + sigma * random.standard_normal()
+        regret += best - means[arm, p]
+    return regret
+
+
 def phase_ucb(
     means: np.ndarray, periods: np.ndarray, sigma: float, horizon: int, runs: int
 ) -> np.ndarray:
-    regret = np.zeros(runs)
-    for run in numba.prange(runs):
-        np.random.seed(run)
-        counts, sums = np.zeros(means.shape), np.zeros(means.shape)
-        total = 0.0
-        for t in range(horizon):
-            log_t = math.log(t + 1)
-            arm, top, best = 0, -np.inf, -np.inf
-            for k in range(len(periods)):
-                p = phase(t, periods[k])
-                best = max(best, means[k, p])
-                count, index = counts[k, p], np.inf
-                if count > 0:
-                    index = sums[k, p] / count + sigma * math.sqrt(2 * log_t / count)
-                if index > top:
-                    arm, top = k, index
-            p = phase(t, periods[arm])
-            counts[arm, p] += 1
-            sums[arm, p] += means[arm, p] + sigma * np.random.standard_normal()
-            total += best - means[arm, p]
-        regret[run] = total
-    return regret
+    return on_all_cores(lambda random: phase_ucb_run(means, periods, sigma, horizon, random), runs)
 
 
 def estimate_periods(samples: np.ndarray, sigma: float) -> np.ndarray:
@@ -79,71 +93,67 @@ def estimate_periods(samples: np.ndarray, sigma: float) -> np.ndarray:
     return periods
 
 
-@numba.njit(error_model="numpy")
+@compiled
 def width_term(count: float, sigma: float, log_scale: float) -> float:
     if count == 0:
         return 0.0
-    return count * math.sqrt(4 * sigma**2 / count * math.log(log_scale * count))
+    return math.sqrt(4 * sigma**2 * count * math.log(log_scale * count))
 
 
-@numba.njit(parallel=True, error_model="numpy")
-def tournament(
+@compiled
+def tournament_run(
     means: np.ndarray,
     periods: np.ndarray,
     sigma: float,
     horizon: int,
     samples: np.ndarray,
-    estimates: np.ndarray,
-) -> np.ndarray:
-    runs, arms, n = samples.shape
-    rounds = int(math.log2(horizon))
-    regret = np.zeros(runs)
-    for run in numba.prange(runs):
-        np.random.seed(run)
-        guess = estimates[run]
-        log_scale = guess.sum() * float(horizon)  # 8 d / delta
-        # Round 0 holds stage one.
-        counts = np.zeros((rounds + 1, arms, guess.max()))
-        sums = np.zeros((rounds + 1, arms, guess.max()))
-        active, estimate = np.empty(arms, np.bool_), np.empty(arms)
-        total = 0.0
-        for t in range(n * arms):
-            k = t // n
-            counts[0, k, phase(t, guess[k])] += 1
-            sums[0, k, phase(t, guess[k])] += samples[run, k, t % n]
-            total += best_mean(means, periods, t) - means[k, phase(t, periods[k])]
-        for t in range(n * arms, horizon):
-            active[:] = True
-            arm, s, level = -1, 1, sigma / 2
-            while arm < 0:
-                leader, widest = -1, 0.0
+    guess: np.ndarray,
+    random: Generator,
+) -> float:
+    arms, n = samples.shape
+    log_scale = guess.sum() * float(horizon)  # 8 d / delta
+    # Round 0 holds stage one.
+    counts = np.zeros((int(math.log2(horizon)) + 1, arms, guess.max()))
+    sums = np.zeros(counts.shape)
+    opening_term = np.zeros(counts.shape[1:])
+    active, estimate = np.empty(arms, np.bool_), np.empty(arms)
+    narrow, regret = sigma / math.sqrt(horizon), 0.0
+    for t in range(n * arms):
+        k = t // n
+        p = phase(t, guess[k])
+        counts[0, k, p] += 1
+        sums[0, k, p] += samples[k, t % n]
+        opening_term[k, p] = width_term(counts[0, k, p], sigma, log_scale)
+        regret += best_mean(means, periods, t) - means[k, phase(t, periods[k])]
+    for t in range(n * arms, horizon):
+        active[:] = True
+        arm, s, level = -1, 1, sigma / 2
+        while arm < 0:
+            leader, widest = -1, 0.0
+            for k in range(arms):
+                if not active[k]:
+                    continue
+                p = phase(t, guess[k])
+                total, width = counts[0, k, p] + counts[s, k, p], np.inf
+                if total > 0:
+                    width = (opening_term[k, p] + width_term(counts[s, k, p], sigma, log_scale)) / total
+                if width > level:
+                    arm = k
+                    break
+                widest = max(widest, width)
+                estimate[k] = (sums[0, k, p] + sums[s, k, p]) / total
+                if leader < 0 or estimate[k] > estimate[leader]:
+                    leader = k
+            if arm < 0 and widest <= narrow:
+                arm = leader
+            elif arm < 0:
                 for k in range(arms):
-                    if not active[k]:
-                        continue
-                    p = phase(t, guess[k])
-                    old, new = counts[0, k, p], counts[s, k, p]
-                    width = np.inf
-                    if old + new > 0:
-                        width = width_term(old, sigma, log_scale)
-                        width = (width + width_term(new, sigma, log_scale)) / (old + new)
-                    if width > level:
-                        arm = k
-                        break
-                    widest = max(widest, width)
-                    estimate[k] = (sums[0, k, p] + sums[s, k, p]) / (old + new)
-                    if leader < 0 or estimate[k] > estimate[leader]:
-                        leader = k
-                if arm < 0 and widest <= sigma / math.sqrt(horizon):
-                    arm = leader
-                elif arm < 0:
-                    for k in range(arms):
-                        active[k] = active[k] and estimate[k] >= estimate[leader] - 2 * level
-                    s, level = s + 1, level / 2
-            mean = means[arm, phase(t, periods[arm])]
-            counts[s, arm, phase(t, guess[arm])] += 1
-            sums[s, arm, phase(t, guess[arm])] += mean + sigma * np.random.standard_normal()
-            total += best_mean(means, periods, t) - mean
-        regret[run] = total
+                    active[k] = active[k] and estimate[k] >= estimate[leader] - 2 * level
+                s, level = s + 1, level / 2
+        mean, p = means[arm, phase(t, periods[arm])], phase(t, guess[arm])
+        counts[s, arm, p] += 1
+        sums[s, arm, p] += mean + sigma * random.standard_normal()
+        regret += best_mean(means, periods, t) - mean
     return regret
 
 
@@ -151,10 +161,12 @@ def two_stage(
     means: np.ndarray, periods: np.ndarray, sigma: float, horizon: int, runs: int
 ) -> np.ndarray:
     """Stage one with SciPy's FFT, which Numba lacks; stage two in the compiled loop."""
-    arms = len(periods)
-    n = math.isqrt(horizon // arms)
-    steps = np.arange(arms * n).reshape(arms, n)
-    samples = np.take_along_axis(means, steps % periods[:, None], axis=1)
-    samples = samples + sigma * np.random.default_rng(0).standard_normal((runs, arms, n))
-    estimates = np.stack([estimate_periods(run, sigma) for run in samples])
-    return tournament(means, periods, sigma, horizon, samples, estimates)
+    steps = np.arange(len(periods) * math.isqrt(horizon // len(periods))).reshape(len(periods), -1)
+    opening = np.take_along_axis(means, steps % periods[:, None], axis=1)
+
+    def play(random: Generator) -> float:
+        samples = opening + sigma * random.standard_normal(opening.shape)
+        guess = estimate_periods(samples, sigma)
+        return tournament_run(means, periods, sigma, horizon, samples, guess, random)
+
+    return on_all_cores(play, runs)

@@ -134,7 +134,7 @@ class Agent:
         arrays = {name: raw_numbers(leaf) for name, leaf in self._named_leaves().items()}
         archive = io.BytesIO()
         text = json.dumps(header, default=repr)
-        np.savez(archive, allow_pickle=False, header=text, stream=self._stream, **arrays)
+        np.savez_compressed(archive, allow_pickle=False, header=text, stream=self._stream, **arrays)
         write_atomically(path, archive.getvalue())
 
     @classmethod

@@ -21,8 +21,8 @@ from pmab_jax.policies.base import Policy, Problem
 from pmab_jax.policies.two_stage import TwoStage
 
 DEFAULT_POLICIES = ("two-stage", "seasonal-thompson", "ucb")
-DEMO_CYCLES = ([0.85, 0.15], [0.1, 0.85, 0.1], [0.9, 0.4, 0.05, 0.55])
-DEMO_SIGMA = 0.04
+DEMO_CYCLES = ([0.88, 0.12], [0.1, 0.85, 0.1], [0.9, 0.4, 0.05, 0.55])
+DEMO_SIGMA = 0.03
 DEMO_HORIZON = 20_000
 DEMO_RUNS = 1000
 DEMO_MAX_PERIOD = 6

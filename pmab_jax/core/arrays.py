@@ -58,10 +58,17 @@ def put(table: Array, index: Array, values: Array) -> Array:
     )
 
 
+def put_flat(table: Array, index: Array, values: Array) -> Array:
+    return put(table.ravel(), index, values).reshape(table.shape)
+
+
+def add_at(table: Array, index: Array, values: Any) -> Array:
+    return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def tally(index: Array, values: Array, size: int) -> Array:
     """The sum of the `values` that fall at each of `size` indices."""
-    empty = jnp.zeros(size, values.dtype)
-    return empty.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    return add_at(jnp.zeros(size, values.dtype), index, values)
 
 
 def remainder(step: Array, period: Array) -> Array:

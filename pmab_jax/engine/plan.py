@@ -85,7 +85,7 @@ def chunk_shape(request: Request, workers: int) -> tuple[int, int]:
         width = min(fitting, 32) if request.plan.record else 32
         return width, min(width, math.ceil(request.runs / (4 * workers - 3)))
     if on_cpu():
-        fitting = min(fitting, max(64, CACHE_BYTES // request.bytes_a_run), 1024)
+        fitting = min(fitting, max(64, CACHE_BYTES // request.bytes_a_run), 2048)
     chunks = workers * math.ceil(request.runs / (fitting * workers))
     width = math.ceil(request.runs / chunks)
     # A lone run would compile to different arithmetic from a batch.

@@ -5,6 +5,7 @@ first scouts around the start, descends a smoothed regret from the best scout wh
 narrows, and ends with a race between the best points that it met.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -165,19 +166,17 @@ def _descend(
         logs = np.log(trials.measure(probes, batches=3) + 1e-9)
         gradient = ((logs[::2] - logs[1::2]) / 2 @ basis / reach).astype(np.float32)
 
-        def local_model(
-            x: Any, at: Any = point, value: Any = logs.mean(), slope: Any = gradient
-        ) -> Any:
-            return (
-                value
-                + (x - at) @ slope
-                + ((x - at) ** 2).sum() * (abs(slope).sum() + 1e-6) / WIDTHS[0]
-            )
-
         # Optimizers with a line search probe a local model, not further simulations.
-        extras = {"value": np.float32(logs.mean()), "grad": gradient, "value_fn": local_model}
+        model = functools.partial(_local_model, point, logs.mean(), gradient)
+        extras = {"value": np.float32(logs.mean()), "grad": gradient, "value_fn": model}
         updates, state = optimizer.update(gradient, state, point.astype(np.float32), **extras)
         point = space.clip(point + np.nan_to_num(np.asarray(updates, np.float64)))
         path.append(point)
         advance(1)
     return path
+
+
+def _local_model(centre: np.ndarray, value: float, slope: np.ndarray, point: Any) -> Any:
+    """A parabola whose minimum lies within the widest smoothing of `centre`."""
+    step = point - centre
+    return value + step @ slope + (step**2).sum() * (abs(slope).sum() + 1e-6) / WIDTHS[0]

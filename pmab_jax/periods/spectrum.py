@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from pmab_jax.core.arrays import floats, safe_sqrt
@@ -11,6 +12,7 @@ from pmab_jax.core.checks import is_traced
 from pmab_jax.periods import settings
 
 OVERSAMPLING = 24  # the grid in the proof of the paper's Lemma 1
+_INTERLEAVED_LENGTHS = range(200, 2**16)  # shorter gains little; longer needs a large table
 
 
 def grid_size(n: int) -> int:
@@ -26,7 +28,22 @@ def periodogram(y: Any) -> Float[Array, "*batch grid"]:
     It is differentiable, with gradient 0 where it is 0.
     """
     y = floats(y)
-    transform = jnp.fft.rfft(y / y.shape[-1], grid_size(y.shape[-1]))
+    n, size = y.shape[-1], grid_size(y.shape[-1])
+    if n not in _INTERLEAVED_LENGTHS:
+        return _modulus(jnp.fft.rfft(y / n, size))
+    # Point 24 q + r of the padded FFT is point q of a short FFT of y, turned by r / N a step.
+    # Short FFTs share their set-up and stay in cache, and symmetry gives r > 12 from r < 12.
+    half, short = OVERSAMPLING // 2, size // OVERSAMPLING
+    turns = np.exp(-2j * np.pi * np.outer(np.arange(half + 1), np.arange(n)) / size) / n
+    turns = turns.astype(np.complex64).reshape((1,) * (y.ndim - 1) + turns.shape)
+    rows = _modulus(jnp.fft.fft(y[..., None, :] * turns, short))
+    kept = short // 2 + 1
+    mirrored = rows[..., half - 1 : 0 : -1, ::-1]
+    rows = jnp.concatenate([rows[..., :kept], mirrored[..., :kept]], axis=-2)
+    return jnp.swapaxes(rows, -1, -2).reshape(*y.shape[:-1], -1)[..., : size // 2 + 1]
+
+
+def _modulus(transform: Array) -> Array:
     return safe_sqrt(transform.real**2 + transform.imag**2)
 
 

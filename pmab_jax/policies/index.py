@@ -15,7 +15,8 @@ from pmab_jax.core.arrays import (
     ints,
     one_hot,
     pick,
-    put,
+    put_flat,
+    add_at,
     take,
 )
 from pmab_jax.core.checks import period_tuple
@@ -90,12 +91,9 @@ class TallyPolicy(Policy):
         else:
             rows = self._rows(t)
             cell = in_own_run(state.counts, pick(rows[:, None] if arm.ndim else rows, arm))
-            count, total = jax.tree.map(lambda table: take(table.ravel(), cell), tables)
-            counts, sums = jax.tree.map(
-                lambda table, value: put(table.ravel(), cell, value).reshape(table.shape),
-                tables,
-                (count + 1, total.add(reward)),
-            )
+            total = jax.tree.map(lambda table: take(table.ravel(), cell), state.sums).add(reward)
+            sums = jax.tree.map(lambda *pair: put_flat(pair[0], cell, pair[1]), state.sums, total)
+            counts = add_at(state.counts.ravel(), cell, 1).reshape(state.counts.shape)
         return state._replace(counts=counts, sums=sums)
 
     def estimated_periods(self, state: Tallies) -> Array | None:

@@ -1,7 +1,9 @@
 """Thompson sampling over periods and means together."""
 
+import math
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,198 +16,147 @@ from pmab_jax.core.arrays import (
     iota,
     leading,
     one_hot,
+    ordered_sum,
     pick,
-    put,
+    put_flat,
     running_sum,
     take,
 )
-from pmab_jax.core.checks import NON_NEGATIVE
+from pmab_jax.core.checks import NON_NEGATIVE, POSITIVE, whole_number
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.streams import to_normal, uniforms
-from pmab_jax.policies.base import Policy
+from pmab_jax.policies.base import Policy, Problem
+from pmab_jax.policies.seasonal_priors import Moments, Priors, fit_priors, phase_posterior
 
-
-class C(NamedTuple):
-    length_penalty: float = 1.5
-    flat_bonus: float = 1.0
-    sharing: float = 0.3
-    sharpness: float = 1.0
-    draw_scale: float = 0.85
-    tails: float = 8.0
-    level_pulls: float = 3.0
-    spread_pulls: float = 6.0
-    noise_pulls: float = 10.0
-    pooled_pulls: float = 1.0
-    pooled_share: float = 0.5
-    season_gain: float = 1.0
-    season_floor: float = 0.3
-    level_doubt: float = 0.5
-    early_doubt: float = 3.0
-    optimism: float = 0.1
-    novelty: float = 1.5
-    tail_draw: float = 0.02
-
-
-class Beliefs(NamedTuple):
-    level: Array
-    season: Array
-    noise: Array
-    total: Array
-
-
-class Moments(NamedTuple):
-    weight: Array
-    mean: Array
-    squares: Array
-    residual: Array
-    freedom: Array
+LONGEST = 4096  # an arm has max_period^2 / 2 cells
+LENGTH_PENALTY = 0.8  # the prior of period p is p to the minus this,
+FLAT_ODDS = 0.4  # times this for p = 1
+SHARPNESS = 1.15  # the power to which evidence is raised
+TAILS = 16  # degrees of freedom of the predictive Student distribution
+MOST_SURPRISE = 30.0  # about 22 standard deviations; bounds what one outlier can do
+# Draws are narrower than the posterior near its middle, and about as wide far out.
+DRAW_SCALE, DRAW_TAIL = 0.57, 0.03
 
 
 class SeasonalState(NamedTuple):
-    counts: Array
-    means: Array
-    evidence: Array
-    residuals: Array
-    freedom: Array
-    cumulative: Array
+    # Each (arm, period, phase)'s count + 1j * mean: one number, so one read and one write.
+    cells: Array
+    last_pulls: Array | None  # of each cell, when forgetting
+    evidence: Array  # [K, P] log evidence, less the arm's best
+    cumulative: Array  # [K, P] running sum of the periods' posterior weights
     moments: Moments
-    beliefs: Beliefs
-    origin: Array
-
-
-def posterior(count, mean, centre, variance, noise):
-    shrink = variance / (count * variance + noise)
-    return centre + count * shrink * (mean - centre), noise * shrink
+    priors: Priors
+    origin: Array  # the first reward; measuring from it keeps float32 accurate
 
 
 class SeasonalThompson(Policy):
+    """Learns each arm's period and means at once. It is this project's own, with no proven bound.
+
+    Each arm keeps a Gaussian model for every period up to `max_period`, and each model's evidence.
+    A step draws a period for each arm, then the mean of its present phase, and pulls the best.
+    Every arm is tried once first, and ties go to the lowest. A step costs O(K max_period).
+
+    Attributes:
+        sigma: the noise level; learnt when None.
+        half_life: the number of steps over which a reward's weight halves, for data that drifts.
+    """
+
     broadcasts_over_runs: ClassVar[bool] = True
     max_period: int = static(32)
     sigma: Any = parameter(None, NON_NEGATIVE)
-    c: Any = C()
+    half_life: Any = parameter(None, POSITIVE)
 
-    def init(self, problem):
-        K, P = problem.arms, self.max_period
-        cells = jnp.zeros(K * P * (P + 1) // 2, jnp.float32)
-        table = jnp.zeros((K, P), jnp.float32)
-        z = jnp.zeros(K, jnp.float32)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("max_period", whole_number("max_period", self.max_period, high=LONGEST))
+
+    def with_defaults(self, problem: Problem) -> Policy:
+        return self
+
+    def init(self, problem: Problem) -> SeasonalState:
+        cells = problem.arms * self._cells_an_arm
+        table = jnp.zeros((problem.arms, self.max_period), jnp.float32)
+        zeros = table[:, 0]
         return SeasonalState(
-            cells,
-            cells,
+            jnp.zeros(cells, jnp.complex64),
+            None if self.half_life is None else jnp.zeros(cells, jnp.int32),
             table,
-            table,
-            table,
-            table + jnp.cumsum(self._prior())[None],
-            Moments(z, z, z, z, z),
-            Beliefs(z, z + 1, z + 1, floats(0)),
+            table + self._period_prior.cumsum()[None],
+            Moments(zeros, zeros, zeros, zeros, zeros),
+            Priors(zeros, zeros + 1, zeros, zeros + 1),
             floats(0),
         )
 
-    def _prior(self):
-        p = floats(iota(self.max_period) + 1)
-        w = p**-self.c.length_penalty * jnp.where(p == 1, self.c.flat_bonus, 1)
-        return w / w.sum()
+    def select(self, state: SeasonalState, t: Array, key: Array) -> Array:
+        arms = len(state.evidence)
+        marks = uniforms(key, arms, tag=1) * state.cumulative[:, -1]
+        drawn = (state.cumulative < marks[:, None]).sum(axis=1, dtype=jnp.int32)
+        rows = leading(iota(arms), drawn) * self._cells_an_arm + take(self._phase_rows(t), drawn)
+        count, mean = self._recall(state, in_own_run(state.cells, rows), t)
+        centre, doubt = phase_posterior(count, mean, drawn == 0, state.priors)
+        z = to_normal(uniforms(key, arms))
+        reach = DRAW_SCALE * jnp.sqrt(doubt * state.priors.noise)
+        # Two readers and a final division make XLA store the draws, in a vectorised loop.
+        draws = (centre + reach * z * (1 + DRAW_TAIL * z * z)) * (count + 1) / (count + 1)
+        draws = jnp.where(state.moments.weight == 0, jnp.inf, draws)
+        return first_best(draws == draws.max(axis=0, keepdims=True))
 
-    def _phase_rows(self, t):
-        p = np.arange(1, self.max_period + 1, dtype=np.int32)
-        return p * (p - 1) // 2 + lax.rem(ints(t), p)
-
-    def select(self, state, t, key):
-        K, P = state.evidence.shape[:2]
-        c, b = self.c, state.beliefs
-        u = uniforms(key, K, 1)
-        which = ints((state.cumulative[:, :-1] < u[:, None]).sum(axis=1))
-        rows = leading(iota(K), which) * (P * (P + 1) // 2) + take(self._phase_rows(t), which)
-        cell = in_own_run(state.counts, rows)
-        count, mean = take(state.counts.ravel(), cell), take(state.means.ravel(), cell)
-        m, v = posterior(
-            count,
-            mean,
-            b.level,
-            jnp.where(which == 0, jnp.maximum(b.total[None], b.season), b.season),
-            b.noise,
-        )
-        z = to_normal(uniforms(key, K))
-        draw = m + c.draw_scale * jnp.sqrt(v) * z * (1 + c.tail_draw * z * z)
-        return first_best(jnp.where(state.moments.weight == 0, jnp.inf, draw))
-
-    def update(self, state, t, arm, reward):
-        K, P = state.evidence.shape[:2]
-        c, b, mo = self.c, state.beliefs, state.moments
-        origin = jnp.where(mo.weight.max(axis=0) == 0, reward, state.origin)
+    def update(self, state: SeasonalState, t: Array, arm: Array, reward: Array) -> SeasonalState:
+        arm, reward = ints(arm), floats(reward)
+        origin = jnp.where(state.moments.weight.max(axis=0) == 0, reward, state.origin)
         y = (reward - origin)[None]
-        cell = in_own_run(
-            state.counts, arm[None] * (P * (P + 1) // 2) + leading(self._phase_rows(t), y)
-        )
-        count, mean = take(state.counts.ravel(), cell), take(state.means.ravel(), cell)
-        level, season, noise = (pick(x, arm)[None] for x in b[:3])
-        m, v = posterior(
-            count,
-            mean,
-            level,
-            jnp.where(leading(iota(P), y) == 0, jnp.maximum(b.total[None], season), season),
-            noise,
-        )
-        s = v + noise
-        gain = -0.5 * jnp.log(s / noise) - (c.tails + 1) / 2 * jnp.log(
-            1 + (y - m) ** 2 / (c.tails * s)
-        )
-        evidence = pick(state.evidence, arm) + jnp.where(b.total[None] > 0, gain, 0)
-        evidence -= evidence.max(axis=0, keepdims=True)
-        others = state.cumulative.sum(axis=0) - pick(state.cumulative, arm)
-        others = jnp.maximum(jnp.diff(others, axis=0, prepend=0.0), 0)
-        w = (leading(self._prior(), y) + c.sharing * others / max(K - 1, 1)) * jnp.exp(
-            c.sharpness * evidence
-        )
-        cum = running_sum(w)
-        w = w / cum[-1:]
-        cum = cum / cum[-1:]
-        step = (y - mean) / (count + 1)
-        residuals = pick(state.residuals, arm) + (y - mean) * step * count
-        freedom = pick(state.freedom, arm) + (count > 0)
-        hot = one_hot(arm, K)
-        novelty = (w * (count + 1) ** -c.novelty).sum(axis=0, keepdims=True)
-        weight = mo.weight + novelty
-        lead = y - mo.mean
-        new = Moments(
-            weight,
-            mo.mean + lead * novelty / weight,
-            mo.squares + lead**2 * novelty * mo.weight / weight,
-            (w * residuals).sum(axis=0, keepdims=True),
-            (w * freedom).sum(axis=0, keepdims=True),
-        )
-        mo = Moments(*(jnp.where(hot, a, o) for a, o in zip(new, mo)))
-        S = lambda x: x.sum(axis=0, keepdims=True)
-        W = S(mo.weight)
-        centre = S(mo.weight * mo.mean) / W
-        total = S(mo.squares + mo.weight * (mo.mean - centre) ** 2) / W * (1 + c.early_doubt / W)
-        V = jnp.where(total > 0, total, 1)
-        pooled = (S(mo.residual) + c.pooled_pulls * c.pooled_share * V) / (
-            S(mo.freedom) + c.pooled_pulls
-        )
-        noise = jnp.maximum(
-            (mo.residual + c.noise_pulls * pooled) / (mo.freedom + c.noise_pulls), 1e-10 * V
-        )
-        spread = (mo.squares + c.spread_pulls * V) / (mo.weight + c.spread_pulls)
-        season = c.season_gain * jnp.maximum(
-            spread - noise, c.season_floor * spread
-        ) + c.level_doubt * V / (mo.weight + c.level_pulls)
-        level = (mo.weight * mo.mean + c.level_pulls * centre) / (
-            mo.weight + c.level_pulls
-        ) + c.optimism * jnp.sqrt(season)
-        row = lambda new, old: jnp.where(hot[:, None], new[None], old)
-        write = lambda table, value: put(table.ravel(), cell, value).reshape(table.shape)
+        rows = arm[None] * self._cells_an_arm + leading(self._phase_rows(t), y)
+        cells = in_own_run(state.cells, rows)
+        count, mean = self._recall(state, cells, t)
+        own = Priors(*(pick(prior, arm)[None] for prior in state.priors))
+
+        centre, doubt = phase_posterior(count, mean, leading(iota(self.max_period), y) == 0, own)
+        surprise = (y - centre) ** 2 / (TAILS * own.noise * (1 + doubt))
+        density = -jnp.log((1 + doubt) * (1 + jnp.minimum(surprise, MOST_SURPRISE)) ** (TAILS + 1)) / 2
+        evidence = pick(state.evidence, arm) + jnp.where(own.flat > 0, density, 0)
+        evidence = evidence - evidence.max(axis=0, keepdims=True)
+        weights = leading(self._period_prior, y) * jnp.exp(SHARPNESS * evidence)
+        cumulative = running_sum(weights)
+
+        share = 1 / (count + 1)
+        terms = (share**2, (y - mean) ** 2 * (1 - share), jnp.minimum(count, 1))
+        expected = [ordered_sum(weights * term)[None] / cumulative[-1:] for term in terms]
+        pulled = one_hot(arm, len(state.evidence))
+        grown = state.moments.add(y, *expected)
+        moments = jax.tree.map(lambda new, old: jnp.where(pulled, new, old), grown, state.moments)
+
         return SeasonalState(
-            write(state.counts, count + 1),
-            write(state.means, mean + step),
-            row(evidence, state.evidence),
-            row(residuals, state.residuals),
-            row(freedom, state.freedom),
-            row(cum, state.cumulative),
-            mo,
-            Beliefs(level, season, noise, total[0]),
+            put_flat(state.cells, cells, lax.complex(count + 1, mean + (y - mean) * share)),
+            None if state.last_pulls is None else put_flat(state.last_pulls, cells, ints(t)),
+            jnp.where(pulled[:, None], evidence[None], state.evidence),
+            jnp.where(pulled[:, None], cumulative[None], state.cumulative),
+            moments,
+            fit_priors(moments, self.sigma),
             origin,
         )
 
-    def estimated_periods(self, state):
-        return first_best(jnp.diff(state.cumulative, axis=1, prepend=0.0).T) + 1
+    def estimated_periods(self, state: SeasonalState) -> Array:
+        return first_best((SHARPNESS * state.evidence + np.log(self._period_prior)[None]).T) + 1
+
+    @property
+    def _cells_an_arm(self) -> int:
+        return self.max_period * (self.max_period + 1) // 2
+
+    @property
+    def _period_prior(self) -> np.ndarray:
+        weights = np.arange(1, self.max_period + 1, dtype=np.float32) ** -LENGTH_PENALTY
+        weights[0] *= FLAT_ODDS
+        return weights
+
+    def _phase_rows(self, t: Array) -> Array:
+        """[P] where each period's present phase lies among an arm's cells."""
+        periods = np.arange(1, self.max_period + 1, dtype=np.int32)
+        return periods * (periods - 1) // 2 + lax.rem(ints(t), periods)
+
+    def _recall(self, state: SeasonalState, cells: Array, t: Array) -> tuple[Array, Array]:
+        """Counts and means. A count is discounted when read, so idle cells cost nothing."""
+        stored = take(state.cells.ravel(), cells)
+        if state.last_pulls is None:
+            return stored.real, stored.imag
+        age = floats(t - take(state.last_pulls.ravel(), cells))
+        return stored.real * jnp.exp(-math.log(2) * age / self.half_life), stored.imag

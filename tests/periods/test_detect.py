@@ -1,0 +1,78 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+from scipy.special import logsumexp
+from scipy.stats import multivariate_t
+
+from pmab_jax import detect_period, read_table
+from pmab_jax.periods import detect
+from pmab_jax.periods.whitening import Whitened
+
+STATED = {"AirPassengers": 12, "nottem": 12, "UKgas": 4, "Nile": 1, "WWWusage": 1}
+STATED |= {"nyc_taxi": 336, "us_births_2000_2014": 7}
+
+
+@pytest.mark.parametrize("name", STATED)
+def test_real_series(real_data, name):
+    found = detect_period(read_table(real_data / f"{name}.csv").rewards[:, 0])
+    assert (found.period, found.shorter) == (STATED[name], 48 if name == "nyc_taxi" else 1)
+
+
+@pytest.mark.parametrize("memory", [0, 0.5, 0.9, 1])
+@pytest.mark.parametrize("n", [60, 250])
+def test_few_false_seasons(memory, n):
+    series = lfilter([1], [1, -memory], np.random.default_rng(n).normal(size=(300, n)))
+    assert (detect_period(series).period > 1).mean() <= 0.05
+
+
+def test_finds_seasons_under_trend_growth_memory_outliers_and_gaps():
+    random, periods = np.random.default_rng(1), np.resize([2, 3, 5, 7, 9, 12, 17, 24], 48)
+    season = np.array([np.resize(random.permutation(np.linspace(-1, 1, p)), 250) for p in periods])
+    noise = lfilter([1], [1, -0.7], random.normal(0, 0.3, season.shape))
+    y = np.exp(np.linspace(0, 3, 250) + 0.3 * (season + noise))
+    y[random.random(y.shape) < 0.01] *= 30
+    y[random.random(y.shape) < 0.05] = np.nan
+    assert (detect_period(y).period == periods).mean() >= 0.95
+
+
+def test_nested_seasons():
+    random, t = np.random.default_rng(2), np.arange(250)
+    daily = np.sin(2 * np.pi * t / 6) + random.normal(0, 0.2, 250)
+    found = detect_period(np.stack([daily, daily + 0.5 * (t % 42 >= 30)]))
+    assert found.period.tolist() == [6, 42] and found.shorter.tolist() == [1, 6]
+
+
+def test_exact_and_degenerate_series():
+    t = np.arange(60.0)
+    cases = [(t % 5, 5), (1e9 + t % 2, 2), (1e-20 * (t % 3), 3), (t % 10 == 0, 10), (t, 1), (0 * t, 1)]
+    for y, period in [*cases, ([1.0], 1), ([1.0, 2.0, 1.0], 1)]:
+        assert detect_period(y).period == period
+    assert jax.jit(detect_period)(t % 5).period == 5
+
+
+def test_evidence_is_the_literal_marginal_likelihood():
+    n, period = 48, 8
+    y = np.random.default_rng(3).normal(size=n) + np.cos(np.arange(n) * np.pi / 4)
+    y -= y.mean()
+    lags, harmonics = np.subtract.outer(np.arange(n), np.arange(n)), np.arange(1, period)
+
+    def log_density(shape):
+        return multivariate_t(np.zeros(n), shape, df=1e-9).logpdf(y)
+
+    densities = []
+    for strength, decay in itertools.product(detect.STRENGTHS, detect.DECAYS):
+        power = np.minimum(harmonics, period - harmonics) ** -decay
+        season = np.cos(2 * np.pi * lags[..., None] * harmonics / period) @ (power / power.sum())
+        densities.append(log_density(np.eye(n) + strength * season))
+    series = Whitened(*(jax.numpy.asarray(x) for x in (y[:, None], np.ones(n), np.zeros(1))))
+    fast = detect._log_evidence(series, jax.numpy.int32(period), 24)
+    assert fast == pytest.approx(logsumexp(densities) - log_density(np.eye(n)), abs=1e-3)
+
+
+@pytest.mark.parametrize("y", [[], [np.nan] * 5, [1, np.inf], [["a"]], np.ones((2, 2, 2))])
+def test_bad_input(y):
+    with pytest.raises(ValueError, match=r"y must|series holds"):
+        detect_period(y)

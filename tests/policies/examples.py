@@ -1,0 +1,13 @@
+"""One of every built-in policy, for three arms."""
+
+from pmab_jax.policies.catalogue import POLICIES, build_policy
+
+_ARGUMENTS = {
+    "two-stage": {"n": 20, "max_period": 4},
+    "seasonal-thompson": {"max_period": 4, "half_life": 500.0},
+    "sequential-elimination": {"period": 2},
+    "explore-then-commit": {"pulls": 5},
+    "sliding-window-ucb": {"window": 16},
+    **{name: {"periods": (2, 3, 4)} for name in POLICIES if name.startswith(("phase", "lcm"))},
+}
+EXAMPLES = {name: build_policy(name, _ARGUMENTS.get(name, {})) for name in POLICIES}

@@ -1,0 +1,48 @@
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pmab_jax as pm
+from tests.policies.examples import EXAMPLES
+
+COUNTER = itertools.count()
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_every_policy_conforms(name):
+    assert pm.check_policy(EXAMPLES[name]) is None
+
+
+def test_the_examples_cover_every_exported_policy():
+    exported = {x for x in vars(pm).values() if isinstance(x, type) and issubclass(x, pm.Policy)}
+    assert exported - {pm.Policy, pm.SampledPolicy} == {type(x) for x in EXAMPLES.values()}
+
+
+class Greedy(pm.Policy):
+    def init(self, problem):
+        return jnp.zeros(problem.arms)
+
+    def select(self, state, t, key):
+        return jnp.argmax(state)
+
+    def update(self, state, t, arm, reward):
+        return state.at[arm].add(reward - 0.5)
+
+
+@pytest.mark.parametrize(
+    ("method", "fault", "message"),
+    [
+        ("select", lambda self, state, t, key: int(state[0]), "run under jit"),
+        ("select", lambda self, state, t, key: state[0], "one whole number"),
+        ("select", lambda self, state, t, key: t % 4, "arms that exist"),
+        ("select", lambda self, state, t, key: (t + next(COUNTER)) % 3, "be pure"),
+        ("init", lambda self, problem: jnp.array(np.random.random(3)), "be pure"),
+        ("update", lambda self, state, t, arm, reward: jnp.append(state, reward), "shapes"),
+        ("update", lambda self, state, t, arm, reward: state + 0 / reward, "no NaN"),
+    ],
+)
+def test_each_fault_is_named(method, fault, message):
+    with pytest.raises(AssertionError, match=message):
+        pm.check_policy(type("Faulty", (Greedy,), {method: fault})())

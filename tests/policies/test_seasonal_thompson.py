@@ -1,0 +1,59 @@
+import jax
+import numpy as np
+import pytest
+
+import pmab_jax as pm
+from tests.references.draws import policy_uniforms, reward_table
+from tests.references.seasonal import seasonal_thompson
+
+KEY, PERIODS = jax.random.key(3), (2, 3, 4, 5, 6)
+
+
+@pytest.mark.parametrize("options", [{}, {"sigma": 0.25, "half_life": 60.0}])
+def test_agrees_with_the_literal_version(options):
+    bandit = pm.families.uniform_phases(KEY, (2, 5, 1), 0.2)
+    result = pm.simulate(KEY, bandit, pm.SeasonalThompson(7, **options), 300, record=True)
+    draws = (policy_uniforms(KEY, 300, 3, tag=tag) for tag in (1, 0))
+    pulls, periods = seasonal_thompson(reward_table(KEY, bandit, 300), *draws, 7, **options)
+    assert (result.arms[0] == pulls).all() and (result.periods[0] == periods).all()
+
+
+def regret(bandit, policy=None):
+    return pm.simulate(KEY, bandit, policy or pm.SeasonalThompson(8), 3000, 128).regret.mean()
+
+
+def test_comes_close_to_thompson_told_the_periods():
+    bandit = pm.families.uniform_phases(KEY, PERIODS, 0.3, instances=128)
+    assert regret(bandit) < 1.4 * regret(bandit, pm.PhaseThompson(PERIODS, 0.5, 0.3))
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e6, -3e7), (1e-6, 0), (1, 1000)])
+def test_shifting_and_scaling_change_nothing(scale, shift):
+    bandit = pm.families.uniform_phases(KEY, PERIODS, 0.3, instances=128)
+    moved = bandit.replace(means=bandit.means * scale + shift, sigma=bandit.sigma * scale)
+    assert regret(moved) / scale == pytest.approx(regret(bandit), rel=0.04)
+
+
+def test_reports_the_periods_with_and_without_noise():
+    for sigma in (0, 0.1):
+        bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.1, 0.8, 0.2], [0.5]], sigma)
+        result = pm.simulate(KEY, bandit, pm.SeasonalThompson(8), 3000, 64)
+        assert (np.asarray(result.periods) == [2, 3, 1]).all(axis=1).mean() > 0.9
+        assert result.regret.mean() < 20
+
+
+def test_forgetting_follows_a_switch():
+    table = np.random.default_rng(0).normal([1, 0.5], 0.1, (6000, 2))
+    table[2000:, 1] += 1
+    bandit = pm.ReplayBandit.from_array(table)
+    keeping, forgetting = (
+        pm.simulate(KEY, bandit, pm.SeasonalThompson(4, half_life=life), 6000, 16).regret.mean()
+        for life in (1e12, 100)
+    )
+    assert forgetting < keeping / 3
+
+
+def test_beats_the_best_sidewalk_of_the_fremont_bridge(real_data):
+    table = pm.read_table(real_data / "fremont_bridge.csv").rewards
+    result = pm.simulate(KEY, pm.ReplayBandit.from_array(table), pm.SeasonalThompson(168), len(table), 8)
+    assert result.reward.mean() >= 1.17 * table.sum(axis=0).max()
