@@ -29,6 +29,7 @@ LENGTH_PENALTY = 1.5  # times ln(period)
 CALENDAR_PERIODS = (4, 7, 12, 24, 48, 52, 96, 144, 168, 288, 336, 365, 672)
 CALENDAR_BONUS = 3.0
 CYCLES_PENALTY = 12.0  # over the number of cycles: two outliers can pass for two cycles
+NESTED_MULTIPLES = 14
 NESTED_EVIDENCE = 6.0
 NESTED_GAIN = 0.0025  # per sample, times the ratio of the periods
 
@@ -81,9 +82,16 @@ def detect_period(y: Any, max_period: int | None = None) -> PeriodDetection:
 def _detect(y: Any, level: Any, longest: int) -> PeriodDetection:
     def one(series: tuple[Array, Array]) -> PeriodDetection:
         whitened = whiten(*series)
-        scores = lax.map(lambda p: _log_evidence(whitened, p, longest), iota(longest) + 1)
-        odds = scores + _log_prior(longest, floats((~jnp.isnan(series[0])).sum()))
-        return _choose(odds - odds[0], whitened.present.sum())
+        prior = _log_prior(longest, floats((~jnp.isnan(series[0])).sum()))
+        evidence = _log_odds(whitened, iota(longest) + 1, longest) + prior
+        first = _choose(evidence, whitened.present.sum()).period
+        # A strong short season hides a weak long one, so look again without it.
+        multiples = jnp.minimum(first * (iota(NESTED_MULTIPLES) + 1), longest)
+        gains = _log_odds(_without_season(whitened, first, longest), multiples, longest)
+        nested = evidence[first - 1] + gains + prior[multiples - 1] - prior[first - 1]
+        is_nested = (first > 1) & (multiples > first) & (multiples % first == 0)
+        evidence = evidence.at[multiples - 1].max(jnp.where(is_nested, nested, -jnp.inf))
+        return _choose(evidence.at[0].set(0), whitened.present.sum())
 
     if y.ndim == 1:
         return one((y, jnp.asarray(level)))
@@ -97,12 +105,31 @@ def _log_prior(longest: int, samples: Array) -> Array:
     return jnp.where(2 * periods <= samples, prior, -jnp.inf).at[0].set(0)
 
 
-def _log_evidence(series: Whitened, period: Array, longest: int) -> Array:
-    """The log marginal likelihood of Gaussian phase means, with the noise's scale integrated out."""
+def _log_odds(series: Whitened, periods: Array, longest: int) -> Array:
+    scores = lax.map(lambda period: _log_evidence(series, period, longest), periods)
+    return scores - logsumexp(series.log_fit) - np.log(len(STRENGTHS) * len(DECAYS))
+
+
+def _fold(series: Whitened, period: Array, longest: int) -> tuple[Array, Array, Array]:
+    """Each phase's count [P, 1] and means [P, F], and each sample's phase."""
     phase = remainder(iota(len(series.present)), period)
     columns = jnp.concatenate([series.present[:, None], series.values], axis=1)
     folded = jax.ops.segment_sum(columns, phase, longest, mode="promise_in_bounds")
-    counts, means = folded[:, :1], folded[:, 1:] / jnp.maximum(folded[:, :1], 1)
+    return folded[:, :1], folded[:, 1:] / jnp.maximum(folded[:, :1], 1), phase
+
+
+def _without_season(series: Whitened, period: Array, longest: int) -> Whitened:
+    _, means, phase = _fold(series, period, longest)
+    rest = series.values - series.present[:, None] * means[phase]
+    left = (rest**2).sum(axis=0) / jnp.maximum((series.values**2).sum(axis=0), 1e-30)
+    log_fit = series.log_fit - series.present.sum() / 2 * jnp.log(jnp.maximum(left, 1e-4))
+    # What is left of an exact season is rounding error.
+    return Whitened(jnp.where(left.min() > 1e-3, rest, 0), series.present, log_fit - log_fit.max())
+
+
+def _log_evidence(series: Whitened, period: Array, longest: int) -> Array:
+    """The log marginal likelihood of Gaussian phase means, with the noise's scale integrated out."""
+    counts, means, _ = _fold(series, period, longest)
     samples, total = counts.sum(), (series.values**2).sum(axis=0)
     between = (counts * means**2).sum(axis=0)
     within = jnp.maximum(total - between, 1e-4 * total)
@@ -136,7 +163,7 @@ def _log_evidence(series: Whitened, period: Array, longest: int) -> Array:
 def _choose(evidence: Array, samples: Array) -> PeriodDetection:
     """The best period, unless a shorter one leaves little for it to explain."""
     periods = iota(len(evidence)) + 1
-    is_seasonal = evidence > 0
+    is_seasonal = (evidence > 0) & (periods > 1)
 
     def consider(index: Array, chosen: Array) -> Array:
         # A real season drifts, and a multiple of its period can always fit some of that drift.

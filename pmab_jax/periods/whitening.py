@@ -62,6 +62,8 @@ def _fitted_cycle(series: Array, present: Array) -> Array:
     x = jnp.where(present[:, None], series, 0)
     first, second = ((x[k:] * x[:-k]).sum(0) / jnp.maximum((x * x).sum(0), 1e-30) for k in (1, 2))
     b = jnp.clip((second - first**2) / jnp.maximum(1 - first**2, 1e-6), -0.8, 0.8)
+    # Only slow cycles wander; a fast one is a season whose amplitude changes.
+    b = jnp.where(first > 0.5, b, 0)
     return jnp.stack([first * (1 - b), b, jnp.zeros_like(b)])
 
 

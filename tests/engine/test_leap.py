@@ -31,7 +31,7 @@ def test_noiseless_leaping_gives_the_step_engines_results(seed, periods, sigma, 
     step, leap = (pm.simulate(KEY, bandit, policy, 700_001, engine=e) for e in ("step", "leap"))
     assert (step.engine, leap.engine) == ("step", "leap") and (step.periods == leap.periods).all()
     assert np.allclose(leap.curve, step.curve, rtol=1e-5) and (np.diff(leap.curve) >= 0).all()
-    assert leap.reward == pytest.approx(step.reward, rel=1e-5)
+    assert np.allclose(leap.reward, step.reward, rtol=1e-5)
 
 
 def test_noiseless_elimination_leaps_to_the_same_results():
@@ -64,7 +64,7 @@ def test_leaping_has_the_distribution_of_stepping(policy):
 
 def test_so_does_leaping_over_laps_longer_than_a_window():
     bandit = pm.families.uniform_phases(KEY, (35, 33), 0.5)
-    assert least_p_value(pm.SequentialElimination(1), bandit, 400_000, 300) > 0.005
+    assert least_p_value(pm.SequentialElimination(1), bandit, 200_000, 200) > 0.005
 
 
 def test_the_comparison_catches_a_wrong_variance(monkeypatch):

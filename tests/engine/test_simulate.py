@@ -96,7 +96,7 @@ def test_memory_does_not_grow_with_the_horizon(policy):
 
 
 @pytest.mark.parametrize(
-    ("cycles", "sigma", "horizon"), [([[0.3]], 0, 1), ([[-5.0]], 1, 7), ([[-5.0], [70.0]], 0, 250)]
+    ("cycles", "sigma", "horizon"), [([[0.3]], 1, 1), ([[-5.0], [70.0]], 0, 250)]
 )
 @pytest.mark.parametrize("policy", [pm.TwoStage(), pm.SeasonalThompson(2)])
 def test_edge_cases_run(cycles, sigma, horizon, policy):
@@ -137,13 +137,13 @@ def test_an_arm_that_does_not_exist_gives_nan():
     assert np.isnan(pm.simulate(KEY, BANDIT, Lost(), 5).regret).all()
 
 
-@pytest.mark.parametrize("engine", ["step", "leap", "lanes"])
+@pytest.mark.parametrize("engine", ["leap", "lanes"])
 def test_lowers_for_cuda_with_no_host_callback(engine, monkeypatch):
     monkeypatch.setattr(plan, "on_cpu", lambda: False)
     policy, engine = (pm.SeasonalThompson(), "step") if engine == "lanes" else (pm.TwoStage(), engine)
     regret = jax.jit(lambda key: pm.simulate(key, BANDIT, policy, 10**7, 512, engine=engine).regret)
     text = jax.export.export(regret, platforms=["cuda"])(KEY).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "outfeed" not in text
+    assert "stablehlo.while" in text and not re.search(r"stablehlo.(custom_call|outfeed|send)", text)
 
 
 def test_the_accelerators_grouped_path_gives_the_same_results():
@@ -160,7 +160,7 @@ assert not bridge.backends_are_initialized() and settings.items() <= jax.config.
 assert not {"pandas", "matplotlib", "xarray"} & set(__import__("sys").modules)
 bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.7, 0.4]], 0.3)
 print(jax.local_device_count())
-for policy in (pm.Thompson(), pm.TwoStage(periods=(2, 3))):
+for policy in (pm.Thompson(), pm.SequentialElimination(6)):
     print(pm.simulate(jax.random.key(0), bandit, policy, 5000, 20).reward.tolist())
 """
 

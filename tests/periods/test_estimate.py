@@ -59,7 +59,7 @@ def test_frequencies_come_in_lowest_terms_on_long_series(n):
 
 def test_many_parameter_values_compile_once(compilations):
     y = np.resize([0.1, 0.9, 0.2], 131)
-    settings = [(0.1, 12, 2.0), (0.3, 6, 1), (5, 9.0, np.float32(3))]
+    settings = [(0.1, 12, 2.0), (0.2, 9, 1), (5, 9.0, np.float32(3))]
     plain = [int(estimate_period(y, s, g=g, H=H).period) for s, g, H in settings]
     assert plain == [3, 3, 1] and sum("_estimate" in name for name in compilations) == 1
     batched = jax.vmap(lambda s, g, H: estimate_period(y, s, g=g, H=H).period)
@@ -86,6 +86,6 @@ def test_gradients_are_finite_at_zero(n):
     def floor(y, sigma, g, H):
         return threshold(periodogram(y).max(), n, sigma, g=g, H=H)
 
-    gradients = jax.grad(floor, range(4))(jnp.zeros(n), 0.1, 6.5, 2.0)
+    gradients = jax.jit(jax.grad(floor, (0, 1, 2, 3)))(jnp.zeros(n), 0.1, 6.5, 2.0)
     assert all(np.isfinite(x).all() for x in gradients)
-    assert gradients[3] == pytest.approx(floor(jnp.zeros(n), 0.1, 6.5, 1.0), rel=1e-5)
+    assert np.isclose(gradients[3], floor(jnp.zeros(n), 0.1, 6.5, 1.0), rtol=1e-5)

@@ -19,7 +19,7 @@ def test_agrees_with_the_literal_version(options):
 
 
 def regret(bandit, policy=None):
-    return pm.simulate(KEY, bandit, policy or pm.SeasonalThompson(8), 3000, 128).regret.mean()
+    return float(pm.simulate(KEY, bandit, policy or pm.SeasonalThompson(8), 3000, 128).regret.mean())
 
 
 def test_comes_close_to_thompson_told_the_periods():

@@ -1,0 +1,142 @@
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from pmab_jax import cli
+from pmab_jax.sweeps.specification import read_specification
+
+EXAMPLES = sorted((Path(__file__).parents[2] / "experiments" / "specs").glob("*.toml"))
+ODD_NAME = "=[red]$\\frac{$\x1b[2J"
+SPEC = """
+runs = 8
+horizon = 200
+policy = {name = "phase-ucb", periods = [2, 3]}
+[bandit]
+means = [[0.7, 0.3], [0.6, 0.2, 0.55]]
+sigma = 0.2
+[grid]
+exploration = {from = 0.5, to = 2, count = 3, log = true}
+bandit.noise = ["gaussian", "=cmd"]
+"""
+
+
+@pytest.fixture
+def pmab(capsys, monkeypatch, tmp_path):
+    """Runs the command in a scratch folder that holds hourly.csv; returns (code, out, err)."""
+    monkeypatch.chdir(tmp_path)
+    times, noise = pd.date_range("2024-01-01", periods=240, freq="h"), np.random.default_rng(0)
+    columns = {ODD_NAME: np.cos(times.hour * np.pi / 12), "flat": np.zeros(240)}
+    (pd.DataFrame(columns, times.rename("time")) + noise.normal(2, 0.1, (240, 2))).to_csv("hourly.csv")
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["pmab", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_the_demo_finds_the_periods_and_replaces_no_file(pmab):
+    Path("regret.png").write_text("mine")
+    code, out, _ = pmab("run", "--runs", 16)
+    [row] = [line for line in out.splitlines() if "two-stage" in line and "100.0%" in line]
+    assert code == 0 and row.count("2, 3, 4") == 2 and "two-stage - ucb" in out and "fails" not in out
+    assert Path("regret.png").read_text() == "mine" and Path("regret-2.png").stat().st_size > 5000
+
+
+def test_a_table_as_json_with_the_warning_about_reach(pmab):
+    code, out, err = pmab("run", "hourly.csv", "--json", "--runs", 2, "--plot", "p.svg")
+    report, table = json.loads(out), pd.read_csv("hourly.csv", index_col=0)
+    assert code == 0 and report["horizon"] == 240 and report["arms"] == [ODD_NAME, "flat"]
+    assert report["best_fixed_reward"] == pytest.approx(table.sum().max())
+    assert list(report["policies"]) == ["two-stage", "seasonal-thompson", "ucb"]
+    for policy in report["policies"].values():
+        assert policy["regret"] + policy["reward"] == pytest.approx(table.max(axis=1).sum())
+    assert "cannot see a period as long as 24" in err and "periods up to 168" in err
+    assert all(word in err for word in ("--n", "--g", "--H", "--max-period", "Estimated sigma"))
+
+
+def test_periods_keep_names_as_text(pmab):
+    assert json.loads(pmab("periods", "hourly.csv", "--json")[1]) == {ODD_NAME: 24, "flat": 1}
+    code, out, _ = pmab("periods", "hourly.csv", "--plot", "p.png")
+    assert code == 0 and "Algorithm 1" in out and "=[red]$\\frac{$\\x1b[2J" in out and "\x1b" not in out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run nowhere.csv", "does not exist"),
+        ("run hourly.csv --horizon 999", "past the table's end"),
+        ("run hourly.csv --columns flta", "Did you mean 'flat'"),
+        ("run hourly.csv --policy phase-ucb", "--periods"),
+        ("run --policy two-stag", "Did you mean 'two-stage'"),
+        ("run --policy ucb --H 2", "--H applies to none"),
+        ("run --runs 0", "--runs must be"),
+        ("run --n 9000", "nK"),
+        ("run --plot no/such.png", "folder that exists"),
+        ("periods hourly.csv --max-period 0", "max_period must be"),
+        ("sweep hourly.csv --out out", "not valid TOML"),
+    ],
+)
+def test_errors_are_one_line(pmab, arguments, message):
+    code = pmab(*arguments.split())[0]
+    assert code.startswith("Error: ") and message in code and "\n" not in code
+
+
+def test_a_sweep_from_a_file_in_any_encoding(pmab):
+    for text, encoding in ((SPEC, "utf-8"), (SPEC.replace("\n", "\r\n").replace('"', "\u201d"), "utf-16")):
+        Path("spec.toml").write_bytes(text.encode(encoding))
+        code, out, _ = pmab("sweep", "spec.toml", "--out", "out")
+        assert code == 0 and "3 points are invalid" in out
+    summary = pd.read_csv("out/summary.csv")
+    assert summary["bandit.noise"].tolist() == ["gaussian", "'=cmd"] * 3
+    with xr.open_dataset("out/results.nc") as data:
+        assert np.allclose(summary.regret, data.regret.mean("run").values.ravel(), equal_nan=True)
+    assert summary.exploration[::2].tolist() == [0.5, 1, 2] and Path("out/regret_curves.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("head", "tail", "plot"),
+    [
+        ('kind = "identification"\nn = 64', "[grid]\nH = [0.5, 2]\ng = [4, 8]", "heat_map"),
+        (
+            'kind = "sobol"\nsamples = 8\nhorizon = 200\npolicy = {name = "phase-ucb", periods = [2, 3]}',
+            "[ranges]\nexploration = {from = 1, to = 9}\nbandit.sigma = [0.1, 0.4]",
+            "sobol",
+        ),
+    ],
+)
+def test_the_other_kinds_of_study(pmab, head, tail, plot):
+    bandit = SPEC[SPEC.index("[bandit]") : SPEC.index("[grid]")]
+    Path("spec.toml").write_text(f"runs = 8\n{head}\n{bandit}{tail}")
+    assert pmab("sweep", "spec.toml", "--out", "out")[0] == 0 and Path(f"out/{plot}.png").exists()
+    assert "other files" in pmab("sweep", "spec.toml", "--out", ".")[0]
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "message"),
+    [
+        ("horizon", "horizn", "Did you mean 'horizon'"),
+        ("runs = 8", "", "lacks 'runs'"),
+        ("runs = 8", "runs = 8\nversion = 2", "upgrade"),
+        ("sigma = 0.2", "sigma = 0,2", "line 7"),
+        ("sigma = 0.2", 'sigma = "0.2"', "sigma must be"),
+        ("exploration", "explore", "Did you mean 'exploration'"),
+        ("count = 3", "count = 1e9", "count must be"),
+        ("periods = [2, 3]", "period = 6", "Did you mean 'periods'"),
+        ("[grid]", "[[grid]]", "must be a table"),
+    ],
+)
+def test_slips_in_a_specification(pmab, right, wrong, message):
+    Path("spec.toml").write_text(SPEC.replace(right, wrong))
+    assert message in pmab("sweep", "spec.toml", "--out", "out")[0] and not Path("out").exists()
+
+
+def test_the_shipped_specifications_cover_every_kind():
+    assert {read_specification(path).kind for path in EXAMPLES} == {"regret", "identification", "sobol"}

@@ -1,0 +1,99 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import pmab_jax as pm
+from pmab_jax.sweeps import work
+from tests.references import paper
+from tests.references.draws import reward_table
+from tests.sweeps import small
+from tests.sweeps.small import BANDIT
+
+
+def test_h_and_g_compile_once_and_each_point_is_its_own_simulation(compilations):
+    policy = pm.TwoStage(n=250, max_period=4)
+    data = pm.sweep(BANDIT, policy, 5000, 5, {"H": [0.5, 2, 9.0], "g": [2, 5, 16]}, seed=3)
+    assert sum("play_chunk" in name for name in compilations) == 1
+    assert data.regret.dims == ("H", "g", "run") and data.periods.shape == (3, 3, 5, 2)
+    point = data.sel(H=2, g=5)
+    alone = pm.simulate(jax.random.key(3), BANDIT, policy.replace(H=2, g=5), 5000, 5)
+    for name in ("regret", "reward", "curve", "periods", "epochs"):
+        assert (point[name].values == getattr(alone, name)).all()
+    invalid = data.sel(g=2)
+    assert not invalid.valid.any() and invalid.regret.isnull().all()
+    assert "pi * U2" in invalid.reason.values[0] and data.sel(g=[5, 16]).regret.notnull().all()
+    assert json.loads(data.specification)["policy"] == {"name": "two-stage", "n": 250, "max_period": 4}
+    assert data.seed == 3 and jax.__version__ in data.versions
+
+
+def test_a_point_does_not_depend_on_the_others_or_on_the_chunks(monkeypatch):
+    whole = small.run()
+    monkeypatch.setattr(work, "ROWS_A_CHUNK", (3, 3))
+    listed = small.run([{"exploration": 1, "bandit.sigma": 0.3}, {"exploration": -1}, {}])
+    assert (listed.curve[0] == whole.curve[1, 1].values).all()
+    assert listed.valid.values.tolist() == [True, False, True]
+
+
+def test_policies_instances_and_horizons():
+    three = pm.PeriodicBandit.from_means([[0.1], [0.2], [0.9]], 0.1)
+    grid = {"policy": [pm.Uniform(), pm.UCB()], "bandit": {"two": BANDIT, "three": three}}
+    data = small.run({**grid, "horizon": [50], "exploration": [0, 9]})
+    assert data.policy.values.tolist() == ["uniform", "ucb"] and data.epochs.max() == 50
+    uniform, ucb = data.regret.sel(bandit="three").mean("run").squeeze().values
+    assert uniform[0] == uniform[1] and ucb[0] < ucb[1] < uniform[0]
+    assert data.periods.sel(bandit="two").values.reshape(-1, 3)[0].tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        ({"exploraton": [1]}, "Did you mean 'exploration'"),
+        ([{"bandit.sgma": 1}], "Did you mean 'bandit.sigma'"),
+        ({"exploration": []}, "one or more values"),
+        ({"exploration": 2}, "one or more values"),
+        ({"policy": ["ucb"]}, "Policy instance"),
+        ({"exploration": range(2000), "sigma": range(2000)}, "4,000,000 points"),
+        ([], "grid must be"),
+    ],
+)
+def test_a_bad_grid_fails_at_once(grid, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        small.run(grid, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_identification_agrees_with_the_literal_algorithm():
+    grid = {"H": [0.05, 0.8, 3], "g": [1, 3, 8], "bandit.sigma": [0.4]}
+    data = pm.identification_sweep(BANDIT, 64, 6, grid, seed=1)
+    assert data.identified.dims == (*grid, "run") and data.identified.sel(g=1).isnull().all()
+    truth, seen = np.array([2, 3]), set()
+    for run in range(6):
+        rewards = reward_table(jax.random.key(1), BANDIT.replace(sigma=0.4), 128, run)
+        for H in grid["H"]:
+            for g in (3, 8):
+                samples = (rewards[:64, 0], rewards[64:, 1])
+                found = np.array([paper.algorithm_one(y, 0.4, g, H)[0] for y in samples])
+                expected = ((found == truth).all(), (found % truth).any(), (truth % found).any())
+                point = data.sel(H=H, g=g, run=run)
+                assert (point.identified, point.missed, point.spurious) == expected
+                seen.add(expected)
+    assert len(seen) >= 3
+
+
+def test_sobol_indices_of_a_known_function(monkeypatch):
+    def additive(bandit, policy, horizon, runs, points, **options):
+        regret = [[point["H"] + 2 * point["sigma"]] for point in points]
+        return xr.Dataset({"regret": (("point", "run"), regret)})
+
+    monkeypatch.setattr("pmab_jax.sweeps.sobol.sweep", additive)
+    ranges = {"H": (1, 2), "g": (8, 12), "n": [60, 90], "sigma": (1, 2), "delta": (1e-6, 0.1)}
+    found = pm.sobol_indices(BANDIT, pm.TwoStage(), 1000, 1, ranges, samples=128)
+    truth = np.array([0.2, 0, 0, 0.8, 0])
+    for order in ("first_order", "total_order"):
+        assert np.allclose(found[order], truth, atol=0.04)
+        assert (found[f"{order}_low"] <= truth).all() and (truth <= found[f"{order}_high"]).all()
+    with pytest.raises(ValueError, match="invalid point"):
+        pm.sobol_indices(BANDIT, pm.TwoStage(), 1000, 1, {"H": (1, 2), "n": [900]})

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import pmab_jax as pm
+from pmab_jax import plots
+
+
+@pytest.fixture
+def ax():
+    return plots.new_figure()[1][0, 0]
+
+
+def test_curves_show_means_and_keep_names_as_text(ax):
+    curve = np.array([[1.0, 2], [3, 6]])
+    result = pm.Result(curve[:, 1], curve[:, 1], np.array([5, 10]), curve, None, None, "step")
+    assert plots.regret_curves({"_$x^{": result}, ax) is ax
+    assert ax.lines[0].get_xydata().tolist() == [[5, 2], [10, 4]]
+    assert ax.get_legend().texts[0].get_text() == r"_\$x^{"
+    ax.figure.draw_without_rendering()
+
+
+def test_heat_map_marks_the_default(ax):
+    variables = {"identified": (("g", "H", "run"), np.eye(2)[..., None]), "valid": (("g", "H"), np.eye(2) < 2)}
+    data = xr.Dataset(variables, {"g": [8, 12], "H": [1, 3]}, {"specification": '{"n": 100}'})
+    assert plots.heat_map(data, ax=ax).lines[0].get_xydata()[0] == pytest.approx([2.3675, 10], rel=1e-4)
+
+
+def test_regret_against_horizon_draws_both_bounds(ax):
+    data = xr.Dataset({"regret": (("horizon", "run"), [[1.0, 3], [5, 7]])}, {"horizon": [1000, 10_000]})
+    plots.regret_against_horizon(data, (2, 3), 0.1, ax)
+    assert ax.lines[-1].get_ydata()[0] == pm.theory.regret_lower_bound(1000, (2, 3))
+    assert ax.lines[-2].get_ydata()[1] == pm.theory.regret_upper_bound(10_000, (2, 3), 0.1)
+
+
+def test_periodogram_shades_what_was_excluded(ax):
+    plots.periodogram(np.resize([1.0, 0, 0, 0], 100), 0.01, ax)
+    centres = sorted(patch.get_x() + patch.get_width() / 2 for patch in ax.patches)
+    assert centres == pytest.approx([0, 0.25, 0.5]) and ax.get_title() == "period 4"
