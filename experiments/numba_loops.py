@@ -136,7 +136,9 @@ def tournament_run(
                 p = phase(t, guess[k])
                 total, width = counts[0, k, p] + counts[s, k, p], np.inf
                 if total > 0:
-                    width = (opening_term[k, p] + width_term(counts[s, k, p], sigma, log_scale)) / total
+                    width = (
+                        opening_term[k, p] + width_term(counts[s, k, p], sigma, log_scale)
+                    ) / total
                 if width > level:
                     arm = k
                     break

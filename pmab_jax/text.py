@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from typing import Any
 
 _MARKS = (
@@ -24,6 +25,9 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None
         except UnicodeDecodeError:
             if encoding:
                 raise
+            if _is_mostly_utf8(content):
+                encoding = "utf-8"
+                raise
             encoding = assumed = _code_page(content)
             text = content.decode(assumed)
     except LookupError:
@@ -36,6 +40,7 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError("This is not a text file: save it as CSV, xlsx or Parquet.")
+    text = unicodedata.normalize("NFC", text)
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text, assumed
 
 
@@ -60,6 +65,12 @@ def _marked_encoding(content: bytes) -> str | None:
         if zeros.count(0) > len(zeros) / 2 and others.count(0) <= len(others) / 10:
             return encoding
     return None
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    """A stray byte in UTF-8 is damage, and no sign of a code page."""
+    text = content[:1_000_000].decode("utf-8", "replace")
+    return len(re.findall(r"[^\x00-\x7f\ufffd]", text)) > 4 * text.count("\ufffd")
 
 
 def _code_page(content: bytes) -> str:

@@ -10,7 +10,9 @@ from tests.policies.examples import EXAMPLES
 from tests.policies.test_conformance import Greedy
 
 KEY, STEPS, SAVED_AT = jax.random.key(8), 300, 90
-TABLE = np.random.default_rng(0).random((STEPS, 3)) * 0.5 + 0.5 * (np.arange(STEPS)[:, None] % [2, 3, 4] == 0)
+TABLE = np.random.default_rng(0).random((STEPS, 3)) * 0.5 + 0.5 * (
+    np.arange(STEPS)[:, None] % [2, 3, 4] == 0
+)
 STORED = Path(__file__).parent / "stored" / "agents-v1"
 
 

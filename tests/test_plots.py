@@ -21,13 +21,20 @@ def test_curves_show_means_and_keep_names_as_text(ax):
 
 
 def test_heat_map_marks_the_default(ax):
-    variables = {"identified": (("g", "H", "run"), np.eye(2)[..., None]), "valid": (("g", "H"), np.eye(2) < 2)}
+    variables = {
+        "identified": (("g", "H", "run"), np.eye(2)[..., None]),
+        "valid": (("g", "H"), np.eye(2) < 2),
+    }
     data = xr.Dataset(variables, {"g": [8, 12], "H": [1, 3]}, {"specification": '{"n": 100}'})
-    assert plots.heat_map(data, ax=ax).lines[0].get_xydata()[0] == pytest.approx([2.3675, 10], rel=1e-4)
+    assert plots.heat_map(data, ax=ax).lines[0].get_xydata()[0] == pytest.approx(
+        [2.3675, 10], rel=1e-4
+    )
 
 
 def test_regret_against_horizon_draws_both_bounds(ax):
-    data = xr.Dataset({"regret": (("horizon", "run"), [[1.0, 3], [5, 7]])}, {"horizon": [1000, 10_000]})
+    data = xr.Dataset(
+        {"regret": (("horizon", "run"), [[1.0, 3], [5, 7]])}, {"horizon": [1000, 10_000]}
+    )
     plots.regret_against_horizon(data, (2, 3), 0.1, ax)
     assert ax.lines[-1].get_ydata()[0] == pm.theory.regret_lower_bound(1000, (2, 3))
     assert ax.lines[-2].get_ydata()[1] == pm.theory.regret_upper_bound(10_000, (2, 3), 0.1)

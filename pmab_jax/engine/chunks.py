@@ -84,4 +84,5 @@ def play_all(key: Array, request: Request, progress: Callable[[int], None] | Non
             target[runs.start : runs.stop] = source
         if progress is not None:
             progress(len(runs))
-    return jax.device_put(whole)
+    assert whole is not None
+    return whole

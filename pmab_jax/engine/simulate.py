@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from pmab_jax.bandits import Bandit
-from pmab_jax.core.arrays import ints, iota
+from pmab_jax.core.arrays import iota
 from pmab_jax.core.checks import is_traced
 from pmab_jax.core.streams import as_key
 from pmab_jax.engine.chunks import play_all
@@ -46,9 +46,9 @@ def simulate(
         outcome = play_chunk(key, iota(runs), runs, bandit, policy, plan)
     else:
         outcome = play_all(key, request, progress)
-    epochs = ints(checkpoints(request.plan.horizon))
     reward, curve, periods, arms = outcome
-    return Result(curve[:, -1], reward, epochs, curve, periods, arms, request.plan.engine)
+    arrays = (curve[:, -1], reward, checkpoints(request.plan.horizon), curve, periods, arms)
+    return Result(*jax.device_put(arrays), engine=request.plan.engine)
 
 
 def is_being_transformed(key: Array, *values: object) -> bool:

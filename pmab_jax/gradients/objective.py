@@ -29,9 +29,7 @@ class Estimate(NamedTuple):
     @classmethod
     def of(cls, samples: Array) -> "Estimate":
         """From independent samples along the first axis. One sample has an infinite error."""
-        if len(samples) == 1:
-            return cls(samples[0], jnp.full_like(samples[0], jnp.inf))
-        return cls(samples.mean(axis=0), samples.std(axis=0, ddof=1) / len(samples) ** 0.5)
+        return cls(*_mean_and_error(samples))
 
 
 class RegretGradient(NamedTuple):
@@ -91,6 +89,13 @@ def check_names(names: Any, known: list[str]) -> list[str]:
         if name not in known:
             raise unknown_name("real parameter", name, known)
     return list(dict.fromkeys(names))
+
+
+@jax.jit
+def _mean_and_error(samples: Array) -> tuple[Array, Array]:
+    if len(samples) == 1:
+        return samples[0], jnp.full_like(samples[0], jnp.inf)
+    return samples.mean(axis=0), samples.std(axis=0, ddof=1) / len(samples) ** 0.5
 
 
 def _width(smoothing: float | None, runs: int) -> float:

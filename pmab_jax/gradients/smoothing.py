@@ -1,5 +1,6 @@
 """Gradients by antithetic smoothing: differences of simulations that share their noise."""
 
+import functools
 from typing import Any
 
 import jax
@@ -73,25 +74,36 @@ def mean_slopes(
     key: Array, bandit: PeriodicBandit, policy: Policy, horizon: int, runs: int, step: Any
 ) -> Array:
     """[runs, K, P] differences. Each run moves all its means at once, by `step` up or down."""
+    pair = _moved_means(key, bandit, step, runs)
+
+    def side(batch: PeriodicBandit) -> Array:
+        return simulate(key, batch, policy, horizon, runs).regret
+
+    return _differences(pair.means, _each(side, (pair,), key, bandit, policy))
+
+
+@functools.partial(jax.jit, static_argnames="runs")
+def _moved_means(key: Array, bandit: PeriodicBandit, step: Any, runs: int) -> PeriodicBandit:
+    """Two batches of `runs` instances, moved in opposite directions."""
     shape = (runs, bandit.arms, bandit.longest)
-    means, lengths = jnp.resize(bandit.means, shape), jnp.resize(bandit.cycle_lengths, shape[:2])
-    sigma = jnp.resize(floats(bandit.sigma), runs)
+    lengths = jnp.resize(bandit.cycle_lengths, (2, *shape[:2]))
     stream = run_stream(key, iota(runs)[:, None, None], DIRECTION)
     coins = stream.uniform(iota(shape[1] * shape[2]).reshape(1, *shape[1:]))
-    is_used = iota(bandit.longest)[None, None] < lengths[..., None]
+    is_used = iota(bandit.longest)[None, None] < lengths[0, ..., None]
     shifts = jnp.where(coins < 0.5, -1.0, 1.0) * is_used * jnp.resize(step, runs)[:, None, None]
-
-    def side(sign: Array) -> tuple[Array, Array]:
-        moved = floats(means + sign * shifts)
-        moved = jnp.clip(moved, 0, 1) if bandit.noise == "bernoulli" else moved
-        batch = with_fields(bandit, means=moved, sigma=sigma, cycle_lengths=lengths)
-        return moved, simulate(key, batch, policy, horizon, runs).regret
-
-    values, regrets = _each(side, (floats([1, -1]),), key, bandit, policy)
-    spans = jnp.where(is_used, values[0] - values[1], jnp.inf)
-    return (regrets[0] - regrets[1])[:, None, None] / spans
+    means = floats(jnp.resize(bandit.means, (2, *shape)) + jnp.stack([shifts, -shifts]))
+    means = jnp.clip(means, 0, 1) if bandit.noise == "bernoulli" else means
+    sigma = jnp.resize(floats(bandit.sigma), (2, runs))
+    return with_fields(bandit, means=means, sigma=sigma, cycle_lengths=lengths)
 
 
+@jax.jit
+def _differences(means: Array, regrets: Array) -> Array:
+    spans = means[0] - means[1]
+    return (regrets[0] - regrets[1])[:, None, None] / jnp.where(spans == 0, jnp.inf, spans)
+
+
+@jax.jit
 def mean_step(bandit: PeriodicBandit, width: Any) -> Array:
     """How far to move the means: a share of sigma, the scale on which choices change."""
     size = jnp.abs(floats(bandit.means)).max()
@@ -110,5 +122,6 @@ def _each(function: Any, inputs: tuple[Any, ...], key: Array, *context: Any) -> 
     """`lax.map` under a trace; otherwise a plain loop, in which `simulate` uses every core."""
     if is_being_transformed(key, *context):
         return jax.lax.map(lambda row: function(*row), inputs)
-    rows = [function(*row) for row in zip(*inputs, strict=True)]
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *rows)
+    leaves, structure = jax.tree.flatten(jax.device_get(inputs))
+    rows = [function(*jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *rows)

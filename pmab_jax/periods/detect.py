@@ -7,6 +7,7 @@ side also averages over the season's strength and smoothness.
 
 import functools
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -83,15 +84,25 @@ def _detect(y: Any, level: Any, longest: int) -> PeriodDetection:
     def one(series: tuple[Array, Array]) -> PeriodDetection:
         whitened = whiten(*series)
         prior = _log_prior(longest, floats((~jnp.isnan(series[0])).sum()))
-        evidence = _log_odds(whitened, iota(longest) + 1, longest) + prior
-        first = _choose(evidence, whitened.present.sum()).period
-        # A strong short season hides a weak long one, so look again without it.
-        multiples = jnp.minimum(first * (iota(NESTED_MULTIPLES) + 1), longest)
-        gains = _log_odds(_without_season(whitened, first, longest), multiples, longest)
-        nested = evidence[first - 1] + gains + prior[multiples - 1] - prior[first - 1]
-        is_nested = (first > 1) & (multiples > first) & (multiples % first == 0)
-        evidence = evidence.at[multiples - 1].max(jnp.where(is_nested, nested, -jnp.inf))
-        return _choose(evidence.at[0].set(0), whitened.present.sum())
+
+        def look(turn: Array, found: PeriodDetection) -> PeriodDetection:
+            """Score the multiples of the period so far, with its own season taken out."""
+            rest, base = _without_season(whitened, found.period, longest), found.period - 1
+            offset = found.evidence[base] - prior[base] - logsumexp(rest.log_fit)
+
+            def score(multiple: Array, evidence: Array) -> Array:
+                period = multiple * found.period
+                odds = offset + _log_evidence(rest, period, longest) + prior[period - 1]
+                return evidence.at[period - 1].max(odds)
+
+            nested = jnp.minimum(NESTED_MULTIPLES, longest // found.period) * (found.period > 1)
+            last = ints(jnp.where(turn == 0, longest, nested))
+            evidence = lax.fori_loop(ints(2), last + 1, score, found.evidence)
+            return _choose(evidence, whitened.present.sum())
+
+        # A strong short season hides a weak long one, hence the second look.
+        nothing = jnp.full(longest, -jnp.inf, jnp.float32).at[0].set(0)
+        return lax.fori_loop(0, 2, look, PeriodDetection(ints(1), nothing, ints(1)))
 
     if y.ndim == 1:
         return one((y, jnp.asarray(level)))
@@ -103,11 +114,6 @@ def _log_prior(longest: int, samples: Array) -> Array:
     prior = CALENDAR_BONUS * np.isin(periods, CALENDAR_PERIODS) - LENGTH_PENALTY * np.log(periods)
     prior = floats(prior) - CYCLES_PENALTY * floats(periods) / samples - 1.0
     return jnp.where(2 * periods <= samples, prior, -jnp.inf).at[0].set(0)
-
-
-def _log_odds(series: Whitened, periods: Array, longest: int) -> Array:
-    scores = lax.map(lambda period: _log_evidence(series, period, longest), periods)
-    return scores - logsumexp(series.log_fit) - np.log(len(STRENGTHS) * len(DECAYS))
 
 
 def _fold(series: Whitened, period: Array, longest: int) -> tuple[Array, Array, Array]:
@@ -150,14 +156,10 @@ def _log_evidence(series: Whitened, period: Array, longest: int) -> Array:
     weights = orders[None] ** -decay
     ratios = samples * strength * weights / jnp.maximum(weights @ sizes, 1e-9)[:, None]
     unexplained = jnp.matmul(1 / (1 + ratios), shares, precision="highest") * between[None]
-    # Relative to the best filter, as float32 cannot hold log likelihoods of long series.
-    fit = (
-        -samples
-        / 2
-        * jnp.log(jnp.where(period == 1, 1, (within[None] + unexplained) / (total[None] + 1e-30)))
-    )
-    fit = jnp.where(total[None] > 0, fit, 0)
-    return logsumexp(series.log_fit[None] + fit - (jnp.log1p(ratios) @ sizes)[:, None] / 2)
+    left = jnp.where(total[None] > 0, (within[None] + unexplained) / total[None], 1)
+    fit = -samples / 2 * jnp.log(left)
+    complexity = (jnp.log1p(ratios) @ sizes)[:, None] / 2
+    return logsumexp(series.log_fit[None] + fit - complexity) - math.log(len(ratios))
 
 
 def _choose(evidence: Array, samples: Array) -> PeriodDetection:

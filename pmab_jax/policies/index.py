@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from pmab_jax.core.arrays import (
     Sum,
+    add_at,
     first_best,
     floats,
     in_own_run,
@@ -16,7 +17,6 @@ from pmab_jax.core.arrays import (
     one_hot,
     pick,
     put_flat,
-    add_at,
     take,
 )
 from pmab_jax.core.checks import period_tuple

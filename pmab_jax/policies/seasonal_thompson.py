@@ -112,7 +112,9 @@ class SeasonalThompson(Policy):
 
         centre, doubt = phase_posterior(count, mean, leading(iota(self.max_period), y) == 0, own)
         surprise = (y - centre) ** 2 / (TAILS * own.noise * (1 + doubt))
-        density = -jnp.log((1 + doubt) * (1 + jnp.minimum(surprise, MOST_SURPRISE)) ** (TAILS + 1)) / 2
+        density = (
+            -jnp.log((1 + doubt) * (1 + jnp.minimum(surprise, MOST_SURPRISE)) ** (TAILS + 1)) / 2
+        )
         evidence = pick(state.evidence, arm) + jnp.where(own.flat > 0, density, 0)
         evidence = evidence - evidence.max(axis=0, keepdims=True)
         weights = leading(self._period_prior, y) * jnp.exp(SHARPNESS * evidence)

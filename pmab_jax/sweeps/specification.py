@@ -55,7 +55,7 @@ def read_specification(path: Path) -> Specification:
     document = _parse(path)
     if whole_number("version", document.get("version", 1)) > FORMAT_VERSION:
         raise ValueError(f"{path} has version {document['version']}: upgrade pmab-jax to read it.")
-    kind = str(document.get("kind", "regret"))
+    kind = str(document.get("kind", "regret")).lower()
     if kind not in _KEYS:
         raise unknown_name("kind", kind, _KEYS)
     _check_keys(f"setting of a {kind} sweep", document, _KEYS[kind])

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pmab_jax.core.checks import unknown_name
-from pmab_jax.tables.layout import EMPTY, NUMBER, TEXT, Body
+from pmab_jax.tables.kinds import EMPTY, NUMBER, TEXT
+from pmab_jax.tables.layout import Body
 from pmab_jax.tables.numbers import parse_numbers
 from pmab_jax.tables.source import MOST_COLUMNS, check_size
 from pmab_jax.tables.time_columns import Time, calendar_columns, counters, plain_name

@@ -63,7 +63,7 @@ def read_table(
         empty_rows: "keep" or "drop" rows of empty cells, when there is no time to go by.
     """
     # pandas is slow to import, and most users of the package read no file.
-    from pmab_jax.tables import arms, layout, numbers, source, stamps, time_columns, timeline
+    from pmab_jax.tables import arms, kinds, layout, numbers, source, stamps, time_columns, timeline
 
     for option, value, choices in (
         ("--decimal", decimal, (".", ",")),
@@ -79,7 +79,7 @@ def read_table(
     notes: list[str] = []
     grid = source.load_grid(Path(path), encoding, delimiter, sheet, notes)
     body = layout.find_body(grid, header, empty_rows, notes)
-    numeric = {name: body.cells[name] for name, kind in body.kinds.items() if kind == layout.NUMBER}
+    numeric = {name: body.cells[name] for name, kind in body.kinds.items() if kind == kinds.NUMBER}
     decimal = decimal or numbers.decimal_mark(numeric, grid.delimiter, notes)
     is_filled = (body.cells != "").any(axis=1)
     solid = body if is_filled.all() else body._replace(cells=body.cells[is_filled])
@@ -99,7 +99,7 @@ def read_table(
     else:
         positions, times, step, suggested = timeline.place_rows(clock.values, solid.cells.index)
         notes.append(f"Time: {', '.join(map(repr, clock.columns))}, in steps of {step}.")
-        _report_order(positions, found.owners, solid.cells.index, notes)
+        _report_order(positions, found, solid.cells.index, notes)
     source.check_size("cells", (positions.max() + 1) * len(found.names), source.MOST_CELLS)
     names, table = _drop_empty(found.names, _merge(found, positions), columns is not None, notes)
     notes.append(f"Arms: {', '.join(map(repr, names))}.")
@@ -108,13 +108,14 @@ def read_table(
     return Table(tuple(names), table, filled, times, suggested, tuple(notes))
 
 
-def _report_order(positions: np.ndarray, owners: Any, lines: Any, notes: list[str]) -> None:
+def _report_order(positions: np.ndarray, found: Any, lines: Any, notes: list[str]) -> None:
+    owners = found.owners
     keys = positions if owners is None else (positions * (owners.max() + 1) + owners)[owners >= 0]
     repeats = len(keys) - len(np.unique(keys))
-    if repeats > 0.55 * len(keys):
+    if repeats > 0.4 * len(keys) and not _are_copies(positions, found):
         first = lines[np.flatnonzero(np.bincount(positions)[positions] > 1)[1]]
         raise ValueError(
-            f"Most rows repeat a time, as line {first} does. Name the column that tells them apart "
+            f"Many rows repeat a time, as line {first} does. Name the column that tells them apart "
             "with --arm, pick a finer --time, or set --time none."
         )
     if owners is None and (np.diff(positions) < 0).mean() > 0.01:
@@ -123,6 +124,13 @@ def _report_order(positions: np.ndarray, owners: Any, lines: Any, notes: list[st
         notes.append(f"Merged {repeats:,} rows that repeat a time into their means.")
     if missing := positions.max() + 1 - len(np.unique(positions)):
         notes.append(f"Inserted {missing:,} missing time steps.")
+
+
+def _are_copies(positions: np.ndarray, found: Any) -> bool:
+    """Whether the rows that repeat a time repeat its rewards too."""
+    labels = [positions] if found.owners is None else [positions, found.owners]
+    rows = np.nan_to_num(np.column_stack([*labels, *found.values]))
+    return len(np.unique(rows, axis=0)) < 1.1 * len(np.unique(rows[:, : len(labels)], axis=0))
 
 
 def _merge(found: Any, positions: np.ndarray) -> np.ndarray:

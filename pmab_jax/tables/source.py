@@ -161,7 +161,8 @@ def _from_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Grid:
         notes.append(f"Read the sheet {tables[0]!r}; --sheet picks another.")
     rows = pages[tables[0]]
     _check_shape(len(rows), max(map(len, rows)))
-    texts = [["" if value is None else str(value) for value in row] or [""] for row in rows]
+    width = max(map(len, rows))
+    texts = [["" if x is None else str(x) for x in row] + [""] * (width - len(row)) for row in rows]
     return Grid(_tidy(pd.DataFrame(texts).astype(TEXT)), None)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pmab_jax.core.checks import unknown_name
-from pmab_jax.tables.layout import CLOCK, NUMBER, STAMP, TEXT, Body
+from pmab_jax.tables.kinds import CLOCK, NUMBER, STAMP, TEXT
+from pmab_jax.tables.layout import Body
 from pmab_jax.tables.numbers import is_missing, parse_numbers
 from pmab_jax.tables.stamps import assemble, month_number, parse_clock, parse_stamps
 

@@ -26,7 +26,9 @@ def test_bad_instances_are_refused(arguments, message):
         PeriodicBandit.from_means(*arguments)
 
 
-@pytest.mark.parametrize(("noise", "sd"), [("gaussian", 2), ("uniform", 2), ("bernoulli", 0.21**0.5)])
+@pytest.mark.parametrize(
+    ("noise", "sd"), [("gaussian", 2), ("uniform", 2), ("bernoulli", 0.21**0.5)]
+)
 def test_each_noise_has_its_mean_and_spread(noise, sd):
     rewards = simulate(KEY, PeriodicBandit.from_means([[0.3]], 2, noise), Uniform(), 1, 8000).reward
     assert rewards.mean() == pytest.approx(0.3, abs=4 * sd / 8000**0.5)

@@ -31,7 +31,9 @@ def pmab(capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     times, noise = pd.date_range("2024-01-01", periods=240, freq="h"), np.random.default_rng(0)
     columns = {ODD_NAME: np.cos(times.hour * np.pi / 12), "flat": np.zeros(240)}
-    (pd.DataFrame(columns, times.rename("time")) + noise.normal(2, 0.1, (240, 2))).to_csv("hourly.csv")
+    (pd.DataFrame(columns, times.rename("time")) + noise.normal(2, 0.1, (240, 2))).to_csv(
+        "hourly.csv"
+    )
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["pmab", *map(str, arguments)])
@@ -46,7 +48,9 @@ def test_the_demo_finds_the_periods_and_replaces_no_file(pmab):
     Path("regret.png").write_text("mine")
     code, out, _ = pmab("run", "--runs", 16)
     [row] = [line for line in out.splitlines() if "two-stage" in line and "100.0%" in line]
-    assert code == 0 and row.count("2, 3, 4") == 2 and "two-stage - ucb" in out and "fails" not in out
+    assert (
+        code == 0 and row.count("2, 3, 4") == 2 and "two-stage - ucb" in out and "fails" not in out
+    )
     assert Path("regret.png").read_text() == "mine" and Path("regret-2.png").stat().st_size > 5000
 
 
@@ -65,7 +69,12 @@ def test_a_table_as_json_with_the_warning_about_reach(pmab):
 def test_periods_keep_names_as_text(pmab):
     assert json.loads(pmab("periods", "hourly.csv", "--json")[1]) == {ODD_NAME: 24, "flat": 1}
     code, out, _ = pmab("periods", "hourly.csv", "--plot", "p.png")
-    assert code == 0 and "Algorithm 1" in out and "=[red]$\\frac{$\\x1b[2J" in out and "\x1b" not in out
+    assert (
+        code == 0
+        and "Algorithm 1" in out
+        and "=[red]$\\frac{$\\x1b[2J" in out
+        and "\x1b" not in out
+    )
 
 
 @pytest.mark.parametrize(
@@ -90,7 +99,10 @@ def test_errors_are_one_line(pmab, arguments, message):
 
 
 def test_a_sweep_from_a_file_in_any_encoding(pmab):
-    for text, encoding in ((SPEC, "utf-8"), (SPEC.replace("\n", "\r\n").replace('"', "\u201d"), "utf-16")):
+    for text, encoding in (
+        (SPEC, "utf-8"),
+        (SPEC.replace("\n", "\r\n").replace('"', "\u201d"), "utf-16"),
+    ):
         Path("spec.toml").write_bytes(text.encode(encoding))
         code, out, _ = pmab("sweep", "spec.toml", "--out", "out")
         assert code == 0 and "3 points are invalid" in out
@@ -98,7 +110,9 @@ def test_a_sweep_from_a_file_in_any_encoding(pmab):
     assert summary["bandit.noise"].tolist() == ["gaussian", "'=cmd"] * 3
     with xr.open_dataset("out/results.nc") as data:
         assert np.allclose(summary.regret, data.regret.mean("run").values.ravel(), equal_nan=True)
-    assert summary.exploration[::2].tolist() == [0.5, 1, 2] and Path("out/regret_curves.png").exists()
+    assert (
+        summary.exploration[::2].tolist() == [0.5, 1, 2] and Path("out/regret_curves.png").exists()
+    )
 
 
 @pytest.mark.parametrize(
@@ -139,4 +153,8 @@ def test_slips_in_a_specification(pmab, right, wrong, message):
 
 
 def test_the_shipped_specifications_cover_every_kind():
-    assert {read_specification(path).kind for path in EXAMPLES} == {"regret", "identification", "sobol"}
+    assert {read_specification(path).kind for path in EXAMPLES} == {
+        "regret",
+        "identification",
+        "sobol",
+    }

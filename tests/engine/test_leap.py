@@ -26,7 +26,9 @@ def padded(bandit):
 )
 def test_noiseless_leaping_gives_the_step_engines_results(seed, periods, sigma, H):
     means = np.random.default_rng(seed).random((3, LONGEST))
-    bandit = padded(pm.PeriodicBandit.from_means([m[:p] for m, p in zip(means, periods, strict=True)], 0))
+    bandit = padded(
+        pm.PeriodicBandit.from_means([m[:p] for m, p in zip(means, periods, strict=True)], 0)
+    )
     policy = pm.TwoStage(H=H, sigma=sigma, max_period=11)
     step, leap = (pm.simulate(KEY, bandit, policy, 700_001, engine=e) for e in ("step", "leap"))
     assert (step.engine, leap.engine) == ("step", "leap") and (step.periods == leap.periods).all()
@@ -96,4 +98,7 @@ def test_two_billion_steps():
 def test_leap_is_refused_where_it_is_invalid_and_auto_steps(bandit, policy, record, reason):
     with pytest.raises(ValueError, match=reason):
         pm.simulate(KEY, bandit, policy, 100, 20, engine="leap", record=record)
-    assert jax.eval_shape(lambda: pm.simulate(KEY, bandit, policy, 100, 20, record=record)).engine == "step"
+    assert (
+        jax.eval_shape(lambda: pm.simulate(KEY, bandit, policy, 100, 20, record=record)).engine
+        == "step"
+    )

@@ -29,9 +29,13 @@ def numbers(result, runs=slice(None)):
 def test_a_run_depends_on_the_key_and_its_number_alone(policy, horizon, monkeypatch):
     many = pm.simulate(KEY, BANDIT, policy, horizon, 300)
     assert len(np.unique(many.reward)) > 280
-    chex.assert_trees_all_equal(numbers(pm.simulate(KEY, BANDIT, policy, horizon)), numbers(many, slice(1)))
+    chex.assert_trees_all_equal(
+        numbers(pm.simulate(KEY, BANDIT, policy, horizon)), numbers(many, slice(1))
+    )
     monkeypatch.setattr("pmab_jax.engine.chunks.cores", lambda: 7)
-    chex.assert_trees_all_equal(numbers(pm.simulate(KEY, BANDIT, policy, horizon, 99)), numbers(many, slice(99)))
+    chex.assert_trees_all_equal(
+        numbers(pm.simulate(KEY, BANDIT, policy, horizon, 99)), numbers(many, slice(99))
+    )
 
 
 def test_policies_meet_the_same_noise():
@@ -57,7 +61,11 @@ def test_inside_jit_and_vmap_with_one_trace_and_nan_for_the_invalid():
 
 
 def test_plain_calls_compile_once_for_many_values(compilations):
-    for H, g, sigma, runs in [(1, 8, 0.1, 1), (2.5, 4, 0.2, 50), (np.float32(3), jnp.int32(20), 0, 7)]:
+    for H, g, sigma, runs in [
+        (1, 8, 0.1, 1),
+        (2.5, 4, 0.2, 50),
+        (np.float32(3), jnp.int32(20), 0, 7),
+    ]:
         pm.simulate(KEY, BANDIT, pm.TwoStage(g=g, H=H, sigma=sigma, max_period=4), 9999, runs)
     assert sum("play_chunk" in name for name in compilations) == 1
 
@@ -68,7 +76,9 @@ def test_a_batch_plays_each_instance_as_it_would_be_played_alone(policy, horizon
     together = pm.simulate(KEY, pm.PeriodicBandit.stack([BANDIT, other]), policy, horizon, 4)
     for i, bandit in enumerate((BANDIT, other)):
         alone = pm.simulate(KEY, bandit, policy, horizon, 4)
-        chex.assert_trees_all_close(numbers(together, slice(i, 4, 2)), numbers(alone, slice(i, 4, 2)), rtol=1e-5)
+        chex.assert_trees_all_close(
+            numbers(together, slice(i, 4, 2)), numbers(alone, slice(i, 4, 2)), rtol=1e-5
+        )
 
 
 def test_sums_stay_accurate_at_a_horizon_of_ten_to_the_eight():
@@ -88,7 +98,9 @@ def test_sums_stay_accurate_at_a_horizon_of_ten_to_the_eight():
 @pytest.mark.parametrize("policy", [pm.TwoStage(n=50), pm.UCB()])
 def test_memory_does_not_grow_with_the_horizon(policy):
     def largest_array(horizon):
-        text = str(jax.make_jaxpr(lambda: pm.simulate(KEY, BANDIT, policy, horizon, 4, engine="step"))())
+        text = str(
+            jax.make_jaxpr(lambda: pm.simulate(KEY, BANDIT, policy, horizon, 4, engine="step"))()
+        )
         shapes = re.findall(r"[fiuc]\d+\[([\d,]+)\]", text)
         return max(np.prod([int(size) for size in shape.split(",")]) for shape in shapes)
 
@@ -140,16 +152,22 @@ def test_an_arm_that_does_not_exist_gives_nan():
 @pytest.mark.parametrize("engine", ["leap", "lanes"])
 def test_lowers_for_cuda_with_no_host_callback(engine, monkeypatch):
     monkeypatch.setattr(plan, "on_cpu", lambda: False)
-    policy, engine = (pm.SeasonalThompson(), "step") if engine == "lanes" else (pm.TwoStage(), engine)
+    policy, engine = (
+        (pm.SeasonalThompson(), "step") if engine == "lanes" else (pm.TwoStage(), engine)
+    )
     regret = jax.jit(lambda key: pm.simulate(key, BANDIT, policy, 10**7, 512, engine=engine).regret)
     text = jax.export.export(regret, platforms=["cuda"])(KEY).mlir_module()
-    assert "stablehlo.while" in text and not re.search(r"stablehlo.(custom_call|outfeed|send)", text)
+    assert "stablehlo.while" in text and not re.search(
+        r"stablehlo.(custom_call|outfeed|send)", text
+    )
 
 
 def test_the_accelerators_grouped_path_gives_the_same_results():
     request = plan.prepare(BANDIT, TWO_STAGE, HORIZON, 4, "leap", False)
     grouped = play_chunk(KEY, jnp.arange(4), 4, *request[:2], request.plan._replace(group=2))
-    assert np.allclose(grouped.curve, pm.simulate(KEY, BANDIT, TWO_STAGE, HORIZON, 4).curve, rtol=1e-5)
+    assert np.allclose(
+        grouped.curve, pm.simulate(KEY, BANDIT, TWO_STAGE, HORIZON, 4).curve, rtol=1e-5
+    )
 
 
 SCRIPT = """

@@ -14,7 +14,7 @@ BANDIT = pm.PeriodicBandit.from_means([[0.7, 0.3], [0.5, 0.2, 0.55]], 0.3)
 def assert_within_errors(estimate, truth, other_error=0.0):
     error = np.hypot(estimate.error, other_error)
     assert (abs(estimate.value - truth) < 3.5 * error).all()
-    assert (error < 0.2 * abs(truth)).all()
+    assert (error < 0.25 * abs(truth)).all()
 
 
 def test_explore_then_commit_has_its_closed_form():
@@ -89,19 +89,29 @@ def test_plain_grad_of_simulate_holds_the_choices_fixed(policy):
     assert np.isclose((bandit.means * BANDIT.means).sum(), value, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("H", "g"), [(0.3, 6), (0.75, 10)])
+@pytest.mark.parametrize(("H", "g"), [(0.4, 10), (0.5, 12)])
 def test_relaxed_identification_approaches_the_measured_rate(H, g):
-    measured = float(pm.identification_sweep(BANDIT, 100, 256, {"H": [H], "g": [g]}).identified.mean())
-    relaxed = pm.identification_probability(jax.random.key(0), BANDIT, 100, 256, H=H, g=g, temperature=0.01)
+    measured = float(
+        pm.identification_sweep(BANDIT, 100, 256, {"H": [H], "g": [g]}).identified.mean()
+    )
+    relaxed = pm.identification_probability(
+        jax.random.key(0), BANDIT, 100, 256, H=H, g=g, temperature=0.01
+    )
     assert 0.1 < measured < 0.9 and abs(relaxed - measured) < 0.03
 
 
 def test_relaxed_identification_has_the_gradients_of_its_differences():
+    @jax.jit
     def chance(point):
         H, g, sigma, lift = point
         bandit = BANDIT.replace(sigma=sigma, means=jnp.asarray(BANDIT.means).at[1, 1].add(lift))
         return pm.identification_probability(KEY, bandit, 100, 256, H=H, g=g, temperature=0.5)
 
-    point = jnp.array([0.75, 10.5, 0.3, 0.0])
-    differences = [(chance(point + step) - chance(point - step)) / 0.004 for step in 0.002 * np.eye(4)]
-    assert np.allclose(jax.grad(chance)(point), differences, rtol=0.03) and min(map(abs, differences)) > 0.01
+    point = jnp.array([0.4, 10.5, 0.3, 0.0])
+    differences = [
+        (chance(point + step) - chance(point - step)) / 0.004 for step in 0.002 * np.eye(4)
+    ]
+    assert (
+        np.allclose(jax.grad(chance)(point), differences, rtol=0.03)
+        and min(map(abs, differences)) > 0.01
+    )

@@ -23,7 +23,9 @@ def test_tuning_leaves_the_defaults_plateau_and_nears_the_best_of_a_grid():
 @pytest.mark.parametrize("optimizer", [optax.sgd(1e4), optax.lbfgs()])
 def test_any_optimizer_keeps_parameters_valid_over_a_family(optimizer):
     family = pm.families.uniform_phases(KEY, (1, 1, 1), 0.2, instances=64)
-    found = pm.tune(KEY, family, pm.EpsilonGreedy(0.9), 200, ("epsilon",), optimizer=optimizer, steps=2)
+    found = pm.tune(
+        KEY, family, pm.EpsilonGreedy(0.9), 200, ("epsilon",), optimizer=optimizer, steps=2
+    )
     assert ((found.path["epsilon"] > 0) & (found.path["epsilon"] < 1)).all()
     assert found.after.value < found.before.value / 1.5
 

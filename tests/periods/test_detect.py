@@ -46,7 +46,14 @@ def test_nested_seasons():
 
 def test_exact_and_degenerate_series():
     t = np.arange(120.0)
-    cases = [(t % 5, 5), (1e9 + t % 2, 2), (1e-20 * (t % 3), 3), (t % 10 == 0, 10), (t, 1), (0 * t, 1)]
+    cases = [
+        (t % 5, 5),
+        (1e9 + t % 2, 2),
+        (1e-20 * (t % 3), 3),
+        (t % 10 == 0, 10),
+        (t, 1),
+        (0 * t, 1),
+    ]
     for y, period in [*cases, ([1.0], 1), ([1.0, 2.0, 1.0], 1)]:
         assert detect_period(y).period == period
     assert jax.jit(detect_period)(t % 5).period == 5
@@ -68,7 +75,9 @@ def test_evidence_is_the_literal_marginal_likelihood():
         densities.append(log_density(np.eye(n) + strength * season))
     series = Whitened(*(jax.numpy.asarray(x) for x in (y[:, None], np.ones(n), np.zeros(1))))
     fast = detect._log_evidence(series, jax.numpy.int32(period), 24)
-    assert fast == pytest.approx(logsumexp(densities) - log_density(np.eye(n)), abs=1e-3)
+    assert fast == pytest.approx(
+        logsumexp(densities, b=1 / len(densities)) - log_density(np.eye(n)), abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("y", [[], [np.nan] * 5, [1, np.inf], [["a"]], np.ones((2, 2, 2))])

@@ -19,7 +19,9 @@ def test_agrees_with_the_literal_version(options):
 
 
 def regret(bandit, policy=None):
-    return float(pm.simulate(KEY, bandit, policy or pm.SeasonalThompson(8), 3000, 128).regret.mean())
+    return float(
+        pm.simulate(KEY, bandit, policy or pm.SeasonalThompson(8), 3000, 128).regret.mean()
+    )
 
 
 def test_comes_close_to_thompson_told_the_periods():
@@ -55,5 +57,7 @@ def test_forgetting_follows_a_switch():
 
 def test_beats_the_best_sidewalk_of_the_fremont_bridge(real_data):
     table = pm.read_table(real_data / "fremont_bridge.csv").rewards
-    result = pm.simulate(KEY, pm.ReplayBandit.from_array(table), pm.SeasonalThompson(168), len(table), 8)
+    result = pm.simulate(
+        KEY, pm.ReplayBandit.from_array(table), pm.SeasonalThompson(168), len(table), 8
+    )
     assert result.reward.mean() >= 1.17 * table.sum(axis=0).max()

@@ -36,11 +36,14 @@ def assert_literal(bandit, policy, run=0, **options):
 
 
 @pytest.mark.parametrize(
-    ("sigma", "H", "is_right"), [(0.1, 1.5, True), (0.3, 5.0, False), (2.0, 0.05, False), (0, 1, True)]
+    ("sigma", "H", "is_right"),
+    [(0.1, 1.5, True), (0.3, 5.0, False), (2.0, 0.05, False), (0, 1, True)],
 )
 def test_pull_for_pull_with_right_missed_and_spurious_periods(sigma, H, is_right):
     options = {"n": 100, "H": H, "delta": 0.5, "max_period": 11}
-    periods = assert_literal(PeriodicBandit.from_means(CYCLES, sigma), TwoStage(**options), 1, **options)
+    periods = assert_literal(
+        PeriodicBandit.from_means(CYCLES, sigma), TwoStage(**options), 1, **options
+    )
     assert (periods == [2, 3, 4]) == is_right
 
 

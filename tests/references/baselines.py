@@ -37,7 +37,9 @@ def draw(chances, uniform):
 
 
 def ucb(periods, sigma, c=2.0):
-    return best_index(lambda x, t, u: x.mean() + sigma * math.sqrt(c * math.log(t) / len(x)), periods)
+    return best_index(
+        lambda x, t, u: x.mean() + sigma * math.sqrt(c * math.log(t) / len(x)), periods
+    )
 
 
 def thompson(periods, sigma):
@@ -121,7 +123,9 @@ def exp3s(arms, gamma, alpha):
         for arm, reward in zip(pulls, paid, strict=True):
             chances = (1 - gamma) * weights / weights.sum() + gamma / arms
             estimate = (np.arange(arms) == arm) * reward / chances
-            weights = weights * np.exp(gamma * estimate / arms) + math.e * alpha / arms * weights.sum()
+            weights = (
+                weights * np.exp(gamma * estimate / arms) + math.e * alpha / arms * weights.sum()
+            )
         return draw((1 - gamma) * weights / weights.sum() + gamma / arms, draws[0])
 
     return choose

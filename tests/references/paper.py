@@ -88,7 +88,9 @@ def two_stage(rewards, sigma, n=None, delta=None, periods=None, **stage_one):
         while pulls[t] < 0:
             old = {k: same_cell(opening, k, t) for k in active}
             new = {k: same_cell(index_sets[s], k, t) for k in active}
-            widths = {k: width(len(old[k]), len(new[k]), sigma, sum(periods), delta) for k in active}
+            widths = {
+                k: width(len(old[k]), len(new[k]), sigma, sum(periods), delta) for k in active
+            }
             if wide := [k for k in active if widths[k] > 2.0**-s * sigma]:
                 pulls[t] = wide[0]
                 index_sets[s] = np.append(index_sets[s], t)

@@ -32,7 +32,9 @@ def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, ha
         draws = np.full(arms, np.inf)
         for k in (k for k in range(arms) if seen[k]):
             chances = softmax(log_prior + 1.15 * evidence[k])
-            mean, spread = posterior(k, periods[np.searchsorted(chances.cumsum(), period_draws[t, k])], t)
+            mean, spread = posterior(
+                k, periods[np.searchsorted(chances.cumsum(), period_draws[t, k])], t
+            )
             z = ndtri(mean_draws[t, k])
             draws[k] = mean + 0.57 * np.sqrt(spread) * (z + 0.03 * z**3)
         k = int(np.argmax(draws))
@@ -60,11 +62,15 @@ def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, ha
         variance = variance if np.ptp(values) else 0.0
         total = variance or 1.0
         shared = (residual.sum() + 0.6 * 0.65 * total) / (freedom.sum() + 0.6)
-        noise = (residual + 15 * shared) / (freedom + 15) if sigma is None else np.full(arms, sigma**2)
+        noise = (
+            (residual + 15 * shared) / (freedom + 15) if sigma is None else np.full(arms, sigma**2)
+        )
         for j in range(arms):
             values, weights = np.reshape(seen[j], (-1, 2)).T
             own = np.average(values, weights=weights) if len(values) else 0.0
             spread = (weights @ (values - own) ** 2 + 8 * total) / (weights.sum() + 8)
-            season[j] = 2.3 * max(spread - noise[j], 0.2 * spread) + 0.75 * total / (weights.sum() + 7)
+            season[j] = 2.3 * max(spread - noise[j], 0.2 * spread) + 0.75 * total / (
+                weights.sum() + 7
+            )
             level[j] = (weights @ values + 7 * centre) / (weights.sum() + 7)
     return np.array(pulls), (log_prior + 1.15 * evidence).argmax(axis=1) + 1

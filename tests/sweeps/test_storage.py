@@ -92,7 +92,11 @@ def test_a_version_1_folder_opens_whole(tmp_path):
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_result(tmp_path):
     distributed = pytest.importorskip("dask.distributed")
     grid = {"exploration": [0.01 * i for i in range(4 * work.FEWEST_CHUNKS)]}
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
         distributed.Client(cluster) as client,

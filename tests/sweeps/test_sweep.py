@@ -25,7 +25,11 @@ def test_h_and_g_compile_once_and_each_point_is_its_own_simulation(compilations)
     invalid = data.sel(g=2)
     assert not invalid.valid.any() and invalid.regret.isnull().all()
     assert "pi * U2" in invalid.reason.values[0] and data.sel(g=[5, 16]).regret.notnull().all()
-    assert json.loads(data.specification)["policy"] == {"name": "two-stage", "n": 250, "max_period": 4}
+    assert json.loads(data.specification)["policy"] == {
+        "name": "two-stage",
+        "n": 250,
+        "max_period": 4,
+    }
     assert data.seed == 3 and jax.__version__ in data.versions
 
 
@@ -40,7 +44,7 @@ def test_a_point_does_not_depend_on_the_others_or_on_the_chunks(monkeypatch):
 def test_policies_instances_and_horizons():
     three = pm.PeriodicBandit.from_means([[0.1], [0.2], [0.9]], 0.1)
     grid = {"policy": [pm.Uniform(), pm.UCB()], "bandit": {"two": BANDIT, "three": three}}
-    data = small.run({**grid, "horizon": [50], "exploration": [0, 9]})
+    data = small.run({**grid, "horizon": [50], "exploration": [0, 90]})
     assert data.policy.values.tolist() == ["uniform", "ucb"] and data.epochs.max() == 50
     uniform, ucb = data.regret.sel(bandit="three").mean("run").squeeze().values
     assert uniform[0] == uniform[1] and ucb[0] < ucb[1] < uniform[0]

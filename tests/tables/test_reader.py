@@ -36,7 +36,9 @@ def binary(method, frame=FRAME, **options):
 
 
 def written(style, **options):
-    return csv(FRAME.assign(**{name: FRAME[name].map(style) for name in ("caf\u00e9", "b")}), **options)
+    return csv(
+        FRAME.assign(**{name: FRAME[name].map(style) for name in ("caf\u00e9", "b")}), **options
+    )
 
 
 def retimed(**columns):
@@ -44,14 +46,19 @@ def retimed(**columns):
 
 
 TWINS = {
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+    },
     **{f"separator {sep!r}": csv(sep=sep) for sep in ";\t|"},
     **{f"line end {end!r}": CLEAN.replace("\n", end) for end in ("\r", "\r\n", "\r\r\n", "\n\n")},
     "decimal comma": csv(sep=";", decimal=","),
     "quoted decimal comma": csv(decimal=","),
     "thousands": written("{:,.2f}".format),
     "german": written(lambda x: f"{x:,.2f}".translate(str.maketrans(",.", ".,")), sep=";"),
-    "french": written(lambda x: f"{x:,.2f} \u20ac".translate(str.maketrans(",.", "\u202f,")), sep=";"),
+    "french": written(
+        lambda x: f"{x:,.2f} \u20ac".translate(str.maketrans(",.", "\u202f,")), sep=";"
+    ),
     "title": "Sales, by hour\nExported,2024-05-01,\n\n" + CLEAN,
     "comment and hint": "sep=;\n# made by a logger\n" + csv(sep=";"),
     "units": HEAD + ",EUR,EUR\n" + "".join(ROWS),
@@ -59,12 +66,16 @@ TWINS = {
     "empty rows": HEAD + ",,\n" + "".join(ROWS[:9]) + "\n,,\n" + "".join(ROWS[9:]) + ",,\n",
     "empty columns": "".join(f",{line[:-1]},\n" for line in [HEAD, *ROWS]),
     "repeated header": HEAD + "".join(ROWS[:50]) + HEAD + "".join(ROWS[50:]),
+    "every row twice": CLEAN + "".join(ROWS),
+    "separate accents": CLEAN.replace("\u00e9", "e\u0301"),
     "padded": CLEAN.replace(",", " , "),
     "row numbers": csv(index=True),
     "newest first": csv(FRAME[::-1]),
     "shuffled": csv(FRAME.sample(frac=1, random_state=0)),
     "long": csv(FRAME.melt("time", var_name="arm", value_name="reward")),
-    "long, unnamed": csv(FRAME.melt("time", var_name="shop", value_name="sales").sort_values("time", kind="stable")),
+    "long, unnamed": csv(
+        FRAME.melt("time", var_name="shop", value_name="sales").sort_values("time", kind="stable")
+    ),
     **{
         f"dates {style}": csv(date_format=style)
         for style in (
@@ -119,7 +130,12 @@ def test_empty_rows_can_be_dropped(read):
 
 @given(st.sets(st.integers(1, 58), max_size=15), st.sets(st.integers(0, 59), max_size=10))
 def test_missing_steps_are_inserted_and_duplicates_merged(tmp_path_factory, dropped, doubled):
-    rows = [(TIMES[i], 3 * i + d) for i in range(60) if i not in dropped for d in ((-1, 1) if i in doubled else (0,))]
+    rows = [
+        (TIMES[i], 3 * i + d)
+        for i in range(60)
+        if i not in dropped
+        for d in ((-1, 1) if i in doubled else (0,))
+    ]
     path = tmp_path_factory.mktemp("gaps") / "table.csv"
     path.write_text(csv(pd.DataFrame(rows, columns=["when", "x"])))
     table = read_table(path)
@@ -139,7 +155,9 @@ def test_phases_follow_the_local_clock_across_daylight_saving(read):
 @pytest.mark.parametrize("style", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%b %Y", "%Y-%m", "%b-%y"])
 def test_months_with_one_missing(read, style):
     months = pd.date_range("2019-01-01", periods=40, freq="MS")
-    table = read(csv(pd.DataFrame({"when": months, "x": 2.5 * np.arange(40)}).drop(7), date_format=style))
+    table = read(
+        csv(pd.DataFrame({"when": months, "x": 2.5 * np.arange(40)}).drop(7), date_format=style)
+    )
     assert (table.rewards[:, 0] == 2.5 * np.arange(40)).all() and table.suggested_period == 12
 
 
@@ -153,8 +171,16 @@ def test_a_long_gap_is_warned_about(read):
     [
         ("a;b\n1,234;5,678\n2,345;6,789\n", r"Line 2.*--decimal", {"decimal": ","}),
         ("x\n1,5\n2,25\n3,5\n", r"Line 2.*--delimiter", {"delimiter": ";"}),
-        ("day,x\n01/02/2024,1\n03/04/2024,2\n02/09/2024,3\n", r"Line 2.*--date-order", {"time": "none"}),
-        ("a,b\n1,2\n3,4\n5,oops\n7,8\n", r"Line 4, column 'b': 'oops'.*--columns", {"columns": ["a"]}),
+        (
+            "day,x\n01/02/2024,1\n03/04/2024,2\n02/09/2024,3\n",
+            r"Line 2.*--date-order",
+            {"time": "none"},
+        ),
+        (
+            "a,b\n1,2\n3,4\n5,oops\n7,8\n",
+            r"Line 4, column 'b': 'oops'.*--columns",
+            {"columns": ["a"]},
+        ),
         ("a,b\n5,oops\n1,2\n3,4\n7,8\n", r"Line 2, column 'b'", {"columns": ["a"]}),
         ("a,b\n1,2\n3,inf\n7,8\n", r"Line 3, column 'b'", {"columns": ["a"]}),
         ("a,b\n1,2\n3,4,5\n7,8\n", r"Line 3 has more cells", None),
@@ -162,6 +188,8 @@ def test_a_long_gap_is_warned_about(read):
         (CLEAN.replace("2024-03-02 01", "2042-03-02 01"), r"lines 401 and 7", {"time": "none"}),
         (csv(FRAME.assign(time=TIMES.date)), r"repeat a time.*--arm", {"time": "none"}),
         ("t,arm,p,q\n1,a,1,2\n1,b,1,2\n2,a,3,4\n2,b,3,4\n", "--reward", {"reward": "q"}),
+        ("a,b\n1,5,2,5\n3,5,4,25\n", "Line 1 has 2 names for 4", {"header": False}),
+        ("\u00e9\u00e9\u00e9\u00e9\u00e9\n1\n".encode() + b"\xe9", "Line 3.*--encoding", None),
         ("", "is empty", None),
         ("a,b\n", "numbers", None),
         (b"\x89PNG\r\n", "cannot be read", None),

@@ -1,0 +1,115 @@
+"""How far the paper's H and g are from the best, which parameters matter, and what tuning finds."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+import pmab_jax as pm
+from experiments.common import SHORT_PERIODS, Report, key, new_axes, quick_family, regrets
+
+
+def studied(report: Report) -> tuple[dict[str, Any], int, dict[str, Any]]:
+    """Families of instances, the horizon, and the grid."""
+    if report.quick:
+        return {"quick": quick_family()}, 10**4, {"H": [0.5, 2.0], "g": [5, 8]}
+    families = {
+        "sinusoids, sigma 0.3": pm.families.sinusoids(key(), SHORT_PERIODS, 0.3, instances=32),
+        "uniform phases, sigma 0.1": pm.families.uniform_phases(
+            key(), SHORT_PERIODS, 0.1, instances=32
+        ),
+    }
+    return families, 10**6, {"H": np.geomspace(0.15, 3, 17).round(3), "g": np.arange(10, 46, 4)}
+
+
+def best_of(data: Any, bandit: Any, horizon: int, runs: int) -> tuple[dict[str, Any], float]:
+    """The grid's leading points are measured again, on more runs, so that luck does not win."""
+    means = data.regret.mean("run").stack(point=("H", "g")).dropna("point")
+    points = [{"H": H, "g": g} for H, g in means.sortby(means).point.values[:5]]
+    again = [regrets(bandit, pm.TwoStage(**point), horizon, runs).mean() for point in points]
+    return points[np.argmin(again)], float(min(again))
+
+
+def h_and_g(report: Report) -> None:
+    families, horizon, grid = studied(report)
+    axes, rows, runs = np.atleast_1d(new_axes(1, len(families))), [], report.size(256, 8)
+    for ax, (name, bandit) in zip(axes, families.items(), strict=True):
+        data = pm.sweep(bandit, pm.TwoStage(), horizon, bandit.instances, grid)
+        pm.plots.heat_map(data, ax=ax).set(title=name, xscale="log")
+        point, best = best_of(data, bandit, horizon, runs)
+        g = pm.theory.stage_one_constants(int((horizon / bandit.arms) ** 0.5), bandit.arms).g
+        default, lower = (
+            regrets(bandit, pm.TwoStage(g=g, H=H), horizon, runs).mean() for H in (None, 0.5)
+        )
+        rows.append(
+            (name, default, lower, f"H = {point['H']:.2f}, g = {point['g']}", best, default / best)
+        )
+    report.save("h_and_g", axes)
+    report.table(
+        ["family", "default", "H = 0.5", "best point", "its regret", "default / best"], rows
+    )
+
+
+def sobol(report: Report) -> None:
+    families, horizon, _ = studied(report)
+    bandit = next(iter(families.values()))
+    full: dict[str, Any] = {
+        "H": (0.3, 3.0),
+        "g": (14, 30),
+        "n": [400, 600, 800],
+        "sigma": (0.2, 0.4),
+        "delta": (1e-6, 0.1),
+    }
+    ranges = report.size(full, {"H": (0.3, 3.0), "g": (5, 8)})
+    found = pm.sobol_indices(
+        bandit,
+        pm.TwoStage(),
+        horizon,
+        bandit.instances,
+        ranges,
+        samples=report.size(64, 8),
+        output="log_regret",
+    )
+    report.save("sobol", pm.plots.sobol_bars(found, new_axes()))
+    rows = [
+        (
+            name,
+            *(
+                "{:.2f} ({:.2f} to {:.2f})".format(
+                    *(row[order + end] for end in ("", "_low", "_high"))
+                )
+                for order in ("first_order", "total_order")
+            ),
+        )
+        for name, row in found.to_dataframe().iterrows()
+    ]
+    report.table(["parameter", "first order (95% CI)", "total (95% CI)"], rows)
+
+
+def tuning(report: Report) -> None:
+    _, horizon, grid = studied(report)
+    bandit = report.size(pm.families.sinusoids(key(), SHORT_PERIODS, 0.5), quick_family())
+    g = pm.theory.stage_one_constants(int((horizon / bandit.arms) ** 0.5), bandit.arms).g
+    data = pm.sweep(bandit, pm.TwoStage(), horizon, report.size(32, 8), grid)
+    ax, rows, runs = pm.plots.heat_map(data, ax=new_axes()), [], report.size(512, 8)
+    options: dict[str, Any] = report.size({}, {"steps": 1, "runs": 1})
+    for parameters in report.size([("H",), ("H", "g")], [("H", "g")]):
+        start = time.perf_counter()
+        found = pm.tune(key(2), bandit, pm.TwoStage(), horizon, parameters, **options)
+        seconds, path = time.perf_counter() - start, found.path
+        ax.plot(
+            path["H"],
+            path.get("g", 0 * path["H"] + g),
+            ".-",
+            label=f"tuning {' and '.join(parameters)}",
+        )
+        _, best = best_of(data if "g" in parameters else data.sel(g=[g]), bandit, horizon, runs)
+        tuned = regrets(bandit, found.policy, horizon, runs).mean()
+        end = ", ".join(f"{name} = {path[name][-1]:.3g}" for name in parameters)
+        rows.append(
+            (end, float(found.before.value), tuned, best, f"{tuned / best:.3f}", round(seconds))
+        )
+    ax.set_xscale("log")
+    ax.legend(fontsize="small")
+    report.save("tuning", ax)
+    report.table(["tuned to", "default's regret", "tuned", "grid's best", "ratio", "seconds"], rows)
