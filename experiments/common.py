@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 
 import pmab_jax as pm
 
-Value = TypeVar("Value")
 SHORT_PERIODS = (2, 3, 4, 5, 6)
 LONG_PERIODS = (7, 12, 24, 5, 30)
 
@@ -24,7 +23,7 @@ class Report:
     quick: bool = False
     lines: list[str] = dataclasses.field(default_factory=list)
 
-    def size(self, full: Value, quick: Value) -> Value:
+    def size(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full
 
     def say(self, text: str) -> None:
@@ -66,5 +65,5 @@ def with_error(samples: Any) -> str:
 
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+        return f"{value:,.0f}" if abs(float(value)) >= 1000 else f"{value:.3g}"
     return str(value)

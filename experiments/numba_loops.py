@@ -18,7 +18,7 @@ compiled = numba.njit(nogil=True, error_model="numpy")
 
 
 def on_all_cores(play: Callable[[Generator], float], runs: int) -> np.ndarray:
-    with ThreadPoolExecutor(numba.config.NUMBA_DEFAULT_NUM_THREADS) as pool:
+    with ThreadPoolExecutor(numba.get_num_threads()) as pool:
         return np.array(list(pool.map(play, np.random.default_rng(0).spawn(runs))))
 
 

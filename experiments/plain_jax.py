@@ -15,7 +15,7 @@ import pmab_jax as pm
 def phase_ucb(means: Array, periods: Array, sigma: float, horizon: int, runs: int) -> Array:
     arms = jnp.arange(len(periods))
 
-    def run(key: Array) -> Array:
+    def run(key: Array) -> Any:
         def step(carry: Any, t: Array) -> tuple[Any, None]:
             counts, sums, regret = carry
             phases = t % periods
@@ -65,7 +65,7 @@ def two_stage(means: Array, periods: Array, sigma: float, horizon: int, runs: in
             widths = jnp.where(old + new > 0, (term(old) + term(new)) / (old + new), jnp.inf)
             estimates = (old_sums[here][:, None] + sums[here]) / jnp.maximum(old + new, 1)
 
-            def play_round(carry: Any, s: Array) -> tuple[Any, tuple[Array, Array]]:
+            def play_round(carry: Any, s: Array) -> tuple[Any, Any]:
                 wide = carry & (widths[:, s] > 0.5 ** (s + 1))
                 best = jnp.where(carry, estimates[:, s], -jnp.inf).max()
                 return carry & (estimates[:, s] >= best - sigma * 0.5**s), (

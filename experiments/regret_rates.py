@@ -1,6 +1,9 @@
 """How the paper's policy's regret grows with the horizon and with the sum of the periods."""
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
@@ -15,18 +18,16 @@ def shrinking_gaps(period: int, horizon: int, instances: int, width: int) -> pm.
     offsets = jax.random.uniform(key(), (instances, 3, width), minval=-1, maxval=1)
     season = 0.5 + 0.3 * np.cos(2 * np.pi * np.arange(width) / period)
     means = season[None, None] + 10 * SIGMA * np.sqrt(3 * period / horizon) * np.asarray(offsets)
-    lengths = np.full((instances, 3), period, np.float32)
-    return pm.PeriodicBandit(
-        means.astype(np.float32), np.full(instances, SIGMA, np.float32), lengths
-    )
+    lengths = jnp.full((instances, 3), float(period))
+    return pm.PeriodicBandit(jnp.asarray(means), jnp.full(instances, SIGMA), lengths)
 
 
-def slope(x: np.ndarray, y: np.ndarray) -> float:
+def slope(x: Any, y: Any) -> float:
     return float(np.polyfit(np.log(x), np.log(y), 1)[0])
 
 
 def against_horizon(report: Report) -> None:
-    horizons, count = 10 ** np.arange(4, report.size(10, 6)), report.size(64, 8)
+    horizons, count = [10**power for power in range(4, report.size(10, 6))], report.size(64, 8)
     families = {
         "fixed gaps": lambda T: pm.families.sinusoids(key(), PERIODS, SIGMA, instances=count),
         "shrinking gaps": lambda T: shrinking_gaps(4, T, count, 4),

@@ -41,34 +41,33 @@ def table_and_figures(report: Report) -> None:
 
 def identification_rates(report: Report) -> None:
     cycles = [[1.0, 0.0], [0.0, 1.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]]
-    heights, runs = np.linspace(0.1, 3, 30), report.size(4000, 8)
-    ax, rows = new_axes(), []
+    heights, factors = np.linspace(0.1, 6, 60), np.arange(1, 4.1, 0.1).round(1)
+    runs = report.size(4000, 8)
+    (by_H, by_noise), rows = new_axes(1, 2), []
     for n in report.size((50, 100, 200, 500), (50,)):
-        # The most noise that Assumption 4 allows at the default H.
         row = pm.theory.stage_one_constants(n, 5)
-        bandit = pm.PeriodicBandit.from_means(
-            cycles, (1 - row.B_coefficient) / 3 / row.sigma_coefficient
-        )
-        data = pm.identification_sweep(bandit, n, runs, {"H": [*heights, row.H]})
-        *rates, default = 1 - data.identified.mean("run").values
-        bounds = [pm.theory.stage_one_constants(n, 5, H=H).failure_bound for H in heights]
-        [line] = ax.plot(heights, rates, marker=".", label=f"measured, n = {n}")
-        ax.plot(heights, np.minimum(bounds, 1), "--", color=line.get_color())
-        safe = heights[np.flatnonzero(np.array(rates) <= 0.01)[0]]
-        rows.append(
-            (
-                n,
-                float(bandit.sigma),
-                row.H,
-                row.failure_bound,
-                f"{default * runs:.0f} of {runs:,}",
-                safe,
+        # The most noise that Assumption 4 allows at the default H.
+        sigma = (1 - row.B_coefficient) / 3 / row.sigma_coefficient
+        bandit = pm.PeriodicBandit.from_means(cycles, sigma)
+        over_H, over_noise = (
+            1 - pm.identification_sweep(bandit, n, count, grid).identified.mean("run").values
+            for count, grid in (
+                (runs, {"H": [*heights, row.H]}),
+                (runs // 8, {"bandit.sigma": sigma * factors}),
             )
         )
-    ax.set(xlabel="H", ylabel="chance that some period is wrong", title="dashed: Theorem 2's bound")
-    ax.legend(fontsize="small")
-    report.save("identification", ax)
-    report.table(
-        ["n", "sigma", "default H", "bound there", "failures there", "least H with 1% or fewer"],
-        rows,
-    )
+        bounds = [min(pm.theory.stage_one_constants(n, 5, H=H).failure_bound, 1) for H in heights]
+        [line] = by_H.plot(heights, over_H[:-1], label=f"measured, n = {n}")
+        by_H.plot(heights, bounds, "--", color=line.get_color())
+        by_noise.plot(factors, over_noise, label=f"n = {n}")
+        failures = f"{over_H[-1] * runs:.0f} of {runs:,}"
+        rows.append(
+            (n, sigma, row.H, row.failure_bound, failures, factors[np.argmax(over_noise > 0.5)])
+        )
+    by_H.set(xlabel="H", ylabel="chance that some period is wrong")
+    by_H.set_title("dashed: Theorem 2, which holds up to the default H")
+    by_noise.set(xlabel="sigma over the most that Assumption 4 allows", title="at the default H")
+    for ax in (by_H, by_noise):
+        ax.legend(fontsize="small")
+    report.save("identification", by_H)
+    report.table(["n", "sigma", "default H", "bound", "failures", "half fail at sigma times"], rows)

@@ -8,11 +8,11 @@ import numpy as np
 from pmab_jax import plots
 from pmab_jax.bandits import PeriodicBandit
 from pmab_jax.files import write_atomically
+from pmab_jax.specification import Specification
 from pmab_jax.statistics import mean_and_margin
 from pmab_jax.sweeps.grid import describe
 from pmab_jax.sweeps.identification import identification_sweep
 from pmab_jax.sweeps.sobol import sobol_indices
-from pmab_jax.sweeps.specification import Specification
 from pmab_jax.sweeps.store import Store, check_folder, write_dataset
 from pmab_jax.sweeps.sweep import sweep
 from pmab_jax.text import spreadsheet_safe

@@ -93,7 +93,7 @@ class PeriodicBandit(Pytree):
         """Raise a ValueError for whatever is known to be wrong. Any horizon is playable."""
         if self.noise not in NOISES:
             raise unknown_name("noise", self.noise, NOISES)
-        shape = getattr(self.means, "shape", ())
+        shape: Any = getattr(self.means, "shape", ())
         if len(shape) not in (2, 3) or np.shape(self.cycle_lengths) != shape[:-1]:
             raise ValueError("means must be [arms, longest period]: use PeriodicBandit.from_means.")
         if shape[-1] > MAX_PERIOD:

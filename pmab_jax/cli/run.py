@@ -52,6 +52,8 @@ def run(
     """Compare policies on the same noise, on a built-in instance or on your table."""
     shared.check_plot_path(plot)
     bandit: Any
+    longest: int | None
+    season: int | None
     if file is None:
         if columns is not None:
             raise ValueError("--columns picks from a file: give one, as in pmab run FILE.csv.")
@@ -78,7 +80,7 @@ def run(
     runs = whole_number(
         "--runs", (FILE_RUNS if file else comparison.DEMO_RUNS) if runs is None else runs
     )
-    given = {"n": n, "g": g, "H": H, "sigma": sigma, "max_period": max_period}
+    given: dict[str, Any] = {"n": n, "g": g, "H": H, "sigma": sigma, "max_period": max_period}
     given["periods"] = _parse_periods(periods, bandit.arms)
     policies = comparison.build_policies(
         policy or comparison.DEFAULT_POLICIES, bandit, steps, given, longest

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from pmab_jax.cli import shared
+from pmab_jax.specification import read_specification
 from pmab_jax.study import run_study
-from pmab_jax.sweeps.specification import read_specification
 
 MOST_ROWS = 12
 

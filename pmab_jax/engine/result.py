@@ -41,6 +41,6 @@ class Outcome(NamedTuple):
     arms: Any
 
 
-def checkpoints(horizon: int) -> np.ndarray:
+def checkpoints(horizon: int) -> Any:
     count = min(CHECKPOINTS, horizon)
     return (np.arange(1, count + 1, dtype=np.int64) * horizon // count).astype(np.int32)

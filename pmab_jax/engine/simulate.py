@@ -46,9 +46,9 @@ def simulate(
         outcome = play_chunk(key, iota(runs), runs, bandit, policy, plan)
     else:
         outcome = play_all(key, request, progress)
-    reward, curve, periods, arms = outcome
-    arrays = (curve[:, -1], reward, checkpoints(request.plan.horizon), curve, periods, arms)
-    return Result(*jax.device_put(arrays), engine=request.plan.engine)
+    epochs, (reward, curve, periods, arms) = checkpoints(request.plan.horizon), outcome
+    regret = curve[:, -1]
+    return jax.device_put(Result(regret, reward, epochs, curve, periods, arms, request.plan.engine))
 
 
 def is_being_transformed(key: Array, *values: object) -> bool:

@@ -151,7 +151,7 @@ def _mean_regret(sizes: tuple[int, int, float], key: Array, bandit: Any, policy:
 
 
 def _mean_regret_jvp(sizes: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    key, bandit, policy = primals
+    (key, bandit, policy), (horizon, runs, width) = primals, sizes
     named = _leaves_by_name(tangents[2]) | _leaves_by_name(tangents[1], "bandit.")
     moving = {name: x for name, x in named.items() if not isinstance(x, SymbolicZero)}
     if "bandit.rewards" in moving:
@@ -162,7 +162,7 @@ def _mean_regret_jvp(sizes: Any, primals: Any, tangents: Any) -> tuple[Array, Ar
     names = [name for name in _differentiable(bandit, policy) if name in moving]
     value = _mean_regret(sizes, *primals)
     change = floats(0)
-    for name, slopes in _slopes(key, bandit, policy, *sizes, names).items():
+    for name, slopes in _slopes(key, bandit, policy, horizon, runs, width, names).items():
         change += (slopes.mean(axis=0) * moving[name]).sum()
     return value, floats(change)
 

@@ -64,7 +64,7 @@ def sigma_slopes(
     def side(sign: Array) -> tuple[Array, Array]:
         value = jnp.where(sigma > 0, sigma * (1 + sign * width), (sign > 0) * width**2)
         regret = simulate(key, with_fields(bandit, sigma=value), policy, horizon, runs).regret
-        return jnp.resize(value, runs), regret
+        return jnp.resize(value, (runs,)), regret
 
     values, regrets = _each(side, (floats([1, -1]),), key, bandit, policy)
     return (regrets[0] - regrets[1]) / (values[0] - values[1])
@@ -90,7 +90,7 @@ def _moved_means(key: Array, bandit: PeriodicBandit, step: Any, runs: int) -> Pe
     stream = run_stream(key, iota(runs)[:, None, None], DIRECTION)
     coins = stream.uniform(iota(shape[1] * shape[2]).reshape(1, *shape[1:]))
     is_used = iota(bandit.longest)[None, None] < lengths[0, ..., None]
-    shifts = jnp.where(coins < 0.5, -1.0, 1.0) * is_used * jnp.resize(step, runs)[:, None, None]
+    shifts = jnp.where(coins < 0.5, -1.0, 1.0) * is_used * jnp.resize(step, (runs,))[:, None, None]
     means = floats(jnp.resize(bandit.means, (2, *shape)) + jnp.stack([shifts, -shifts]))
     means = jnp.clip(means, 0, 1) if bandit.noise == "bernoulli" else means
     sigma = jnp.resize(floats(bandit.sigma), (2, runs))

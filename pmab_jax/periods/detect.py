@@ -112,8 +112,8 @@ def _detect(y: Any, level: Any, longest: int) -> PeriodDetection:
 def _log_prior(longest: int, samples: Array) -> Array:
     periods = np.arange(1, longest + 1)
     prior = CALENDAR_BONUS * np.isin(periods, CALENDAR_PERIODS) - LENGTH_PENALTY * np.log(periods)
-    prior = floats(prior) - CYCLES_PENALTY * floats(periods) / samples - 1.0
-    return jnp.where(2 * periods <= samples, prior, -jnp.inf).at[0].set(0)
+    odds = floats(prior - 1) - CYCLES_PENALTY * floats(periods) / samples
+    return jnp.where(2 * periods <= samples, odds, -jnp.inf).at[0].set(0)
 
 
 def _fold(series: Whitened, period: Array, longest: int) -> tuple[Array, Array, Array]:

@@ -1,6 +1,6 @@
 """Turning a real series into several candidates for white noise plus a season."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -39,7 +39,7 @@ def whiten(y: Float[Array, " n"], level: Float[Array, ""]) -> Whitened:
     fixed = jnp.broadcast_to(floats(FILTERS).T[:, None, :], (3, 2, len(FILTERS)))
     a, b, c = jnp.concatenate([fixed, _fitted_cycle(both, present)[..., None]], axis=2)
 
-    def step(carry: tuple[Array, Array, Array], x: Array) -> tuple[tuple[Array, ...], Array]:
+    def step(carry: tuple[Array, Array, Array], x: Array) -> tuple[Any, Array]:
         last, before, error = carry
         error = x[:, None] - a * last[:, None] - b * before[:, None] + c * error
         return (x, last, error), error.ravel()

@@ -86,8 +86,11 @@ class TallyPolicy(Policy):
             counts, sums = _add_to_arm(*tables, arm, reward)
         elif _WRITE_ROWS and len(cycles) <= 8:
             rows = self._rows(t)
-            changed = _add_to_arm(*jax.tree.map(lambda x: take(x, rows), tables), arm, reward)
-            counts, sums = jax.tree.map(lambda *pair: _write_rows(*pair, rows), tables, changed)
+            present = jax.tree.map(lambda table: take(table, rows), tables)
+            changed = _add_to_arm(present[0], present[1], arm, reward)
+            counts, sums = jax.tree.map(
+                lambda old, new: _write_rows(old, new, rows), tables, changed
+            )
         else:
             rows = self._rows(t)
             cell = in_own_run(state.counts, pick(rows[:, None] if arm.ndim else rows, arm))

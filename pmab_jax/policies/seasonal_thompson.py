@@ -96,7 +96,8 @@ class SeasonalThompson(Policy):
         centre, doubt = phase_posterior(count, mean, drawn == 0, state.priors)
         z = to_normal(uniforms(key, arms))
         reach = DRAW_SCALE * jnp.sqrt(doubt * state.priors.noise)
-        # Two readers and a final division make XLA store the draws, in a vectorised loop.
+        # XLA vectorises this only if it stores the draws, which it does for a quotient that has
+        # two readers. Hence the factor of 1, and the maximum before the argmax.
         draws = (centre + reach * z * (1 + DRAW_TAIL * z * z)) * (count + 1) / (count + 1)
         draws = jnp.where(state.moments.weight == 0, jnp.inf, draws)
         return first_best(draws == draws.max(axis=0, keepdims=True))
@@ -153,7 +154,7 @@ class SeasonalThompson(Policy):
     def _phase_rows(self, t: Array) -> Array:
         """[P] where each period's present phase lies among an arm's cells."""
         periods = np.arange(1, self.max_period + 1, dtype=np.int32)
-        return periods * (periods - 1) // 2 + lax.rem(ints(t), periods)
+        return lax.rem(ints(t), periods) + periods * (periods - 1) // 2
 
     def _recall(self, state: SeasonalState, cells: Array, t: Array) -> tuple[Array, Array]:
         """Counts and means. A count is discounted when read, so idle cells cost nothing."""

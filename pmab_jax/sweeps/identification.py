@@ -70,11 +70,12 @@ def identification_sweep(
     check_memory(16 * len(points.points) * runs, "use fewer points or runs")
     groups, reasons = _group(bandit, n, points.points)
 
+    key = jax.random.key(seed)
     errors = np.full((2, len(points.points), runs), np.nan, np.float32)
     with progress_bar("identifying", len(groups) * runs, progress) as advance:
-        for shared, cuts in groups:
+        for (instance, pulls, longest), cuts in groups:
             numbers = [cut.point for cut in cuts]
-            for span, flags in _judge_group(jax.random.key(seed), *shared, cuts, runs):
+            for span, flags in _judge_group(key, instance, pulls, longest, cuts, runs):
                 errors[:, numbers, span.start : span.stop] = flags
                 advance(len(span))
 

@@ -92,7 +92,8 @@ def compute_through(
 ) -> Iterator[tuple[Job, Rows]]:
     """Each job's rows, as they finish. Only the caller writes, so no shared disk is needed."""
     pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-    waiting, running = iter(jobs), {}
+    waiting = iter(jobs)
+    running: dict[Any, Job] = {}
     try:
         while True:
             for job in itertools.islice(waiting, IN_FLIGHT - len(running)):

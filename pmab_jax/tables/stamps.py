@@ -88,7 +88,8 @@ def parse_stamps(
     codes, texts = pd.factorize(dates)
     fields = [_fields(text) for text in texts]
     has_full_years = any(len(digits) > 2 for numbers, _ in fields for digits in numbers)
-    readings, failures = {}, []
+    readings: dict[str, np.ndarray] = {}
+    failures = []
     for tried in (order,) if order else DATE_ORDERS[: 2 if has_full_years else 3]:
         parts = [
             _year_month_day(*pair, text, tried) for pair, text in zip(fields, texts, strict=True)

@@ -137,7 +137,7 @@ def _table(document: dict[str, Any], name: str) -> dict[str, Any]:
 
 def _flattened(table: dict[str, Any]) -> dict[str, Any]:
     """TOML reads an unquoted bandit.sigma as a table within a table."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in table.items():
         is_dotted = name in ("bandit", "policy") and isinstance(value, dict)
         is_whole = is_dotted and value.keys() & {"name", "family", "file"}

@@ -1,0 +1,82 @@
+import ast
+import doctest
+import importlib
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+import pmab_jax as pm
+from pmab_jax import cli
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = sorted((ROOT / "pmab_jax").rglob("*.py"))
+LAYERS = [
+    "core files text progress statistics",
+    "bandits periods theory",
+    "policies",
+    "engine",
+    "sweeps gradients",
+    "plots tables agent",
+    "comparison study specification",
+    "cli",
+    "__init__ __main__",
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    times = pd.date_range("2024-01-01", periods=240, freq="h", name="time")
+    sales = np.random.default_rng(0).normal(2, 0.1, (240, 2))
+    sales[:, 0] += np.cos(times.hour * np.pi / 12)
+    pd.DataFrame(sales, times, ["east", "west"]).to_csv("sales.csv")
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(block, names)
+        elif language == "py":  # needs a cluster
+            ast.parse(block)
+        elif language == "toml":
+            Path("spec.toml").write_text(block)
+        for command in re.findall(r"^\$ (pmab .*)", block, re.MULTILINE):
+            monkeypatch.setattr(sys, "argv", shlex.split(command))
+            with pytest.raises(SystemExit, match=r"^0$"):
+                cli.main()
+    pyplot.close("all")
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_docstring_examples():
+    names = (
+        ".".join(p.relative_to(ROOT).with_suffix("").parts)
+        for p in SOURCES
+        if ">>> " in p.read_text()
+    )
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert results and all(result.attempted and not result.failed for result in results)
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text()
+    nested = [
+        f"{m}.{name}" for m in ("theory", "plots", "families") for name in getattr(pm, m).__all__
+    ]
+    assert [name for name in [*pm.__all__, *nested] if f"`{name}" not in text] == []
+
+
+def test_imports_point_down():
+    rank = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+    for path in SOURCES:
+        own = rank[path.relative_to(ROOT / "pmab_jax").with_suffix("").parts[0]]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pmab_jax"):
+                used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert all(rank[name] <= own for name in used), (path.name, used)
