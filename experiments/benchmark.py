@@ -325,7 +325,8 @@ def main() -> None:
     report = Report(Path())
     devices = ", ".join(device.device_kind for device in jax.local_devices())
     report.say(
-        f"Device: {devices}; {os.cpu_count()} cores; Python {platform.python_version()}; JAX {jax.__version__}."
+        f"Device: {devices}; {os.cpu_count()} cores; "
+        f"Python {platform.python_version()}; JAX {jax.__version__}."
     )
     for name in chosen:
         SECTIONS[name](report)

@@ -27,11 +27,11 @@ def fit_priors(moments: np.ndarray, priors: np.ndarray) -> None:
     shared = (residual + 0.6 * 0.65 * variance) / (freedom + 0.6)
     for k in range(len(moments)):
         weight = moments[k, WEIGHT]
-        noise = (moments[k, RESIDUAL] + 15 * shared) / (moments[k, FREEDOM] + 15)
+        noise = (moments[k, RESIDUAL] + 30 * shared) / (moments[k, FREEDOM] + 30)
         noise = max(noise, 1e-10 * variance)
         spread = (moments[k, SQUARES] + 8 * variance) / (weight + 8)
-        season = 2.3 * max(spread - noise, 0.2 * spread) + 0.75 * variance / (weight + 7)
-        priors[k, LEVEL] = (weight * moments[k, MEAN] + 7 * centre) / (weight + 7)
+        season = 2.3 * max(spread - noise, 0.1 * spread) + 0.75 * variance / (weight + 4)
+        priors[k, LEVEL] = (weight * moments[k, MEAN] + 4 * centre) / (weight + 4)
         priors[k, SEASON], priors[k, NOISE] = season, noise
         priors[k, FLAT] = max(variance, season) if observed > 0 else 0.0
 
@@ -49,12 +49,12 @@ def seasonal_run(
     counts, averages = np.zeros((arms, longest, longest)), np.zeros((arms, longest, longest))
     evidence, moments, priors = np.zeros((arms, longest)), np.zeros((arms, 5)), np.ones((arms, 4))
     priors[:, FLAT] = 0
-    prior = np.arange(1, longest + 1) ** -0.8
-    prior[0] *= 0.4
+    prior = np.arange(1, longest + 1) ** -1.0
+    prior[0] *= 0.6
     cumulative = evidence + np.cumsum(prior)
-    regret = 0.0
+    regret, draws = 0.0, np.empty(arms)
     for t in range(horizon):
-        arm, top = 0, -np.inf
+        top, swing, leader = -np.inf, 0.0, 0
         for k in range(arms):
             mark, i = random.random() * cumulative[k, -1], 0
             while cumulative[k, i] < mark:
@@ -62,11 +62,17 @@ def seasonal_run(
             p, level, noise = phase(t, i + 1), priors[k, LEVEL], priors[k, NOISE]
             variance = priors[k, SEASON] if i else max(priors[k, FLAT], priors[k, SEASON])
             doubt, z = variance / (counts[k, i, p] * variance + noise), random.standard_normal()
-            draw = level + counts[k, i, p] * doubt * (averages[k, i, p] - level)
-            draw += 0.57 * math.sqrt(doubt * noise) * z * (1 + 0.03 * z * z)
-            draw = np.inf if moments[k, WEIGHT] == 0 else draw
-            if draw > top:
-                arm, top = k, draw
+            lead = counts[k, i, p] * doubt * (averages[k, i, p] - level)
+            draws[k] = level + lead + 0.57 * math.sqrt(doubt * noise) * z * (1 + 0.03 * z * z)
+            if level + lead > top:
+                top, swing, leader = level + lead, lead, i
+        for k in range(arms):
+            is_peak = swing > 0 and swing**2 > 1.25**2 * priors[k, SEASON]
+            if moments[k, WEIGHT] == 0 or (
+                is_peak and counts[k, leader, phase(t, leader + 1)] == 0
+            ):
+                draws[k] = np.inf
+        arm = np.argmax(draws)
         mean = means[arm, phase(t, periods[arm])]
         y = mean + sigma * random.standard_normal()
         regret += best_mean(means, periods, t) - mean

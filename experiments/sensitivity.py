@@ -22,6 +22,13 @@ def studied(report: Report) -> tuple[dict[str, Any], int, dict[str, Any]]:
     return families, 10**6, {"H": np.geomspace(0.15, 3, 17).round(3), "g": np.arange(10, 46, 4)}
 
 
+def with_log_H(ax: Any) -> Any:
+    ax.set_xscale("log")
+    ax.set_xticks([0.2, 0.5, 1, 2], ["0.2", "0.5", "1", "2"])
+    ax.set_xticks([], minor=True)
+    return ax
+
+
 def best_of(data: Any, bandit: Any, horizon: int, runs: int) -> tuple[dict[str, Any], float]:
     """The grid's leading points are measured again, on more runs, so that luck does not win."""
     means = data.regret.mean("run").stack(point=("H", "g")).dropna("point")
@@ -35,7 +42,7 @@ def h_and_g(report: Report) -> None:
     axes, rows, runs = np.atleast_1d(new_axes(1, len(families))), [], report.size(256, 8)
     for ax, (name, bandit) in zip(axes, families.items(), strict=True):
         data = pm.sweep(bandit, pm.TwoStage(), horizon, bandit.instances, grid)
-        pm.plots.heat_map(data, ax=ax).set(title=name, xscale="log")
+        with_log_H(pm.plots.heat_map(data, ax=ax)).set_title(name)
         point, best = best_of(data, bandit, horizon, runs)
         g = pm.theory.stage_one_constants(int((horizon / bandit.arms) ** 0.5), bandit.arms).g
         default, lower = (
@@ -109,7 +116,6 @@ def tuning(report: Report) -> None:
         rows.append(
             (end, float(found.before.value), tuned, best, f"{tuned / best:.3f}", round(seconds))
         )
-    ax.set_xscale("log")
-    ax.legend(fontsize="small")
+    with_log_H(ax).legend(fontsize="small")
     report.save("tuning", ax)
     report.table(["tuned to", "default's regret", "tuned", "grid's best", "ratio", "seconds"], rows)

@@ -120,7 +120,7 @@ def reach_warning(policy: TwoStage, bandit: Any, horizon: int, period: int | Non
         return (
             f"two-stage ignores frequencies below g / n = {g}/{n}, and merges peaks closer than "
             f"that, so it is only reliable for periods below {n / (2 * g):.1f}, whatever "
-            "--max-period allows. A larger --n or a smaller --g raises that; --H sets the threshold."
+            "--max-period allows. A larger --n or smaller --g raises that; --H sets the threshold."
         )
     if period is not None and period <= longest:
         return None

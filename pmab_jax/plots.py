@@ -101,7 +101,9 @@ def regret_against_horizon(
     horizons = data.horizon.values
     for label, line in slices(data.regret, keep=("horizon", "run")).items():
         mean, margin = mean_and_margin(line.transpose("run", "horizon").values)
-        ax.errorbar(horizons, mean, margin, marker="o", label=" " + plain_text(label or "measured"))
+        ax.errorbar(
+            horizons, mean, margin, marker="o", label=plain_text(label or "measured").lstrip("_")
+        )
     bounded = horizons[horizons > np.sum(periods)]
     upper = [theory.regret_upper_bound(horizon, periods, sigma) for horizon in bounded]
     lower = [theory.regret_lower_bound(horizon, periods) for horizon in horizons]
@@ -125,7 +127,15 @@ def periodogram(y: Any, sigma: float, ax: "Axes | None" = None, **options: Any) 
         label = "excluded" if number == 0 else None
         ax.axvspan(centre - reach, centre + reach, color="0.5", alpha=0.2, linewidth=0, label=label)
     at_peaks = heights[np.round(peaks * 2 * (len(heights) - 1)).astype(int)]
-    ax.plot(matched, at_peaks, "v", color="green", clip_on=False, label="matched frequency")
+    ax.plot(
+        matched,
+        at_peaks,
+        "v",
+        color="green",
+        clip_on=False,
+        in_layout=False,
+        label="matched frequency",
+    )
     ax.set(xlim=(0, 0.5), xlabel="frequency", ylabel="modulus", title=f"period {estimate.period}")
     ax.legend(fontsize="small")
     return ax

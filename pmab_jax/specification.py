@@ -12,7 +12,7 @@ from pmab_jax.bandits import PeriodicBandit, ReplayBandit, families
 from pmab_jax.core.checks import POSITIVE, REAL, unknown_name, whole_number
 from pmab_jax.policies.base import Policy
 from pmab_jax.policies.catalogue import build_policy
-from pmab_jax.tables import read_table
+from pmab_jax.tables import OPTIONS, read_table
 from pmab_jax.text import decode
 
 FORMAT_VERSION = 1
@@ -28,19 +28,7 @@ _FAMILIES = {
     "sinusoids": families.sinusoids,
     "hard": families.hard,
 }
-_TABLE_OPTIONS = (
-    "columns",
-    "time",
-    "arm",
-    "reward",
-    "header",
-    "delimiter",
-    "decimal",
-    "date_order",
-    "encoding",
-    "sheet",
-    "empty_rows",
-)
+_TABLE_OPTIONS = ("columns", *OPTIONS)
 
 
 class Specification(NamedTuple):

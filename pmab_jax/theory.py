@@ -62,10 +62,11 @@ class Assumptions:
         return tuple(finding.number for finding in self.findings if not finding.holds)
 
     def __str__(self) -> str:
-        return "\n".join(
-            f"Assumption {f.number} {'holds' if f.holds else 'fails'}: {f.detail} {f.remedy}".strip()
-            for f in self.findings
+        lines = (
+            f"Assumption {number} {'holds' if holds else 'fails'}: {detail} {remedy}".strip()
+            for number, holds, detail, remedy in self.findings
         )
+        return "\n".join(lines)
 
 
 def stage_one_constants(n: int, arms: int, g: Any = None, H: Any = None) -> StageOneConstants:

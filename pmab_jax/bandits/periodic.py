@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pmab_jax.core.arrays import floats, host_floats, ints, iota, joint_period, remainder, take
+from pmab_jax.core.arrays import (
+    floats,
+    host_floats,
+    ints,
+    iota,
+    joint_period,
+    on_device,
+    remainder,
+    take,
+)
 from pmab_jax.core.checks import MAX_PERIOD, NON_NEGATIVE, is_traced, unknown_name
 from pmab_jax.core.pytree import Pytree, static
 from pmab_jax.core.streams import to_normal
@@ -57,7 +66,7 @@ class PeriodicBandit(Pytree):
         NON_NEGATIVE.check("sigma", sigma)
         xp: Any = jnp if is_traced(rows) else np
         means = xp.stack([xp.pad(row, (0, max(lengths) - len(row))) for row in rows])
-        return cls(means, host_floats(sigma), host_floats(lengths), noise)
+        return cls(on_device(means), on_device(sigma), host_floats(lengths), noise)
 
     @classmethod
     def stack(cls, bandits: Sequence["PeriodicBandit"]) -> "PeriodicBandit":
@@ -69,7 +78,7 @@ class PeriodicBandit(Pytree):
         padded = [xp.pad(b.means, ((0, 0), (0, longest - b.means.shape[-1]))) for b in bandits]
         sigmas = xp.stack([host_floats(bandit.sigma) for bandit in bandits])
         lengths = xp.stack([bandit.cycle_lengths for bandit in bandits])
-        return cls(xp.stack(padded), sigmas, lengths, bandits[0].noise)
+        return cls(on_device(xp.stack(padded)), on_device(sigmas), lengths, bandits[0].noise)
 
     @property
     def arms(self) -> int:

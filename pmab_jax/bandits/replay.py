@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pmab_jax.core.arrays import NEVER, floats, host_floats, ints, iota, safe_sqrt
+from pmab_jax.core.arrays import NEVER, floats, host_floats, ints, iota, on_device, safe_sqrt
 from pmab_jax.core.checks import NON_NEGATIVE, is_traced
 from pmab_jax.core.pytree import Pytree, static
 
@@ -39,8 +39,12 @@ class ReplayBandit(Pytree):
         except (TypeError, ValueError):
             raise ValueError("rewards must be a table of numbers, [steps, arms].") from None
         NON_NEGATIVE.check("sigma", sigma)
-        bandit = cls(table, host_floats(0 if sigma is None else sigma))
-        return cls(table, _estimate_sigma(table), True) if sigma is None else bandit
+        bandit = cls(on_device(table), on_device(0 if sigma is None else sigma))
+        return (
+            cls(bandit.rewards, on_device(_estimate_sigma(table)), True)
+            if sigma is None
+            else bandit
+        )
 
     @property
     def arms(self) -> int:
@@ -62,8 +66,8 @@ class ReplayBandit(Pytree):
             raise ValueError(
                 f"The horizon {horizon:,} is past the table's end: use {shape[0]:,} or less."
             )
-        if not is_traced(self.rewards) and not np.isfinite(self.rewards).all():
-            row, arm = np.argwhere(~np.isfinite(self.rewards))[0]
+        if not is_traced(self.rewards) and not np.isfinite(np.asarray(self.rewards)).all():
+            row, arm = np.argwhere(~np.isfinite(np.asarray(self.rewards)))[0]
             raise ValueError(
                 f"The reward in row {row}, arm {arm} is NaN or infinite. "
                 "Fill it in, as read_table does; dropping the row would shift every phase."

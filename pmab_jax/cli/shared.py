@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from pmab_jax.tables import Table, read_table
+from pmab_jax.tables import OPTIONS, Table, read_table
 from pmab_jax.text import printable
 
 
@@ -34,19 +34,6 @@ Encoding = Annotated[str | None, _reading("Such as utf-8 or cp1252.")]
 Sheet = Annotated[str | None, _reading("The sheet of a workbook.")]
 EmptyRows = Annotated[str, _reading("keep or drop empty rows when there is no time column.")]
 
-_READER_OPTIONS = (
-    "time",
-    "arm",
-    "reward",
-    "header",
-    "delimiter",
-    "decimal",
-    "date_order",
-    "encoding",
-    "sheet",
-    "empty_rows",
-)
-
 
 def read(file: Path, context: typer.Context) -> Table:
     """Read `file` with the command's reading options, and say what was done."""
@@ -56,7 +43,7 @@ def read(file: Path, context: typer.Context) -> Table:
         if columns is None
         else [x.strip() for x in next(csv.reader([columns], skipinitialspace=True), [])]
     )
-    table = read_table(file, names, **{name: context.params[name] for name in _READER_OPTIONS})
+    table = read_table(file, names, **{name: context.params[name] for name in OPTIONS})
     for note in table.notes:
         say(note, context.params["json"])
     return table

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -29,6 +30,15 @@ def host_floats(value: Any) -> Any:
         return floats(value)
     with np.errstate(over="ignore"):
         return np.asarray(value, dtype=np.float32)
+
+
+def on_device(value: Any) -> Array:
+    """A float32 JAX array that stays known, and so checkable, under `jit`."""
+    if is_traced(value):
+        return floats(value)
+    with jax.ensure_compile_time_eval():
+        is_ready = isinstance(value, Array) and value.dtype == jnp.float32
+        return value if is_ready else jax.device_put(host_floats(value))
 
 
 def leading(vector: Any, like: Array) -> Array:

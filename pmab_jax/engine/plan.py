@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from pmab_jax.bandits import Bandit, PeriodicBandit, ReplayBandit
-from pmab_jax.core.arrays import host_floats
+from pmab_jax.core.arrays import host_floats, on_device
 from pmab_jax.core.checks import MAX_HORIZON, unknown_name, whole_number
 from pmab_jax.engine.lanes import BLOCK
 from pmab_jax.engine.result import CHECKPOINTS
@@ -89,7 +89,9 @@ def chunk_shape(request: Request, workers: int) -> tuple[int, int]:
     chunks = workers * math.ceil(request.runs / (fitting * workers))
     width = math.ceil(request.runs / chunks)
     # A lone run would compile to different arithmetic from a batch.
-    width = width if fitting < 8 else (2 if width <= 2 else 8 * math.ceil(width / 8))
+    width = (
+        width if fitting < 8 else next((w for w in (2, 4) if width <= w), 8 * math.ceil(width / 8))
+    )
     return width, width
 
 
@@ -109,9 +111,8 @@ def memory_limit() -> int:
 
 
 def _as_input(leaf: Any) -> Any:
-    """In float32; a long table goes to the device once rather than with every chunk."""
-    leaf = host_floats(leaf)
-    return jax.device_put(leaf) if leaf.size > 2**16 else leaf
+    """In float32. Small arrays are quickest to pass from NumPy; a long table stays in place."""
+    return on_device(leaf) if np.size(leaf) > 2**16 else host_floats(leaf)
 
 
 def _choose_engine(engine: str, bandit: Any, policy: Policy, windowed: bool, record: bool) -> str:

@@ -134,7 +134,7 @@ def _without_season(series: Whitened, period: Array, longest: int) -> Whitened:
 
 
 def _log_evidence(series: Whitened, period: Array, longest: int) -> Array:
-    """The log marginal likelihood of Gaussian phase means, with the noise's scale integrated out."""
+    """The log marginal likelihood of Gaussian phase means, the noise's scale integrated out."""
     counts, means, _ = _fold(series, period, longest)
     samples, total = counts.sum(), (series.values**2).sum(axis=0)
     between = (counts * means**2).sum(axis=0)

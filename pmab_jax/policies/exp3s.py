@@ -10,7 +10,7 @@ from pmab_jax.core.arrays import floats, one_hot, ordered_sum
 from pmab_jax.core.checks import NON_NEGATIVE, Domain
 from pmab_jax.core.pytree import parameter, with_fields
 from pmab_jax.policies.base import Problem, SampledPolicy
-from pmab_jax.policies.bounded import check_range, to_unit
+from pmab_jax.policies.bounded import BoundedPolicy
 
 RATE = Domain("above 0 and at most 1", low=1e-30, high=1, closed=True)
 
@@ -21,7 +21,7 @@ class Exp3State(NamedTuple):
     alpha: Array
 
 
-class Exp3S(SampledPolicy):
+class Exp3S(BoundedPolicy, SampledPolicy):
     """Pulls arm k with chance p_k = (1 - gamma) w_k / sum(w) + gamma / K. There are no ties.
 
     A reward x on arm k multiplies w_k by exp(gamma x / (K p_k)); then every weight gains
@@ -35,13 +35,6 @@ class Exp3S(SampledPolicy):
     alpha: Any = parameter(None, NON_NEGATIVE)
     low: Any = parameter(0.0)
     high: Any = parameter(1.0)
-
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        check_range(self.low, self.high)
-
-    def is_valid(self, problem: Problem) -> Array:
-        return super().is_valid(problem) & (self.high > self.low)
 
     def with_defaults(self, problem: Problem) -> "Exp3S":
         arms, horizon = problem.arms, problem.horizon
@@ -63,7 +56,7 @@ class Exp3S(SampledPolicy):
 
     def update(self, state: Exp3State, t: Array, arm: Array, reward: Array) -> Exp3State:
         arms = len(state.log_weights)
-        gain = (state.gamma * to_unit(floats(reward), self.low, self.high) / arms)[None]
+        gain = (state.gamma * self.to_unit(floats(reward)) / arms)[None]
         grown = state.log_weights + one_hot(arm, arms) * gain / self.probabilities(state, t)
         shared = jnp.log(jnp.maximum(math.e * state.alpha / arms, 1e-37))
         mixed = jnp.logaddexp(grown, jnp.where(state.alpha > 0, shared, -1e30)[None])

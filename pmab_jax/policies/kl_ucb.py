@@ -8,14 +8,13 @@ from jax.scipy.special import xlog1py
 
 from pmab_jax.core.checks import NON_NEGATIVE
 from pmab_jax.core.pytree import parameter
-from pmab_jax.policies.base import Problem
-from pmab_jax.policies.bounded import check_range, to_unit
+from pmab_jax.policies.bounded import BoundedPolicy
 from pmab_jax.policies.index import Arms, IndexPolicy, log_epoch
 
 BISECTIONS = 20
 
 
-class KLUCB(IndexPolicy):
+class KLUCB(BoundedPolicy, IndexPolicy):
     """Index: the largest q with count * KL(mean, q) <= exploration * ln t, to within 1e-6.
 
     Garivier and Cappe (2011), for rewards from `low` to `high`. Rewards are summed as they come,
@@ -27,15 +26,8 @@ class KLUCB(IndexPolicy):
     low: Any = parameter(0.0)
     high: Any = parameter(1.0)
 
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        check_range(self.low, self.high)
-
-    def is_valid(self, problem: Problem) -> Array:
-        return super().is_valid(problem) & (self.high > self.low)
-
     def index(self, arms: Arms, t: Array, key: Array) -> Array:
-        mean = jnp.clip(to_unit(arms.means, self.low, self.high), 0, 1)
+        mean = jnp.clip(self.to_unit(arms.means), 0, 1)
         budget = self.exploration * log_epoch(t) / arms.counts
 
         def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -12,13 +12,13 @@ from jax import Array
 from pmab_jax.core.arrays import ordered_sum
 
 # An arm's own estimate is shrunk toward all the arms', which counts as this many rewards.
-LEVEL_PULLS = 7.0
+LEVEL_PULLS = 4.0
 SPREAD_PULLS = 8.0
-NOISE_PULLS = 15.0
+NOISE_PULLS = 30.0
 # Before any phase repeats, this share of the variance is taken for noise, with this weight.
 NOISE_SHARE, NOISE_SHARE_PULLS = 0.65, 0.6
 SEASON_GAIN = 2.3  # the prior of a phase's mean is wider than the spread seen so far
-SEASON_FLOOR = 0.2  # of an arm's variance, however much the noise explains
+SEASON_FLOOR = 0.1  # of an arm's variance, however much the noise explains
 LEVEL_DOUBT = 0.75
 EARLY_DOUBT = 2.5  # the variance of a few rewards is inflated by 1 + this / their number
 FADE = 0.4  # early residuals, which came from wrong periods, count for less

@@ -29,13 +29,14 @@ from pmab_jax.policies.base import Policy, Problem
 from pmab_jax.policies.seasonal_priors import Moments, Priors, fit_priors, phase_posterior
 
 LONGEST = 4096  # an arm has max_period^2 / 2 cells
-LENGTH_PENALTY = 0.8  # the prior of period p is p to the minus this,
-FLAT_ODDS = 0.4  # times this for p = 1
+LENGTH_PENALTY = 1.0  # the prior of period p is p to the minus this,
+FLAT_ODDS = 0.6  # times this for p = 1
 SHARPNESS = 1.15  # the power to which evidence is raised
 TAILS = 16  # degrees of freedom of the predictive Student distribution
 MOST_SURPRISE = 30.0  # about 22 standard deviations; bounds what one outlier can do
 # Draws are narrower than the posterior near its middle, and about as wide far out.
 DRAW_SCALE, DRAW_TAIL = 0.57, 0.03
+PEAK = 1.25  # prior standard deviations above the leading arm's level
 
 
 class SeasonalState(NamedTuple):
@@ -91,15 +92,26 @@ class SeasonalThompson(Policy):
         arms = len(state.evidence)
         marks = uniforms(key, arms, tag=1) * state.cumulative[:, -1]
         drawn = (state.cumulative < marks[:, None]).sum(axis=1, dtype=jnp.int32)
-        rows = leading(iota(arms), drawn) * self._cells_an_arm + take(self._phase_rows(t), drawn)
-        count, mean = self._recall(state, in_own_run(state.cells, rows), t)
+        first_rows = leading(iota(arms), drawn) * self._cells_an_arm
+        phase_rows = take(self._phase_rows(t), drawn)
+        count, mean = self._recall(state, in_own_run(state.cells, first_rows + phase_rows), t)
         centre, doubt = phase_posterior(count, mean, drawn == 0, state.priors)
         z = to_normal(uniforms(key, arms))
         reach = DRAW_SCALE * jnp.sqrt(doubt * state.priors.noise)
         # XLA vectorises this only if it stores the draws, which it does for a quotient that has
         # two readers. Hence the factor of 1, and the maximum before the argmax.
         draws = (centre + reach * z * (1 + DRAW_TAIL * z * z)) * (count + 1) / (count + 1)
-        draws = jnp.where(state.moments.weight == 0, jnp.inf, draws)
+
+        # An arm that was only ever pulled off-peak looks flat, and its prior would keep it so.
+        # Where the leader peaks, an arm that is new to that phase of the leader's cycle is tried.
+        leader = first_best(centre)
+        is_peak = pick(centre - state.priors.level, leader)[None] > PEAK * jnp.sqrt(
+            state.priors.season
+        )
+        borrowed = in_own_run(state.cells, first_rows + pick(phase_rows, leader)[None])
+        is_new = self._recall(state, borrowed, t)[0] < 0.5
+        is_due = (state.moments.weight == 0) | (is_peak & is_new)
+        draws = jnp.where(is_due, jnp.inf, draws)
         return first_best(draws == draws.max(axis=0, keepdims=True))
 
     def update(self, state: SeasonalState, t: Array, arm: Array, reward: Array) -> SeasonalState:

@@ -2,4 +2,7 @@
 
 from pmab_jax.tables.reader import Table, read_table
 
-__all__ = ["Table", "read_table"]
+# The reader's keyword options, which the command line and specifications pass on.
+OPTIONS = tuple(read_table.__kwdefaults__ or ())
+
+__all__ = ["OPTIONS", "Table", "read_table"]

@@ -93,8 +93,8 @@ def read_table(
         notes.append("Time: none, so each row is one step.")
         if not is_filled.all():
             notes.append(
-                f"Warning: {(~is_filled).sum():,} empty rows (the first is line {is_filled.idxmin()}) "
-                "keep their place in time; --empty-rows drop removes them."
+                f"Warning: {(~is_filled).sum():,} empty rows (the first is line "
+                f"{is_filled.idxmin()}) keep their place in time; --empty-rows drop removes them."
             )
     else:
         positions, times, step, suggested = timeline.place_rows(clock.values, solid.cells.index)

@@ -26,7 +26,10 @@ _PARTS = {
     "week": ("week|weekofyear|isoweek|weeknumber", 0, 53),
     "yearday": ("dayofyear|doy|yday", 0, 366),
 }
-_TIME_NAMES = "t|ts|ds|time|timestep|step|timestamp|datetime|date|datum|zeit|epoch|unix(?:time)?|period|round|year|month|week|day|hour|minute|seconds?"
+_TIME_NAMES = (
+    "t|ts|ds|time|timestep|step|timestamp|datetime|date|datum|zeit|epoch|unix(?:time)?|"
+    "period|round|year|month|week|day|hour|minute|seconds?"
+)
 _ROW_NAMES = r"rownames?|row(?:id|number|no|num)?|index|idx|id|no|nr|obs|unnamed0|"
 
 

@@ -120,7 +120,8 @@ def test_a_sweep_from_a_file_in_any_encoding(pmab):
     [
         ('kind = "identification"\nn = 64', "[grid]\nH = [0.5, 2]\ng = [4, 8]", "heat_map"),
         (
-            'kind = "sobol"\nsamples = 8\nhorizon = 200\npolicy = {name = "phase-ucb", periods = [2, 3]}',
+            'kind = "sobol"\nsamples = 8\nhorizon = 200\n'
+            'policy = {name = "phase-ucb", periods = [2, 3]}',
             "[ranges]\nexploration = {from = 1, to = 9}\nbandit.sigma = [0.1, 0.4]",
             "sobol",
         ),

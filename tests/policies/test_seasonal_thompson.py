@@ -11,7 +11,7 @@ KEY, PERIODS = jax.random.key(3), (2, 3, 4, 5, 6)
 
 @pytest.mark.parametrize("options", [{}, {"sigma": 0.25, "half_life": 60.0}])
 def test_agrees_with_the_literal_version(options):
-    bandit = pm.families.uniform_phases(KEY, (2, 5, 1), 0.2)
+    bandit = pm.PeriodicBandit.from_means([[0.7, 0.3], [0.4, 0.5, 0.6, 0.2, 2.5], [0.55]], 0.2)
     result = pm.simulate(KEY, bandit, pm.SeasonalThompson(7, **options), 300, record=True)
     draws = (policy_uniforms(KEY, 300, 3, tag=tag) for tag in (1, 0))
     pulls, periods = seasonal_thompson(reward_table(KEY, bandit, 300), *draws, 7, **options)
@@ -42,6 +42,12 @@ def test_reports_the_periods_with_and_without_noise():
         result = pm.simulate(KEY, bandit, pm.SeasonalThompson(8), 3000, 64)
         assert (np.asarray(result.periods) == [2, 3, 1]).all(axis=1).mean() > 0.9
         assert result.regret.mean() < 20
+
+
+def test_an_arm_is_tried_at_the_leaders_peaks():
+    quiet = [1.0] * 11
+    bandit = pm.PeriodicBandit.from_means([[*quiet, 30], [*quiet, 20]], 0.3)
+    assert pm.simulate(KEY, bandit, pm.SeasonalThompson(12), 3000, 64).regret.max() < 300
 
 
 def test_forgetting_follows_a_switch():

@@ -9,7 +9,7 @@ from scipy.special import ndtri, softmax
 
 def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, half_life=np.inf):
     arms, periods = rewards.shape[1], np.arange(1, longest + 1)
-    log_prior = np.log(periods**-0.8 * np.where(periods == 1, 0.4, 1))
+    log_prior = np.log(periods**-1.0 * np.where(periods == 1, 0.6, 1))
     history = defaultdict(list)  # (arm, period, phase) -> [(step, reward)]
     evidence = np.zeros((arms, longest))
     seen = [[] for _ in range(arms)]  # (reward, novelty)
@@ -29,14 +29,15 @@ def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, ha
 
     pulls = []
     for t, row in enumerate(rewards):
-        draws = np.full(arms, np.inf)
-        for k in (k for k in range(arms) if seen[k]):
-            chances = softmax(log_prior + 1.15 * evidence[k])
-            mean, spread = posterior(
-                k, periods[np.searchsorted(chances.cumsum(), period_draws[t, k])], t
-            )
-            z = ndtri(mean_draws[t, k])
-            draws[k] = mean + 0.57 * np.sqrt(spread) * (z + 0.03 * z**3)
+        chances = softmax(log_prior + 1.15 * evidence, axis=1).cumsum(axis=1)
+        drawn = [periods[np.searchsorted(chances[k], period_draws[t, k])] for k in range(arms)]
+        mean, spread = np.array([posterior(k, drawn[k], t) for k in range(arms)]).T
+        z, leader = ndtri(mean_draws[t]), np.argmax(mean)
+        draws = mean + 0.57 * np.sqrt(spread) * (z + 0.03 * z**3)
+        for k in range(arms):
+            is_peak = mean[leader] - level[leader] > 1.25 * np.sqrt(season[k])
+            if not seen[k] or (is_peak and cell(k, drawn[leader], t)[0] < 0.5):
+                draws[k] = np.inf
         k = int(np.argmax(draws))
         pulls.append(k)
         y = row[k]
@@ -63,14 +64,14 @@ def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, ha
         total = variance or 1.0
         shared = (residual.sum() + 0.6 * 0.65 * total) / (freedom.sum() + 0.6)
         noise = (
-            (residual + 15 * shared) / (freedom + 15) if sigma is None else np.full(arms, sigma**2)
+            (residual + 30 * shared) / (freedom + 30) if sigma is None else np.full(arms, sigma**2)
         )
         for j in range(arms):
             values, weights = np.reshape(seen[j], (-1, 2)).T
             own = np.average(values, weights=weights) if len(values) else 0.0
             spread = (weights @ (values - own) ** 2 + 8 * total) / (weights.sum() + 8)
-            season[j] = 2.3 * max(spread - noise[j], 0.2 * spread) + 0.75 * total / (
-                weights.sum() + 7
+            season[j] = 2.3 * max(spread - noise[j], 0.1 * spread) + 0.75 * total / (
+                weights.sum() + 4
             )
-            level[j] = (weights @ values + 7 * centre) / (weights.sum() + 7)
+            level[j] = (weights @ values + 4 * centre) / (weights.sum() + 4)
     return np.array(pulls), (log_prior + 1.15 * evidence).argmax(axis=1) + 1

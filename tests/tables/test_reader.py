@@ -112,7 +112,7 @@ def test_no_header(read, columns):
 
 
 def test_a_whole_script_in_a_legacy_code_page(read):
-    names = "\u0432\u0440\u0435\u043c\u044f,\u043f\u0440\u043e\u0434\u0430\u0436\u0438,\u0446\u0435\u043d\u0430"
+    names = "время,продажи,цена"
     assert read((names + "\n" + "".join(ROWS)).encode("cp1251")).arms == tuple(names.split(",")[1:])
 
 
