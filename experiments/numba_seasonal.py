@@ -68,9 +68,9 @@ def seasonal_run(
                 top, swing, leader = level + lead, lead, i
         for k in range(arms):
             is_peak = swing > 0 and swing**2 > 1.25**2 * priors[k, SEASON]
-            if moments[k, WEIGHT] == 0 or (
-                is_peak and counts[k, leader, phase(t, leader + 1)] == 0
-            ):
+            p = phase(t, leader + 1)
+            is_new = counts[k, leader, p] < (2.5 if averages[k, leader, p] > top else 0.5)
+            if moments[k, WEIGHT] == 0 or (is_peak and is_new):
                 draws[k] = np.inf
         arm = np.argmax(draws)
         mean = means[arm, phase(t, periods[arm])]

@@ -8,6 +8,9 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Most of the suite's time goes on tracing and compiling, which these two settings shorten.
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+gc.set_threshold(200_000, 20, 100)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -47,8 +50,11 @@ def compilations():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Each compiled kernel holds memory maps, of which a process may have only so many."""
+def _compiled_code(request):
+    """Modules marked `plumbing` compile with less optimisation; tests of numerics never do."""
+    is_plumbing = request.node.get_closest_marker("plumbing") is not None
+    jax.config.update("jax_disable_most_optimizations", is_plumbing)
     yield
+    # Each compiled kernel holds memory maps, of which a process may have only so many.
     jax.clear_caches()
-    gc.collect()
+    gc.collect(1)

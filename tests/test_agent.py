@@ -9,6 +9,7 @@ import pmab_jax as pm
 from tests.policies.examples import EXAMPLES
 from tests.policies.test_conformance import Greedy
 
+pytestmark = pytest.mark.plumbing
 KEY, STEPS, SAVED_AT = jax.random.key(8), 300, 90
 TABLE = np.random.default_rng(0).random((STEPS, 3)) * 0.5 + 0.5 * (
     np.arange(STEPS)[:, None] % [2, 3, 4] == 0

@@ -14,6 +14,7 @@ from matplotlib import pyplot
 import pmab_jax as pm
 from pmab_jax import cli
 
+pytestmark = pytest.mark.plumbing
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "pmab_jax").rglob("*.py"))

@@ -9,6 +9,8 @@ import pmab_jax as pm
 from experiments import numba_loops, numba_seasonal, plain_jax
 from experiments.__main__ import EXPERIMENTS, main
 
+pytestmark = pytest.mark.plumbing
+
 
 def test_quick_mode_makes_every_figure_that_the_docs_show(tmp_path):
     main(["--quick", "--out", str(tmp_path)])
@@ -36,7 +38,9 @@ def test_the_benchmarks_rivals_play_the_same_policy(policy, loops):
     ours = np.asarray(pm.simulate(jax.random.key(0), batch, policy, 10**4, 64).regret)
     for loop in loops:
         with jax.numpy_rank_promotion("allow"):
-            theirs = np.asarray(loop(bandit.means.astype(float), bandit.periods, 0.1, 10**4, 64))
+            theirs = np.asarray(
+                loop(np.asarray(bandit.means, float), bandit.periods, 0.1, 10**4, 64)
+            )
         assert (
             abs(ours.mean() - theirs.mean()) <= 3.5 * np.hypot(ours.std(), theirs.std()) / 8 + 0.1
         )

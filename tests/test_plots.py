@@ -5,6 +5,8 @@ import xarray as xr
 import pmab_jax as pm
 from pmab_jax import plots
 
+pytestmark = pytest.mark.plumbing
+
 
 @pytest.fixture
 def ax():

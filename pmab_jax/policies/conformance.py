@@ -51,10 +51,13 @@ def check_policy(policy: Policy, arms: int | None = None, steps: int = 200) -> N
         programs = [jax.make_jaxpr(lambda x: play(policy, x))(rewards[0]) for _ in range(2)]
         assert str(programs[0]) == str(programs[1]), "two traces differ"
         chex.assert_trees_all_equal(*(_numbers(program.consts) for program in programs))
-        state = jax.tree.map(jnp.asarray, policy.init(problem))
-        before = _numbers(state)
-        policy.update(state, ints(0), ints(0), floats(0.5))
-        chex.assert_trees_all_equal(before, _numbers(state))
+
+        def leaves_its_input(state: Any) -> None:
+            before = list(map(id, jax.tree.leaves(state)))
+            step(policy, state, ints(0), jnp.asarray(rewards[0, 0]))
+            assert before == list(map(id, jax.tree.leaves(state))), "its state changed in place"
+
+        jax.eval_shape(leaves_its_input, start)
     with _rule("pull only arms that exist"):
         pulls, states = np.zeros((BATCH, steps), np.int32), []
         for run, t in np.ndindex(pulls.shape):

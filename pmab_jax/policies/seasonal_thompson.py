@@ -103,13 +103,15 @@ class SeasonalThompson(Policy):
         draws = (centre + reach * z * (1 + DRAW_TAIL * z * z)) * (count + 1) / (count + 1)
 
         # An arm that was only ever pulled off-peak looks flat, and its prior would keep it so.
-        # Where the leader peaks, an arm that is new to that phase of the leader's cycle is tried.
+        # Where the leader peaks, an arm that is new to that phase of the leader's cycle is tried:
+        # once, or up to three times if it pays more than the leader.
         leader = first_best(centre)
         is_peak = pick(centre - state.priors.level, leader)[None] > PEAK * jnp.sqrt(
             state.priors.season
         )
         borrowed = in_own_run(state.cells, first_rows + pick(phase_rows, leader)[None])
-        is_new = self._recall(state, borrowed, t)[0] < 0.5
+        tries, paid = self._recall(state, borrowed, t)
+        is_new = tries < jnp.where(paid > centre.max(axis=0, keepdims=True), 2.5, 0.5)
         is_due = (state.moments.weight == 0) | (is_peak & is_new)
         draws = jnp.where(is_due, jnp.inf, draws)
         return first_best(draws == draws.max(axis=0, keepdims=True))

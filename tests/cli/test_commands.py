@@ -10,6 +10,7 @@ import xarray as xr
 from pmab_jax import cli
 from pmab_jax.specification import read_specification
 
+pytestmark = pytest.mark.plumbing
 EXAMPLES = sorted((Path(__file__).parents[2] / "experiments" / "specs").glob("*.toml"))
 ODD_NAME = "=[red]$\\frac{$\x1b[2J"
 SPEC = """

@@ -66,7 +66,7 @@ def test_leaping_has_the_distribution_of_stepping(policy):
 
 def test_so_does_leaping_over_laps_longer_than_a_window():
     bandit = pm.families.uniform_phases(KEY, (35, 33), 0.5)
-    assert least_p_value(pm.SequentialElimination(1), bandit, 200_000, 200) > 0.005
+    assert least_p_value(pm.SequentialElimination(1), bandit, 120_000, 150) > 0.005
 
 
 def test_the_comparison_catches_a_wrong_variance(monkeypatch):

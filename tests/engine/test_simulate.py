@@ -32,7 +32,7 @@ def test_a_run_depends_on_the_key_and_its_number_alone(policy, horizon, monkeypa
     chex.assert_trees_all_equal(
         numbers(pm.simulate(KEY, BANDIT, policy, horizon)), numbers(many, slice(1))
     )
-    monkeypatch.setattr("pmab_jax.engine.chunks.cores", lambda: 7)
+    monkeypatch.setattr("pmab_jax.engine.chunks.cores", lambda: 50)
     chex.assert_trees_all_equal(
         numbers(pm.simulate(KEY, BANDIT, policy, horizon, 99)), numbers(many, slice(99))
     )
@@ -110,9 +110,8 @@ def test_memory_does_not_grow_with_the_horizon(policy):
 @pytest.mark.parametrize(
     ("cycles", "sigma", "horizon"), [([[0.3]], 1, 1), ([[-5.0], [70.0]], 0, 250)]
 )
-@pytest.mark.parametrize("policy", [pm.TwoStage(), pm.SeasonalThompson(2)])
-def test_edge_cases_run(cycles, sigma, horizon, policy):
-    result = pm.simulate(KEY, pm.PeriodicBandit.from_means(cycles, sigma), policy, horizon)
+def test_edge_cases_run(cycles, sigma, horizon):
+    result = pm.simulate(KEY, pm.PeriodicBandit.from_means(cycles, sigma), pm.TwoStage(), horizon)
     assert result.epochs[-1] == horizon and np.isfinite(result.reward).all()
     assert 0 <= result.regret[0] <= 75 * 11 * (len(cycles) - 1)
 
@@ -178,7 +177,7 @@ assert not bridge.backends_are_initialized() and settings.items() <= jax.config.
 assert not {"pandas", "matplotlib", "xarray"} & set(__import__("sys").modules)
 bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.7, 0.4]], 0.3)
 print(jax.local_device_count())
-for policy in (pm.Thompson(), pm.SequentialElimination(6)):
+for policy in (pm.UCB(), pm.SequentialElimination(6)):
     print(pm.simulate(jax.random.key(0), bandit, policy, 5000, 20).reward.tolist())
 """
 

@@ -7,6 +7,7 @@ import pytest
 import pmab_jax as pm
 from tests.policies.examples import EXAMPLES
 
+pytestmark = pytest.mark.plumbing
 COUNTER = itertools.count()
 
 
@@ -46,3 +47,19 @@ class Greedy(pm.Policy):
 def test_each_fault_is_named(method, fault, message):
     with pytest.raises(AssertionError, match=message):
         pm.check_policy(type("Faulty", (Greedy,), {method: fault})())
+
+
+def test_changing_the_state_in_place_is_impure():
+    class InPlace(pm.Uniform):
+        def init(self, problem):
+            return {"last": jnp.float32(0)}
+
+        def select(self, state, t, key):
+            return t % 3
+
+        def update(self, state, t, arm, reward):
+            state["last"] = reward
+            return state
+
+    with pytest.raises(AssertionError, match="in place"):
+        pm.check_policy(InPlace())

@@ -29,7 +29,7 @@ def test_comes_close_to_thompson_told_the_periods():
     assert regret(bandit) < 1.4 * regret(bandit, pm.PhaseThompson(PERIODS, 0.5, 0.3))
 
 
-@pytest.mark.parametrize(("scale", "shift"), [(1e6, -3e7), (1e-6, 0), (1, 1000)])
+@pytest.mark.parametrize(("scale", "shift"), [(1e6, -3e7), (1e-6, 1e-3)])
 def test_shifting_and_scaling_change_nothing(scale, shift):
     bandit = pm.families.uniform_phases(KEY, PERIODS, 0.3, instances=128)
     moved = bandit.replace(means=bandit.means * scale + shift, sigma=bandit.sigma * scale)

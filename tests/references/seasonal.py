@@ -36,7 +36,8 @@ def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, ha
         draws = mean + 0.57 * np.sqrt(spread) * (z + 0.03 * z**3)
         for k in range(arms):
             is_peak = mean[leader] - level[leader] > 1.25 * np.sqrt(season[k])
-            if not seen[k] or (is_peak and cell(k, drawn[leader], t)[0] < 0.5):
+            tries, paid = cell(k, drawn[leader], t)
+            if not seen[k] or (is_peak and (tries < 0.5 or (tries < 2.5 and paid > mean[leader]))):
                 draws[k] = np.inf
         k = int(np.argmax(draws))
         pulls.append(k)

@@ -12,6 +12,8 @@ from tests.references.draws import reward_table
 from tests.sweeps import small
 from tests.sweeps.small import BANDIT
 
+pytestmark = pytest.mark.plumbing
+
 
 def test_h_and_g_compile_once_and_each_point_is_its_own_simulation(compilations):
     policy = pm.TwoStage(n=250, max_period=4)

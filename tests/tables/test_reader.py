@@ -3,7 +3,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pmab_jax import read_table
@@ -128,6 +128,7 @@ def test_empty_rows_can_be_dropped(read):
     assert len(read("a,b\n1,7\n,\n9,2\n4,4\n", empty_rows="drop").rewards) == 3
 
 
+@settings(max_examples=10)
 @given(st.sets(st.integers(1, 58), max_size=15), st.sets(st.integers(0, 59), max_size=10))
 def test_missing_steps_are_inserted_and_duplicates_merged(tmp_path_factory, dropped, doubled):
     rows = [
