@@ -73,13 +73,13 @@ def speed(report: Report) -> None:
         ours(two_stage, 10**8, 128, "leap"),
         theirs(numba_loops.two_stage, 10**5, 32),
         theirs(numba_loops.two_stage, 10**6, 4),
-        theirs(plain_jax.two_stage, 10**5, 8),
+        theirs(plain_jax.two_stage, 10**5, 4),
     )
     ucb, ucb_numba, ucb_plain, seasonal, seasonal_numba = rates(
         ours(phase_ucb, 20_000, 4096),
         theirs(numba_loops.phase_ucb, 20_000, 1024),
         theirs(plain_jax.phase_ucb, 20_000, 512),
-        ours(pm.SeasonalThompson(), 5000, 256),
+        ours(pm.SeasonalThompson(), 5000, 512),
         theirs(numba_seasonal.seasonal_thompson, 5000, 128),
     )
     rows = [

@@ -18,7 +18,7 @@ from pmab_jax.policies.quota import QuotaPolicy
 
 ENGINES = ("auto", "step", "leap")
 CHUNK_BYTES = 2**27  # what a chunk aims to stay under on a CPU; an accelerator gets 16 times that
-CACHE_BYTES = 2**22
+CACHE_BYTES = 2**22  # beyond 256 runs, a chunk widens only while it stays within this
 STAGE_ONE_BYTES = 500  # for each sample: the padded FFT, its modulus and their copies
 
 
@@ -85,7 +85,7 @@ def chunk_shape(request: Request, workers: int) -> tuple[int, int]:
         width = min(fitting, 32) if request.plan.record else 32
         return width, min(width, math.ceil(request.runs / (4 * workers - 3)))
     if on_cpu():
-        fitting = min(fitting, max(64, CACHE_BYTES // request.bytes_a_run), 2048)
+        fitting = min(fitting, max(256, CACHE_BYTES // request.bytes_a_run), 2048)
     chunks = workers * math.ceil(request.runs / (fitting * workers))
     width = math.ceil(request.runs / chunks)
     # A lone run would compile to different arithmetic from a batch.

@@ -59,7 +59,7 @@ def check_policy(policy: Policy, arms: int | None = None, steps: int = 200) -> N
 
         jax.eval_shape(leaves_its_input, start)
     with _rule("pull only arms that exist"):
-        pulls, states = np.zeros((BATCH, steps), np.int32), []
+        pulls, states, state = np.zeros((BATCH, steps), np.int32), [], start
         for run, t in np.ndindex(pulls.shape):
             state = start if t == 0 else state
             state, pulls[run, t] = jitted_step(policy, state, ints(t), rewards[run, t])

@@ -24,7 +24,7 @@ def numbers(result, runs=slice(None)):
 
 @pytest.mark.parametrize(
     ("policy", "horizon"),
-    [(TWO_STAGE, HORIZON), (pm.PhaseUCB((2, 3, 4)), 500), (pm.SeasonalThompson(6), 500)],
+    [(TWO_STAGE, HORIZON), (pm.PhaseUCB((2, 3, 4)), 500), (pm.SeasonalThompson(32), 300)],
 )
 def test_a_run_depends_on_the_key_and_its_number_alone(policy, horizon, monkeypatch):
     many = pm.simulate(KEY, BANDIT, policy, horizon, 300)
