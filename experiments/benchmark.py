@@ -25,7 +25,7 @@ import pmab_jax as pm
 from experiments import plain_jax
 from experiments.common import SHORT_PERIODS, Report, key
 
-ROUNDS = 5
+ROUNDS = 3
 SIGMA = 0.05  # low enough that stage one finds the periods
 Rival = tuple[Callable[[], Any], float]  # a call, and the steps or runs that it does
 

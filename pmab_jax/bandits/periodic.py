@@ -126,7 +126,10 @@ class PeriodicBandit(Pytree):
     def means_at(self, steps: Array) -> Array:
         """[K, W] means at the steps [W], or at each arm's own steps [K, W]."""
         phases = remainder(jnp.atleast_2d(steps), ints(self.periods)[:, None])
-        return take(floats(self.means).ravel(), iota(self.arms)[:, None] * self.longest + phases)
+        return take(
+            floats(self.means).ravel(),
+            phases + np.arange(0, self.means.size, self.longest, dtype=np.int32)[:, None],
+        )
 
     @property
     def longest(self) -> int:

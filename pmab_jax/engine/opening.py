@@ -1,17 +1,18 @@
 """The opening of a quota policy, n pulls of each arm in turn, computed without a loop."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pmab_jax.bandits import Bandit
-from pmab_jax.core.arrays import iota
 from pmab_jax.core.streams import Stream
 
 
-def opening_steps(arms: int, n: int) -> Array:
+def opening_steps(arms: int, n: int) -> Any:
     """[K, n] steps at which each arm is pulled."""
-    return iota(arms * n).reshape(arms, n)
+    return np.arange(arms * n, dtype=np.int32).reshape(arms, n)
 
 
 def opening_rewards(bandit: Bandit, noise: Stream, n: int) -> Array:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pmab_jax.bandits import Bandit, PeriodicBandit
@@ -123,7 +124,7 @@ def _advance(run: _Run, now: _Progress, width: int) -> _Progress:
     offsets = pulls * (window.mean - take(now.schedule.anchors, window.cell))
     cell_pulls = tally(window.cell, window.pulls, cells)
     cell_sums = tally(window.cell, lax.stop_gradient(offsets + noise), cells)
-    regret, mean_reward = (pulls * window.gap).sum(), (pulls * window.mean).sum()
+    gaps, means = pulls * window.gap, pulls * window.mean
 
     lap = now.lap
     if lap is not None:
@@ -131,7 +132,7 @@ def _advance(run: _Run, now: _Progress, width: int) -> _Progress:
             lap.length + window.length,
             lap.pulls + cell_pulls,
             lap.sums.add(tally(window.cell, offsets, cells)),
-            lap.totals.add(jnp.stack([regret, mean_reward])),
+            lap.totals.add(jnp.stack([gaps, means]).sum(axis=1)),
         )
         lap = _either(lap.length < run.joint_period, grown, lap)
         is_void = (cell_pulls == now.schedule.room).any() | (run.joint_period <= width)
@@ -139,7 +140,7 @@ def _advance(run: _Run, now: _Progress, width: int) -> _Progress:
     return _Progress(
         now.t + window.length,
         now.schedule.absorb(cell_pulls, cell_sums),
-        now.totals.add(jnp.stack([regret, mean_reward + noise.sum()])),
+        now.totals.add(jnp.stack([gaps, means + noise]).sum(axis=1)),
         _extend_curve(run, now, window),
         None if now.arms is None else _record(now.arms, now.t, window),
         lap,
@@ -171,7 +172,7 @@ def _plan_window(run: _Run, now: _Progress, width: int) -> _Window:
     need -= repeats * share
 
     if width == NARROW:
-        earlier = (cell[:, None] == cell[None]) & (slots[:, None] <= slots[None])
+        earlier = (cell[:, None] == cell[None]) & np.tri(width, dtype=bool).T
         fills = earlier.sum(axis=0, dtype=jnp.int32) == need
         last = jnp.where(fills & inside, slots + 1, span).min()
     else:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -45,7 +46,7 @@ def search_peaks(
     # The half-width g / n is `reach + excess / n` grid points.
     reach, excess = _scaled(g, size, n)
     radius = reach - (excess == 0)
-    denominators = iota(max(capacity - 1, 1)) + 2
+    denominators = ints(np.arange(max(capacity - 1, 1)) + 2)
     whole, leftover = _scaled(denominators, excess, n)
     margins = whole + (leftover > 0)
 

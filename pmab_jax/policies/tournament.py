@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pmab_jax.core.arrays import (
@@ -16,7 +17,6 @@ from pmab_jax.core.arrays import (
     Sum,
     floats,
     ints,
-    iota,
     one_hot,
     remainder,
     take,
@@ -76,22 +76,22 @@ class Tournament(NamedTuple):
     ) -> "Tournament":
         """The tournament that reuses stage one's rewards [K, n]."""
         arms, n = samples.shape
-        arm, period = iota(arms)[:, None], periods[:, None]
-        first_pull = remainder(iota(phases)[None] - arm * n, period)
+        arm, period = _column(arms), periods[:, None]
+        first_pull = remainder(_column(phases).T - arm * n, period)
         fewest = lax.div(ints(n), period)
         counts = fewest + (first_pull < n - fewest * period)
         anchors = take(samples.ravel(), arm * n + jnp.minimum(first_pull, n - 1))
         anchors = jnp.where(counts > 0, anchors, 0).ravel()
-        cell = (arm * phases + remainder(arm * n + iota(n)[None], period)).ravel()
+        cell = (arm * phases + remainder(arm * n + _column(n).T, period)).ravel()
         sums = tally(cell, samples.ravel() - take(anchors, cell), arms * phases)
 
         # An arm's phases hold one of two counts, so two quotas an arm and round are enough.
         log_scale = jnp.log(8 * floats(periods.sum())) - jnp.log(floats(delta))
-        pair = quotas(fewest + iota(2)[None], log_scale, rounds)
+        pair = quotas(fewest + _column(2).T, log_scale, rounds)
         needed = jnp.where((counts == fewest)[None], pair[..., :1], pair[..., 1:])
         needed, counts = needed.reshape(rounds, -1), counts.ravel()
         # With sigma = 0 one reward is exact, and the best mean is played from then on.
-        exact = jnp.where(iota(rounds)[:, None] == 0, ints(counts == 0)[None], NEVER)
+        exact = jnp.where(_column(rounds) == 0, ints(counts == 0)[None], NEVER)
         needed = jnp.where(sigma > 0, needed, exact)
 
         opening_means = anchors + sums / floats(jnp.maximum(counts, 1))
@@ -103,7 +103,7 @@ class Tournament(NamedTuple):
 
     def choose(self, steps: Array) -> tuple[Array, Array]:
         arms, phases = len(self.periods), len(self.room) // len(self.periods)
-        cells = iota(arms)[:, None] * phases + remainder(steps[None], self.periods[:, None])
+        cells = _column(arms) * phases + remainder(steps[None], self.periods[:, None])
 
         def play_round(carry: tuple[Array, Array], means: Array) -> tuple[Any, None]:
             active, margin = carry
@@ -128,6 +128,11 @@ class Tournament(NamedTuple):
             room=jnp.where(is_full, _in_round(self.quotas, open_round), self.room - pulls),
             sums=Sum.zeros(size.shape).where(is_full, totals),
         )
+
+
+def _column(size: int) -> Any:
+    """0 to size - 1 in NumPy: arithmetic on it is done while tracing, and needs no kernel."""
+    return np.arange(size, dtype=np.int32)[:, None]
 
 
 def _in_round(table: Array, rounds: Array) -> Array:
