@@ -186,6 +186,8 @@ def _print_tables(
 def _interval(samples: Any) -> str:
     mean, margin = mean_and_margin(samples)
     digits = max(0, 3 - math.floor(math.log10(abs(mean)))) if mean else 0
+    if margin > 1e-6 * abs(mean):
+        digits = max(digits, -math.floor(math.log10(margin)))
     return f"{mean:,.{digits}f}" + ("" if np.isnan(margin) else f" \u00b1 {margin:,.{digits}f}")
 
 

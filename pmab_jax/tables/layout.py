@@ -7,7 +7,7 @@ import pandas as pd
 
 from pmab_jax.tables.header import TOP, find_header
 from pmab_jax.tables.kinds import NUMBER, TEXT, VALUED, cell_kinds, column_kind
-from pmab_jax.tables.source import Grid
+from pmab_jax.tables.source import Grid, has_content
 
 _SUMMARY = r"(?i)^(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|mean)\b"
 
@@ -20,10 +20,8 @@ class Body(NamedTuple):
 
 def find_body(grid: Grid, header: bool | None, empty_rows: str, notes: list[str]) -> Body:
     cells = grid.cells
-    is_filled = (cells != "").any(axis=1)
-    is_comment = cells.iloc[:, 0].str.match(r"#\s*[^\sNDVR]|# ") & (cells.iloc[:, 1:] == "").all(
-        axis=1
-    )
+    is_filled = has_content(cells)
+    is_comment = cells.iloc[:, 0].str.match(r"#\s*[^\sNDVR]|# ") & ~has_content(cells.iloc[:, 1:])
     filled = cells[is_filled & ~is_comment]
     if filled.empty:
         raise ValueError("The file holds no rows: it needs a column an arm, and a row a step.")
@@ -58,7 +56,7 @@ def find_body(grid: Grid, header: bool | None, empty_rows: str, notes: list[str]
 def _refuse_overflow(rows: pd.DataFrame, names: list[str]) -> None:
     """A value past the last name means that a delimiter has split some cell."""
     named = max(i for i, name in enumerate(names) if name)
-    extra = (rows.iloc[:, named + 1 :] != "").any(axis=1)
+    extra = has_content(rows.iloc[:, named + 1 :])
     if extra.any():
         raise ValueError(
             f"Line {extra.idxmax()} has more cells than the header has names. Name every column, "

@@ -81,7 +81,7 @@ def read_table(
     body = layout.find_body(grid, header, empty_rows, notes)
     numeric = {name: body.cells[name] for name, kind in body.kinds.items() if kind == kinds.NUMBER}
     decimal = decimal or numbers.decimal_mark(numeric, grid.delimiter, notes)
-    is_filled = (body.cells != "").any(axis=1)
+    is_filled = source.has_content(body.cells)
     solid = body if is_filled.all() else body._replace(cells=body.cells[is_filled])
     clock = time_columns.find_time(solid, time, date_order, decimal, notes)
     if clock is not None and time is None and columns and set(clock.columns) <= set(columns):
@@ -99,8 +99,8 @@ def read_table(
     else:
         positions, times, step, suggested = timeline.place_rows(clock.values, solid.cells.index)
         notes.append(f"Time: {', '.join(map(repr, clock.columns))}, in steps of {step}.")
+        source.check_size("cells", len(times) * len(found.names), source.MOST_CELLS)
         _report_order(positions, found, solid.cells.index, notes)
-    source.check_size("cells", (positions.max() + 1) * len(found.names), source.MOST_CELLS)
     names, table = _drop_empty(found.names, _merge(found, positions), columns is not None, notes)
     notes.append(f"Arms: {', '.join(map(repr, names))}.")
     filled = np.isnan(table)
@@ -111,7 +111,7 @@ def read_table(
 def _report_order(positions: np.ndarray, found: Any, lines: Any, notes: list[str]) -> None:
     owners = found.owners
     keys = positions if owners is None else (positions * (owners.max() + 1) + owners)[owners >= 0]
-    repeats = len(keys) - len(np.unique(keys))
+    repeats = len(keys) - np.count_nonzero(np.bincount(keys))
     if repeats > 0.4 * len(keys) and not _are_copies(positions, found):
         first = lines[np.flatnonzero(np.bincount(positions)[positions] > 1)[1]]
         raise ValueError(
@@ -122,7 +122,7 @@ def _report_order(positions: np.ndarray, found: Any, lines: Any, notes: list[str
         notes.append("Sorted the rows, oldest first.")
     if repeats:
         notes.append(f"Merged {repeats:,} rows that repeat a time into their means.")
-    if missing := positions.max() + 1 - len(np.unique(positions)):
+    if missing := positions.max() + 1 - np.count_nonzero(np.bincount(positions)):
         notes.append(f"Inserted {missing:,} missing time steps.")
 
 

@@ -99,7 +99,7 @@ def _from_text(text: str, delimiter: str | None) -> Grid:
         cause = str(error).strip().removeprefix("Error tokenizing data. C error: ")
         raise ValueError(f"{cause}: check the quotes there, or set --delimiter.") from None
     # A blank line is no row, but a line of bare delimiters is a row of empty cells.
-    if is_blank and not (is_filled := (cells != "").any(axis=1)).all():
+    if is_blank and not (is_filled := has_content(cells)).all():
         blank, line, position = [], 1, 0
         for found in is_blank.finditer(text):
             line, position = line + text.count("\n", position, found.start()), found.start()
@@ -186,6 +186,11 @@ def _from_parquet(content: bytes) -> Grid:
         raise ValueError(f"Parquet columns must be numbers, times or text ({error}).") from None
     names = [re.sub(r"^__index_level_\d+__$", "", name) for name in table.column_names]
     return Grid(_tidy(pd.DataFrame(columns)), None, names)
+
+
+def has_content(cells: pd.DataFrame) -> pd.Series:
+    """Which rows have a cell that is not empty."""
+    return pd.Series((cells != "").to_numpy(bool).any(axis=1), cells.index)
 
 
 def _tidy(cells: pd.DataFrame) -> pd.DataFrame:

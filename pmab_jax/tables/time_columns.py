@@ -11,6 +11,7 @@ from pmab_jax.tables.kinds import CLOCK, NUMBER, STAMP, TEXT
 from pmab_jax.tables.layout import Body
 from pmab_jax.tables.numbers import is_missing, parse_numbers
 from pmab_jax.tables.stamps import assemble, month_number, parse_clock, parse_stamps
+from pmab_jax.tables.timeline import sorted_distinct
 
 DAY = np.timedelta64(1, "D")
 # The names of each part of a date, and the values it can take.
@@ -152,7 +153,7 @@ def _numeric_time(body: Body, chosen: str | None, decimal: str) -> Time | None:
     for name in [chosen] if chosen else dict.fromkeys([*named, *counting, numeric[0]]):
         values = parse_numbers(body.cells[name], name, decimal)
         known = values[~np.isnan(values)]
-        steps, distinct = np.diff(known), np.unique(known)
+        steps, distinct = np.diff(known), sorted_distinct(known)
         if len(distinct) < 2:
             continue
         spacing = np.diff(distinct)
@@ -201,7 +202,7 @@ def _choose_reading(
     """Of day-first and month-first, the one that spaces the dates evenly."""
 
     def evenness(days: np.ndarray) -> float:
-        gaps = np.diff(np.unique(days)) / DAY
+        gaps = np.diff(sorted_distinct(days)) / DAY
         return float(np.isclose(gaps, np.median(gaps), rtol=0.11).mean()) if len(gaps) else 1.0
 
     ranked = sorted(readings, key=lambda order: -evenness(readings[order]))

@@ -22,7 +22,7 @@ class Timeline(NamedTuple):
 def place_rows(values: np.ndarray, lines: pd.Index) -> Timeline:
     is_date = values.dtype.kind in "Mm"
     ticks = values.astype(values.dtype.str[:3] + "[us]").astype(np.int64) if is_date else values
-    distinct = np.unique(ticks)
+    distinct = sorted_distinct(ticks)
     if len(distinct) == 1:
         if len(values) > 1:
             raise ValueError("Every row has the same time: set --time to another column, or none.")
@@ -57,6 +57,12 @@ def place_rows(values: np.ndarray, lines: pd.Index) -> Timeline:
     suggested = round(1 / step_size) if is_years else None
     suggested = suggested if (suggested or 0) <= 366 else None
     return Timeline(positions, distinct[0] + elapsed, f"{step_size:.6g}", suggested)
+
+
+def sorted_distinct(values: np.ndarray) -> np.ndarray:
+    """As np.unique, whose hashing is many times slower on a long column that is nearly in order."""
+    values = np.sort(values, kind="stable")
+    return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
 
 
 def _step(distinct: np.ndarray, is_date: bool) -> Any:
