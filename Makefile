@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test experiments benchmark
+.PHONY: demo test experiments.benchmarks
 
 demo: $(VENV)/.product
 	$(BIN)/pmab run
@@ -17,7 +17,7 @@ experiments: $(VENV)/.product
 	$(BIN)/python -m experiments
 
 benchmark: $(VENV)/.benchmark
-	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

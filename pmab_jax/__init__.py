@@ -1,37 +1,37 @@
 """A batched simulator for multi-armed bandits whose rewards repeat with the seasons."""
 
 from pmab_jax import plots, theory
-from pmab_jax.agent import Agent
 from pmab_jax.bandits import PeriodicBandit, ReplayBandit, families
 from pmab_jax.engine.result import Result
 from pmab_jax.engine.simulate import simulate
+from pmab_jax.files.tables import read_table
 from pmab_jax.gradients.adversary import worst_case
 from pmab_jax.gradients.identification import identification_probability
 from pmab_jax.gradients.objective import expected_regret, regret_gradient
 from pmab_jax.gradients.tuning import tune
+from pmab_jax.live.agent import Agent
 from pmab_jax.periods.detect import detect_period
 from pmab_jax.periods.estimate import estimate_period
 from pmab_jax.periods.spectrum import periodogram, threshold
 from pmab_jax.policies.base import Policy, SampledPolicy
+from pmab_jax.policies.baselines.discounted_ucb import DiscountedUCB
+from pmab_jax.policies.baselines.epsilon_greedy import EpsilonGreedy
+from pmab_jax.policies.baselines.exp3s import Exp3S
+from pmab_jax.policies.baselines.explore_then_commit import ExploreThenCommit
+from pmab_jax.policies.baselines.kl_ucb import KLUCB
+from pmab_jax.policies.baselines.moss import MOSS
+from pmab_jax.policies.baselines.phase_softmax import PhaseSoftmax
+from pmab_jax.policies.baselines.sliding_window_ucb import SlidingWindowUCB
+from pmab_jax.policies.baselines.thompson import PhaseThompson, Thompson
+from pmab_jax.policies.baselines.ucb import UCB, LcmUCB, PhaseUCB
+from pmab_jax.policies.baselines.uniform import Uniform
 from pmab_jax.policies.conformance import check_policy
-from pmab_jax.policies.discounted_ucb import DiscountedUCB
-from pmab_jax.policies.epsilon_greedy import EpsilonGreedy
-from pmab_jax.policies.exp3s import Exp3S
-from pmab_jax.policies.explore_then_commit import ExploreThenCommit
-from pmab_jax.policies.kl_ucb import KLUCB
-from pmab_jax.policies.moss import MOSS
-from pmab_jax.policies.phase_softmax import PhaseSoftmax
-from pmab_jax.policies.seasonal_thompson import SeasonalThompson
-from pmab_jax.policies.sequential_elimination import SequentialElimination
-from pmab_jax.policies.sliding_window_ucb import SlidingWindowUCB
-from pmab_jax.policies.thompson import PhaseThompson, Thompson
-from pmab_jax.policies.two_stage import TwoStage
-from pmab_jax.policies.ucb import UCB, LcmUCB, PhaseUCB
-from pmab_jax.policies.uniform import Uniform
+from pmab_jax.policies.paper.sequential_elimination import SequentialElimination
+from pmab_jax.policies.paper.two_stage import TwoStage
+from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 from pmab_jax.sweeps.identification import identification_sweep
 from pmab_jax.sweeps.sobol import sobol_indices
 from pmab_jax.sweeps.sweep import sweep
-from pmab_jax.tables import read_table
 
 __all__ = [
     "KLUCB",

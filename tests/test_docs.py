@@ -19,13 +19,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "pmab_jax").rglob("*.py"))
 LAYERS = [
-    "core files text progress statistics",
+    "core",
+    "files",
     "bandits periods theory",
     "policies",
     "engine",
     "sweeps gradients",
-    "plots tables agent",
-    "comparison study specification",
+    "plots live",
     "cli",
     "__init__ __main__",
 ]

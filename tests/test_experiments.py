@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import pmab_jax as pm
-from experiments import numba_loops, numba_seasonal, plain_jax
 from experiments.__main__ import EXPERIMENTS, main
+from experiments.benchmarks import numba_loops, numba_seasonal, plain_jax
 
 pytestmark = pytest.mark.plumbing
 

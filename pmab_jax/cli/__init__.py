@@ -8,7 +8,7 @@ import typer
 from pmab_jax.cli.periods import periods
 from pmab_jax.cli.run import run
 from pmab_jax.cli.sweep import sweep
-from pmab_jax.text import printable
+from pmab_jax.files.text import printable
 
 app = typer.Typer(
     help="Simulate bandits whose rewards repeat with the seasons.",

@@ -11,9 +11,9 @@ import typer
 from pmab_jax import plots
 from pmab_jax.bandits import ReplayBandit
 from pmab_jax.cli import shared
+from pmab_jax.core.progress import progress_bar
 from pmab_jax.periods.detect import MOST_SAMPLES, detect_period
 from pmab_jax.periods.estimate import estimate_period
-from pmab_jax.progress import progress_bar
 
 MOST_PLOTTED = 12
 

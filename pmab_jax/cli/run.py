@@ -9,14 +9,15 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from pmab_jax import comparison, plots, theory
+from pmab_jax import plots, theory
 from pmab_jax.bandits import PeriodicBandit, ReplayBandit
 from pmab_jax.cli import shared
 from pmab_jax.core.checks import whole_number
+from pmab_jax.core.intervals import mean_and_margin
+from pmab_jax.core.progress import progress_bar
 from pmab_jax.policies.catalogue import POLICIES
-from pmab_jax.policies.two_stage import TwoStage
-from pmab_jax.progress import progress_bar
-from pmab_jax.statistics import mean_and_margin
+from pmab_jax.policies.paper.two_stage import TwoStage
+from pmab_jax.sweeps import comparison
 
 FILE_RUNS = 8
 _POLICY_HELP = f"Repeat to compare. One of: {', '.join(POLICIES)}."

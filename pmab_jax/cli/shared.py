@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from pmab_jax.tables import OPTIONS, Table, read_table
-from pmab_jax.text import printable
+from pmab_jax.files.tables import OPTIONS, Table, read_table
+from pmab_jax.files.text import printable
 
 
 def _reading(description: str, *names: str) -> Any:

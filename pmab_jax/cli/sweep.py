@@ -7,8 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from pmab_jax.cli import shared
-from pmab_jax.specification import read_specification
-from pmab_jax.study import run_study
+from pmab_jax.plots.study import save_study_figures
+from pmab_jax.sweeps.specification import read_specification
+from pmab_jax.sweeps.study import run_study
 
 MOST_ROWS = 12
 
@@ -23,7 +24,8 @@ def sweep(
     for note in specification.notes:
         shared.say(note)
     with nullcontext() if scheduler is None else _connect(scheduler) as executor:
-        summary, written = run_study(specification, out, executor)
+        data, summary, written = run_study(specification, out, executor)
+    written += save_study_figures(data, specification.arguments["bandit"], out)
     if "valid" in summary:
         invalid = summary[~summary.valid]
         if len(invalid) == len(summary):

@@ -10,13 +10,13 @@ from jax import Array
 
 from pmab_jax.bandits import PeriodicBandit
 from pmab_jax.core.checks import whole_number
+from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import as_key
 from pmab_jax.engine.plan import prepare
 from pmab_jax.engine.simulate import simulate
 from pmab_jax.gradients.objective import Estimate
 from pmab_jax.gradients.smoothing import mean_slopes
 from pmab_jax.policies.base import Policy
-from pmab_jax.progress import progress_bar
 
 STEPS_IN_MEANS = (0.1, 0.02)  # of the smoothing, at the first step and the last
 CANDIDATES = 5

@@ -17,6 +17,7 @@ from jax import Array
 
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.checks import whole_number
+from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import as_key
 from pmab_jax.engine.chunks import play_chunks, split
 from pmab_jax.engine.plan import Request, prepare
@@ -24,7 +25,6 @@ from pmab_jax.engine.simulate import simulate
 from pmab_jax.gradients.coordinates import Coordinates
 from pmab_jax.gradients.objective import Estimate
 from pmab_jax.policies.base import Policy, standardised
-from pmab_jax.progress import progress_bar
 
 SCOUTS = 48  # for each parameter, up to two
 SCOUTING_RANGE = 2.5  # in logarithms: a factor of 12 either way

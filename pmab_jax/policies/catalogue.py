@@ -8,20 +8,20 @@ import numpy as np
 
 from pmab_jax.core.checks import unknown_name
 from pmab_jax.policies.base import Policy
-from pmab_jax.policies.discounted_ucb import DiscountedUCB
-from pmab_jax.policies.epsilon_greedy import EpsilonGreedy
-from pmab_jax.policies.exp3s import Exp3S
-from pmab_jax.policies.explore_then_commit import ExploreThenCommit
-from pmab_jax.policies.kl_ucb import KLUCB
-from pmab_jax.policies.moss import MOSS
-from pmab_jax.policies.phase_softmax import PhaseSoftmax
-from pmab_jax.policies.seasonal_thompson import SeasonalThompson
-from pmab_jax.policies.sequential_elimination import SequentialElimination
-from pmab_jax.policies.sliding_window_ucb import SlidingWindowUCB
-from pmab_jax.policies.thompson import PhaseThompson, Thompson
-from pmab_jax.policies.two_stage import TwoStage
-from pmab_jax.policies.ucb import UCB, LcmUCB, PhaseUCB
-from pmab_jax.policies.uniform import Uniform
+from pmab_jax.policies.baselines.discounted_ucb import DiscountedUCB
+from pmab_jax.policies.baselines.epsilon_greedy import EpsilonGreedy
+from pmab_jax.policies.baselines.exp3s import Exp3S
+from pmab_jax.policies.baselines.explore_then_commit import ExploreThenCommit
+from pmab_jax.policies.baselines.kl_ucb import KLUCB
+from pmab_jax.policies.baselines.moss import MOSS
+from pmab_jax.policies.baselines.phase_softmax import PhaseSoftmax
+from pmab_jax.policies.baselines.sliding_window_ucb import SlidingWindowUCB
+from pmab_jax.policies.baselines.thompson import PhaseThompson, Thompson
+from pmab_jax.policies.baselines.ucb import UCB, LcmUCB, PhaseUCB
+from pmab_jax.policies.baselines.uniform import Uniform
+from pmab_jax.policies.paper.sequential_elimination import SequentialElimination
+from pmab_jax.policies.paper.two_stage import TwoStage
+from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 
 POLICIES: dict[str, type[Policy]] = {
     "two-stage": TwoStage,

@@ -12,6 +12,7 @@ from jax import Array, lax
 from pmab_jax.bandits import PeriodicBandit
 from pmab_jax.core.arrays import floats
 from pmab_jax.core.checks import MAX_PERIOD, NON_NEGATIVE, POSITIVE, whole_number
+from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import NOISE, run_stream
 from pmab_jax.engine.chunks import in_threads
 from pmab_jax.engine.lanes import instance_of
@@ -20,7 +21,6 @@ from pmab_jax.engine.plan import check_bandit, check_memory
 from pmab_jax.periods import settings
 from pmab_jax.periods.decisive import decisive_peaks
 from pmab_jax.periods.spectrum import leakage_gain, periodogram, threshold_from_gain
-from pmab_jax.progress import progress_bar
 from pmab_jax.sweeps import grid as grids
 from pmab_jax.sweeps.store import provenance
 

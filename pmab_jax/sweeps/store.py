@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmab_jax.files import PARTIAL_SUFFIX, write_atomically
+from pmab_jax.files.atomic import PARTIAL_SUFFIX, write_atomically
 
 FORMAT = "pmab-jax sweep"
 FORMAT_VERSION = 1

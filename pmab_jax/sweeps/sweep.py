@@ -7,10 +7,10 @@ import numpy as np
 
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.checks import MAX_HORIZON, unknown_name, whole_number
+from pmab_jax.core.progress import progress_bar
 from pmab_jax.engine.plan import ENGINES, Request, check_bandit, check_memory
 from pmab_jax.engine.result import CHECKPOINTS, checkpoints
 from pmab_jax.policies.base import Policy
-from pmab_jax.progress import progress_bar
 from pmab_jax.sweeps import grid as grids
 from pmab_jax.sweeps import work
 from pmab_jax.sweeps.store import Rows, Store, provenance

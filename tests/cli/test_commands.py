@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from pmab_jax import cli
-from pmab_jax.specification import read_specification
+from pmab_jax.sweeps.specification import read_specification
 
 pytestmark = pytest.mark.plumbing
 EXAMPLES = sorted((Path(__file__).parents[2] / "experiments" / "specs").glob("*.toml"))

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmab_jax import PeriodicBandit, ReplayBandit, SequentialElimination, TwoStage, simulate
-from pmab_jax.policies.tournament import quotas, reachable_rounds
+from pmab_jax.policies.paper.tournament import quotas, reachable_rounds
 from tests.references import paper
 from tests.references.draws import mean_table, reward_table
 

@@ -1,0 +1,1 @@
+"""Timings, and the plain loops that the package is timed against."""

@@ -1,0 +1,1 @@
+"""Users' files: reading tables and text, and writing without loss."""

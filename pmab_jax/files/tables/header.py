@@ -1,0 +1,91 @@
+"""Telling the header from the titles above it and the data below."""
+
+import pandas as pd
+
+from pmab_jax.files.tables.kinds import NUMBER, STAMP, TEXT, VALUED, cell_kinds
+
+TOP = 200  # rows in which the header is looked for
+
+
+def find_header(
+    top: pd.DataFrame,
+    kinds: dict[int, str],
+    header: bool | None,
+    delimiter: str | None,
+    notes: list[str],
+) -> tuple[list[str] | None, int]:
+    """The names, if there are any, and the line where the data starts."""
+    valued = [column for column, kind in kinds.items() if kind in VALUED]
+    # A stray cell in one row does not make a column that the header must name.
+    valued = [column for column in valued if (top[column] != "").mean() > 0.4] or valued
+    seen = pd.DataFrame({column: cell_kinds(top[column]) for column in valued})
+    fitting = (seen == pd.Series({column: kinds[column] for column in valued})).sum(axis=1)
+    is_data = (fitting > 0) & (seen != TEXT).all(axis=1)
+    if not is_data.any():
+        raise ValueError(f"No data in the first {TOP} lines: check --delimiter and --decimal.")
+    start = is_data.idxmax()
+    above = top.loc[: start - 1]
+
+    line = None if header is False else _naming_line(above, seen.loc[above.index])
+    if line is None and (header or (header is None and _counts_columns(top.loc[start:, valued]))):
+        line = start
+        notes.append(f"Took line {line} as the header; --no-header reads it as data.")
+    elif header is None and line is None and len(above):
+        _refuse_short_header(above.iloc[-1], top.loc[start:, valued], delimiter)
+    elif header is None and line == top.index[0] and _is_mostly_numbers(seen.loc[line]):
+        raise ValueError(f"Line {line} mixes numbers and text: set --header or --no-header.")
+
+    # A row with values where they belong is data, even if another of its cells is spoilt.
+    if line is None:
+        first = top.index[is_data | (fitting > len(valued) / 2)][0]
+    else:
+        below = top.index[(top.index > line) & ((fitting > 0) | (len(valued) == 1))]
+        if below.empty:
+            raise ValueError("The file has a header but no rows of data.")
+        first = below[0]
+    if skipped := [str(n) for n in top.index if n < first and n != line]:
+        notes.append(f"Skipped above the data: line {', '.join(skipped)}.")
+    if line is None:
+        notes.append("There is no header, so the columns are numbered.")
+        return None, first
+    return [" ".join(name.split()) for name in top.loc[line]], first
+
+
+def _naming_line(above: pd.DataFrame, seen: pd.DataFrame) -> int | None:
+    """A header names the valued columns, though perhaps not the first. A title names few."""
+    is_named, texts = above[seen.columns] != "", (seen == TEXT).sum(axis=1)
+    is_header = is_named.iloc[:, 1:].all(axis=1) & (texts > 0)
+    is_header &= (seen != STAMP).all(axis=1) | (texts > seen.shape[1] / 2)
+    if not is_header.any():
+        return None
+    scores = (texts + (above != "").sum(axis=1))[is_header]
+    # Names come before their units; but over a single column, a title looks like a name.
+    return scores.idxmax() if seen.shape[1] > 1 else scores[::-1].idxmax()
+
+
+def _is_mostly_numbers(kinds: pd.Series) -> bool:
+    return kinds.iloc[0] == NUMBER and (kinds == NUMBER).mean() > 0.5
+
+
+def _counts_columns(rows: pd.DataFrame) -> bool:
+    """Whether the first row is 0, 1, 2... over fractions, as pandas writes unnamed columns."""
+    first = [cell for cell in rows.iloc[0] if cell]
+    counts = any(first == [str(n + base) for n in range(len(first))] for base in (0, 1))
+    fractions = rows.iloc[1:, -1].str.contains(r"[.,]\d*[1-9]")
+    return counts and len(first) > 1 and len(fractions) > 2 and bool(fractions.mean() > 0.9)
+
+
+def _refuse_short_header(last_above: pd.Series, rows: pd.DataFrame, delimiter: str | None) -> None:
+    """Too few names may mean that commas have split the numbers."""
+    are_digits = all(rows[column].str.fullmatch(r"-?\d*").all() for column in rows)
+    names = (last_above != "").sum()
+    if names == 1 and delimiter == "," and rows.shape[1] == 2 and are_digits:
+        raise ValueError(
+            f"Line {rows.index[0]}: {','.join(rows.iloc[0])} could be one number or two columns. "
+            "Set --delimiter ';' for one number, or --no-header for two columns."
+        )
+    if names > 1:
+        raise ValueError(
+            f"Line {last_above.name} has {names} names for {rows.shape[1]} columns of values. Name "
+            "every column, quote numbers that hold the delimiter, or set --no-header."
+        )

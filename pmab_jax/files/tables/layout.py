@@ -1,0 +1,89 @@
+"""Cutting the rows of data out of a grid of cells, and naming their columns."""
+
+import re
+from typing import NamedTuple
+
+import pandas as pd
+
+from pmab_jax.files.tables.header import TOP, find_header
+from pmab_jax.files.tables.kinds import NUMBER, TEXT, VALUED, cell_kinds, column_kind
+from pmab_jax.files.tables.source import Grid, has_content
+
+_SUMMARY = r"(?i)^(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|mean)\b"
+
+
+class Body(NamedTuple):
+    cells: pd.DataFrame  # columns by name, rows by line number
+    kinds: dict[str, str]
+    has_header: bool
+
+
+def find_body(grid: Grid, header: bool | None, empty_rows: str, notes: list[str]) -> Body:
+    cells = grid.cells
+    is_filled = has_content(cells)
+    is_comment = cells.iloc[:, 0].str.match(r"#\s*[^\sNDVR]|# ") & ~has_content(cells.iloc[:, 1:])
+    filled = cells[is_filled & ~is_comment]
+    if filled.empty:
+        raise ValueError("The file holds no rows: it needs a column an arm, and a row a step.")
+    kinds = {
+        column: column_kind(filled[column].iloc[min(len(filled) // 3, TOP) :]) for column in filled
+    }
+    valued = [column for column, kind in kinds.items() if kind in VALUED]
+    if NUMBER not in kinds.values():
+        raise ValueError("No column holds numbers. If the columns run together, set --delimiter.")
+
+    names, first = grid.names, filled.index[0]
+    if names is None:
+        names, first = find_header(filled.head(TOP), kinds, header, grid.delimiter, notes)
+    last = _last_data_line(filled.loc[first:].tail(10), valued)
+    if last < filled.index[-1]:
+        notes.append(f"Skipped the footer after line {last}.")
+    rows = cells[~is_comment].loc[first:last]
+    rows = rows[is_filled[rows.index]] if empty_rows == "drop" else _single_spaced(rows, is_filled)
+    if names and grid.names is None:
+        _refuse_overflow(rows, names)
+        rows = rows[~(rows[valued[0]] == (names[valued[0]] or "\n"))]  # headers of later pages
+
+    labels = _unique(names or [""] * len(kinds))
+    kinds = {
+        labels[i]: column_kind(rows[i])
+        for i in kinds
+        if (names and names[i]) or (rows[i] != "").any()
+    }
+    return Body(rows.set_axis(labels, axis=1)[list(kinds)], kinds, bool(names))
+
+
+def _refuse_overflow(rows: pd.DataFrame, names: list[str]) -> None:
+    """A value past the last name means that a delimiter has split some cell."""
+    named = max(i for i, name in enumerate(names) if name)
+    extra = has_content(rows.iloc[:, named + 1 :])
+    if extra.any():
+        raise ValueError(
+            f"Line {extra.idxmax()} has more cells than the header has names. Name every column, "
+            "quote cells that hold the delimiter, or set --delimiter."
+        )
+
+
+def _last_data_line(tail: pd.DataFrame, valued: list[int]) -> int:
+    for line, row in tail[::-1].iterrows():
+        written = row[row != ""].astype(tail.dtypes.iloc[0])
+        is_remark = len(valued) > 1 and len(written) == 1 and cell_kinds(written).iloc[0] == TEXT
+        if not (is_remark or re.match(_SUMMARY, written.iloc[0])):
+            return int(str(line))
+    raise ValueError("The file has a header but no rows of data.")
+
+
+def _single_spaced(rows: pd.DataFrame, is_filled: pd.Series) -> pd.DataFrame:
+    filled = is_filled[rows.index].to_numpy()
+    return rows[filled] if len(rows) > 4 and not filled[1::2].any() else rows
+
+
+def _unique(names: list[str]) -> list[str]:
+    labels: dict[str, None] = {}
+    for number, name in enumerate(names, 1):
+        label, copy = name or f"column {number}", 1
+        while label in labels:
+            copy += 1
+            label = f"{name} ({copy})"
+        labels[label] = None
+    return list(labels)

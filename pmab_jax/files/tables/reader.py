@@ -1,0 +1,192 @@
+"""The public reader: a file in, an evenly spaced table of rewards out."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pmab_jax.core.checks import unknown_name
+
+LONG_GAP = 24  # steps; or a tenth of a short table
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """A table of rewards with one row for every step.
+
+    Attributes:
+        arms: the arms' names.
+        rewards: [T, K], with gaps filled by linear interpolation.
+        filled: [T, K], true where a reward was interpolated.
+        times: [T] local times, or None when the file has none.
+        suggested_period: the longest calendar cycle at this step, such as 168 for hours.
+        notes: what was taken as time and as arms, and what was filled or dropped.
+    """
+
+    arms: tuple[str, ...]
+    rewards: np.ndarray
+    filled: np.ndarray
+    times: np.ndarray | None
+    suggested_period: int | None
+    notes: tuple[str, ...]
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    columns: Sequence[str] | None = None,
+    *,
+    time: str | None = None,
+    arm: str | None = None,
+    reward: str | None = None,
+    header: bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    empty_rows: str = "keep",
+) -> Table:
+    """Read rewards from CSV, xlsx or Parquet, in wide or long form.
+
+    Every option is found out when left as None; what is ambiguous raises a ValueError that names
+    the option, spelt as on the command line. Limits: 1 GiB, 10^7 rows, 10^8 cells, 10^4 columns.
+
+    Args:
+        columns: the arms to read, in order.
+        time: the time column, or "none" to take the rows as they come.
+        arm, reward: the columns of a long-form table.
+        decimal: "." or ",".
+        date_order: "dmy", "mdy" or "ymd".
+        empty_rows: "keep" or "drop" rows of empty cells, when there is no time to go by.
+    """
+    # pandas is slow to import, and most users of the package read no file.
+    from pmab_jax.files.tables import (
+        arms,
+        kinds,
+        layout,
+        numbers,
+        source,
+        stamps,
+        time_columns,
+        timeline,
+    )
+
+    for option, value, choices in (
+        ("--decimal", decimal, (".", ",")),
+        ("--date-order", date_order, stamps.DATE_ORDERS),
+        ("--empty-rows", empty_rows, ("keep", "drop")),
+    ):
+        if value is not None and value not in choices:
+            raise unknown_name(option, value, choices)
+    columns = [columns] if isinstance(columns, str) else columns
+    if columns is not None and not 0 < len(set(columns)) == len(columns):
+        raise ValueError("--columns must name one or more columns, each once.")
+
+    notes: list[str] = []
+    grid = source.load_grid(Path(path), encoding, delimiter, sheet, notes)
+    body = layout.find_body(grid, header, empty_rows, notes)
+    numeric = {name: body.cells[name] for name, kind in body.kinds.items() if kind == kinds.NUMBER}
+    decimal = decimal or numbers.decimal_mark(numeric, grid.delimiter, notes)
+    is_filled = source.has_content(body.cells)
+    solid = body if is_filled.all() else body._replace(cells=body.cells[is_filled])
+    clock = time_columns.find_time(solid, time, date_order, decimal, notes)
+    if clock is not None and time is None and columns and set(clock.columns) <= set(columns):
+        clock = None if clock.values.dtype.kind == "f" else clock
+    found = arms.find_rewards(solid, clock, columns, arm, reward, decimal, notes)
+
+    if clock is None:
+        positions, times, suggested = np.flatnonzero(is_filled), None, None
+        notes.append("Time: none, so each row is one step.")
+        if not is_filled.all():
+            notes.append(
+                f"Warning: {(~is_filled).sum():,} empty rows (the first is line "
+                f"{is_filled.idxmin()}) keep their place in time; --empty-rows drop removes them."
+            )
+    else:
+        positions, times, step, suggested = timeline.place_rows(clock.values, solid.cells.index)
+        notes.append(f"Time: {', '.join(map(repr, clock.columns))}, in steps of {step}.")
+        source.check_size("cells", len(times) * len(found.names), source.MOST_CELLS)
+        _report_order(positions, found, solid.cells.index, notes)
+    names, table = _drop_empty(found.names, _merge(found, positions), columns is not None, notes)
+    notes.append(f"Arms: {', '.join(map(repr, names))}.")
+    filled = np.isnan(table)
+    _interpolate(table, names, times, notes)
+    return Table(tuple(names), table, filled, times, suggested, tuple(notes))
+
+
+def _report_order(positions: np.ndarray, found: Any, lines: Any, notes: list[str]) -> None:
+    owners = found.owners
+    keys = positions if owners is None else (positions * (owners.max() + 1) + owners)[owners >= 0]
+    repeats = len(keys) - np.count_nonzero(np.bincount(keys))
+    if repeats > 0.4 * len(keys) and not _are_copies(positions, found):
+        first = lines[np.flatnonzero(np.bincount(positions)[positions] > 1)[1]]
+        raise ValueError(
+            f"Many rows repeat a time, as line {first} does. Name the column that tells them apart "
+            "with --arm, pick a finer --time, or set --time none."
+        )
+    if owners is None and (np.diff(positions) < 0).mean() > 0.01:
+        notes.append("Sorted the rows, oldest first.")
+    if repeats:
+        notes.append(f"Merged {repeats:,} rows that repeat a time into their means.")
+    if missing := positions.max() + 1 - np.count_nonzero(np.bincount(positions)):
+        notes.append(f"Inserted {missing:,} missing time steps.")
+
+
+def _are_copies(positions: np.ndarray, found: Any) -> bool:
+    """Whether the rows that repeat a time repeat its rewards too."""
+    labels = [positions] if found.owners is None else [positions, found.owners]
+    rows = np.nan_to_num(np.column_stack([*labels, *found.values]))
+    return len(np.unique(rows, axis=0)) < 1.1 * len(np.unique(rows[:, : len(labels)], axis=0))
+
+
+def _merge(found: Any, positions: np.ndarray) -> np.ndarray:
+    """[T, K] means of the rewards at each step, NaN where there is none."""
+    steps, arms = positions.max() + 1, len(found.names)
+
+    def mean_at(places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+        known = ~np.isnan(values) & (places >= 0)
+        counts = np.bincount(places[known], minlength=size)
+        sums = np.bincount(places[known], values[known], size)
+        return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0)
+
+    if found.owners is None:
+        return np.stack([mean_at(positions, values, steps) for values in found.values], axis=1)
+    places = np.where(found.owners >= 0, positions * arms + found.owners, -1)
+    return mean_at(places, found.values[0], steps * arms).reshape(steps, arms)
+
+
+def _drop_empty(
+    names: list[str], table: np.ndarray, chosen: bool, notes: list[str]
+) -> tuple[list[str], np.ndarray]:
+    is_empty = np.isnan(table).all(axis=0)
+    empty = ", ".join(repr(name) for name, flag in zip(names, is_empty, strict=True) if flag)
+    if is_empty.all() or (chosen and empty):
+        raise ValueError(f"{empty} holds no numbers: choose other --columns.")
+    if empty:
+        notes.append(f"Not arms: {empty} (empty).")
+    return [name for name, flag in zip(names, is_empty, strict=True) if not flag], table[
+        :, ~is_empty
+    ]
+
+
+def _interpolate(table: np.ndarray, names: list[str], times: Any, notes: list[str]) -> None:
+    steps, missing = np.arange(len(table)), np.isnan(table)
+    if not missing.any():
+        return
+    notes.append(f"Interpolated {missing.sum():,} empty cells of {table.size:,}.")
+    longest = (0, 0, "")
+    for name, column, gaps in zip(names, table.T, missing.T, strict=True):
+        column[gaps] = np.interp(steps[gaps], steps[~gaps], column[~gaps])
+        edges = np.concatenate([[-1], steps[~gaps], [len(steps)]])
+        widest = np.argmax(np.diff(edges))
+        longest = max(longest, (edges[widest + 1] - edges[widest] - 1, edges[widest] + 1, name))
+    length, start, name = longest
+    if length >= min(LONG_GAP, max(len(table) // 10, 3)):
+        place = f"step {start}" if times is None else str(times[start]).removesuffix(":00.000000")
+        notes.append(
+            f"Warning: a long gap of {length:,} steps in {name!r}, from {place}, is filled with "
+            "a straight line, which has no seasons."
+        )

@@ -1,0 +1,198 @@
+"""From a file to a grid of text cells, indexed by line number."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from pmab_jax.files.text import decode
+
+MOST_BYTES = 2**30
+MOST_ROWS = 10_000_000
+MOST_CELLS = 100_000_000
+MOST_COLUMNS = 10_000
+HEADROOM = 100  # lines of title, header and footer that do not count as rows
+TEXT = "string[pyarrow]"
+
+
+class Grid(NamedTuple):
+    cells: pd.DataFrame  # stripped text, with "" for an empty cell
+    delimiter: str | None  # None when the numbers were stored as numbers
+    names: list[str] | None = None  # when the format itself holds a header
+
+
+def load_grid(
+    path: Path, encoding: str | None, delimiter: str | None, sheet: str | None, notes: list[str]
+) -> Grid:
+    if not path.exists() or path.is_dir():
+        problem = "is a folder" if path.is_dir() else "does not exist"
+        raise ValueError(f"{path} {problem}: give the path of a CSV, xlsx or Parquet file.")
+    check_size("bytes", path.stat().st_size, MOST_BYTES)
+    with open(path, "rb") as file:
+        content = file.read(MOST_BYTES + 1 if not path.is_file() else -1)
+    check_size("bytes", len(content), MOST_BYTES)
+    if content.startswith(b"PAR1"):
+        return _from_parquet(content)
+    if content.startswith(b"PK\x03\x04"):
+        return _from_workbook(content, sheet, notes)
+    if content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"\x89PNG")):
+        raise ValueError("This kind of file cannot be read: save it as plain CSV, xlsx or Parquet.")
+    text, assumed = decode(content, encoding)
+    del content
+    if assumed:
+        notes.append(f"The file is not UTF-8, and was read as {assumed}; --encoding changes that.")
+    return _from_text(text, delimiter)
+
+
+def check_size(what: str, size: int, limit: int, headroom: int = 0) -> None:
+    if size > limit + headroom:
+        raise ValueError(
+            f"The table has {size:,} {what} and the limit is {limit:,}: "
+            "split it, or aggregate it to a longer time step."
+        )
+
+
+def _check_shape(rows: int, columns: int) -> None:
+    check_size("rows", rows, MOST_ROWS, HEADROOM)
+    check_size("columns", columns, MOST_COLUMNS)
+    check_size("cells", rows * columns, MOST_CELLS, HEADROOM * columns)
+
+
+def _from_text(text: str, delimiter: str | None) -> Grid:
+    if not text or text.isspace():
+        raise ValueError("The file is empty: it needs a column an arm, and a row a step.")
+    check_size("rows", text.count("\n"), MOST_ROWS, HEADROOM)
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    sample = text[:1_000_000].split("\n", 300)[:300]
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
+    delimiter = delimiter or _sniff_delimiter([line for line in sample if line.strip()])
+    if len(delimiter) != 1:
+        raise ValueError(f"--delimiter is one character, tab or space; got {delimiter!r}.")
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text)
+    width = max(map(len, _split(sample, delimiter)))
+    _check_shape(text.count("\n"), width)
+    is_blank = re.compile(r"(?m)^[ ]*$") if width > 1 else None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            parts = pd.read_csv(
+                io.BytesIO(text.encode()),
+                sep=delimiter,
+                header=None,
+                names=range(width + 1),
+                dtype=TEXT,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                chunksize=max(1000, 2_000_000 // width),
+            )
+            cells = _tidy(pd.concat(parts, ignore_index=True))
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        cause = str(error).strip().removeprefix("Error tokenizing data. C error: ")
+        raise ValueError(f"{cause}: check the quotes there, or set --delimiter.") from None
+    # A blank line is no row, but a line of bare delimiters is a row of empty cells.
+    if is_blank and not (is_filled := has_content(cells)).all():
+        blank, line, position = [], 1, 0
+        for found in is_blank.finditer(text):
+            line, position = line + text.count("\n", position, found.start()), found.start()
+            blank.append(line)
+        cells = cells[is_filled | ~cells.index.isin(blank)]
+    return Grid(cells, delimiter)
+
+
+def _split(lines: list[str], delimiter: str) -> list[list[str]]:
+    try:
+        return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        raise ValueError(f"This does not look like a table ({error}): set --delimiter.") from None
+
+
+def _sniff_delimiter(lines: list[str]) -> str:
+    """The first that cuts most lines alike. Commas come late, as they may be in the numbers."""
+    body = lines[len(lines) // 3 :]
+    for delimiter in "\t;|,":
+        widths = Counter(map(len, _split(body, delimiter)))
+        if widths[1] < len(body) / 2:
+            return delimiter
+    number = r"[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?"
+    is_spaced = all(re.fullmatch(rf" *[-\d/:T.]+(?: +(?:{number}|NA|nan))+ *", x) for x in body)
+    is_grouped = all(re.fullmatch(r"-?\d{1,3}(?: \d{3})+(?:\.\d*)?", line) for line in body)
+    return " " if is_spaced and not is_grouped else ","
+
+
+def _from_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Grid:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            unpacked = sum(item.file_size for item in archive.infolist())
+    except zipfile.BadZipFile:
+        raise ValueError("The workbook is damaged or cut short: save it again.") from None
+    check_size("bytes unpacked", unpacked, MOST_BYTES)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles, which do not matter here
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            names = [page.title for page in book.worksheets]
+            pages = {}
+            for page in book.worksheets:
+                if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
+                    page.reset_dimensions()
+                    pages[page.title] = [list(row) for row in page.iter_rows(values_only=True)]
+    except Exception as error:  # openpyxl raises many kinds for a damaged file
+        raise ValueError(f"This is not an xlsx workbook ({error}): save it as CSV.") from None
+
+    def holds_numbers(rows: list[list[Any]]) -> bool:
+        return sum(any(re.match(r"[-+. ]*\d", str(x)) for x in row) for row in rows[:500]) > 1
+
+    tables = [name for name, rows in pages.items() if holds_numbers(rows)]
+    if len(tables) != 1:
+        count = f"{len(tables)} sheets hold" if tables else "No chosen sheet holds"
+        raise ValueError(f"{count} numbers: set --sheet to one of {', '.join(map(repr, names))}.")
+    if len(names) > 1:
+        notes.append(f"Read the sheet {tables[0]!r}; --sheet picks another.")
+    rows = pages[tables[0]]
+    _check_shape(len(rows), max(map(len, rows)))
+    width = max(map(len, rows))
+    texts = [["" if x is None else str(x) for x in row] + [""] * (width - len(row)) for row in rows]
+    return Grid(_tidy(pd.DataFrame(texts).astype(TEXT)), None)
+
+
+def _from_parquet(content: bytes) -> Grid:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(content))
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"The Parquet file is damaged ({error}): write it again.") from None
+    _check_shape(file.metadata.num_rows, file.metadata.num_columns)
+    columns = {}
+    try:
+        table = file.read()
+        for number, column in enumerate(table.columns):
+            if pa.types.is_timestamp(column.type) and column.type.tz:
+                column = pa.compute.local_timestamp(column)
+            columns[number] = pd.Series(column.cast(pa.large_string()), dtype=TEXT)
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"Parquet columns must be numbers, times or text ({error}).") from None
+    names = [re.sub(r"^__index_level_\d+__$", "", name) for name in table.column_names]
+    return Grid(_tidy(pd.DataFrame(columns)), None, names)
+
+
+def has_content(cells: pd.DataFrame) -> pd.Series:
+    """Which rows have a cell that is not empty."""
+    return pd.Series((cells != "").to_numpy(bool).any(axis=1), cells.index)
+
+
+def _tidy(cells: pd.DataFrame) -> pd.DataFrame:
+    cells = pd.DataFrame({name: cells[name].fillna("").str.strip() for name in cells})
+    return cells.set_axis(pd.RangeIndex(1, len(cells) + 1))

@@ -1,0 +1,60 @@
+"""Making, labelling and saving figures."""
+
+import io
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pmab_jax.files.atomic import write_atomically
+from pmab_jax.files.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def new_figure(rows: int = 1, columns: int = 1) -> tuple["Figure", np.ndarray]:
+    """A figure that needs no screen, and its [rows, columns] axes."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(1 + 5.4 * columns, 0.6 + 3.6 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    return ax
+
+
+def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
+        figure.savefig(content, format=Path(path).suffix.lstrip(".").lower() or "png", dpi=110)
+    write_atomically(path, content.getvalue())
+
+
+def plain_text(text: Any) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def slices(data: Any, keep: tuple[str, ...]) -> dict[str, Any]:
+    """The parts of an xarray object along every dimension that is not kept, by label."""
+    dims = [dim for dim in data.dims if dim not in keep]
+    parts = {}
+    for index in np.ndindex(*(data.sizes[dim] for dim in dims)):
+        part = data.isel(dict(zip(dims, index, strict=True)))
+        values = [(dim, part[dim].item()) for dim in dims]
+        words = (
+            v if dim == "policy" else f"{dim}={v:.4g}" if isinstance(v, float) else f"{dim}={v}"
+            for dim, v in values
+        )
+        parts[", ".join(words)] = part
+    return parts

@@ -1,0 +1,68 @@
+"""What the period finders saw in a series."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pmab_jax.periods import settings, spectrum
+from pmab_jax.periods.detect import PeriodDetection
+from pmab_jax.periods.estimate import estimate_period
+from pmab_jax.plots.figures import axes_or_new
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def periodogram(y: Any, sigma: float, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    """Algorithm 1 at work on one series. `options` are `estimate_period`'s g, H and max_period."""
+    ax = axes_or_new(ax)
+    estimate = estimate_period(y, sigma, **options)
+    heights = np.asarray(spectrum.periodogram(y))
+    reach = (options.get("g") or settings.default_g(len(y))) / len(y)
+    matched, peaks = (np.asarray(x)[~np.isnan(x)] for x in (estimate.frequencies, estimate.peaks))
+    ax.plot(np.linspace(0, 0.5, len(heights)), heights, label="periodogram")
+    ax.axhline(float(estimate.threshold), color="red", label=f"threshold {estimate.threshold:.3g}")
+    for number, centre in enumerate([0, *matched, *peaks[np.abs(peaks - matched) >= reach]]):
+        label = "excluded" if number == 0 else None
+        ax.axvspan(centre - reach, centre + reach, color="0.5", alpha=0.2, linewidth=0, label=label)
+    at_peaks = heights[np.round(peaks * 2 * (len(heights) - 1)).astype(int)]
+    ax.plot(
+        matched,
+        at_peaks,
+        "v",
+        color="green",
+        clip_on=False,
+        in_layout=False,
+        label="matched frequency",
+    )
+    ax.set(xlim=(0, 0.5), xlabel="frequency", ylabel="modulus", title=f"period {estimate.period}")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def period_evidence(detection: PeriodDetection, ax: "Axes | None" = None) -> "Axes":
+    """`detect_period`'s log odds of each period against no season, for one series."""
+    ax = axes_or_new(ax)
+    evidence, period = np.asarray(detection.evidence), int(detection.period)
+    ax.plot(np.arange(1, len(evidence) + 1), evidence, linewidth=0.8)
+    ax.plot(period, evidence[period - 1], "o", color="red", label=f"period {period}")
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.set(xlabel="candidate period", ylabel="log odds against no season")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def folded_cycle(y: Any, period: int, ax: "Axes | None" = None) -> "Axes":
+    """The median and quartiles of a series at each phase. NaN marks a gap."""
+    ax = axes_or_new(ax)
+    y = np.asarray(y, float)
+    cycles = np.pad(y, (0, -len(y) % period), constant_values=np.nan).reshape(-1, period)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a phase may be all gaps
+        low, middle, high = np.nanquantile(cycles, [0.25, 0.5, 0.75], axis=0)
+    ax.plot(middle, marker="." if period < 60 else None, label="median")
+    ax.fill_between(np.arange(period), low, high, alpha=0.25, label="quartiles")
+    ax.set(xlabel=f"phase of {period}", ylabel="value")
+    ax.legend(fontsize="small")
+    return ax

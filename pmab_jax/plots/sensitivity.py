@@ -1,0 +1,73 @@
+"""How results depend on a policy's parameters."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pmab_jax.periods import settings
+from pmab_jax.plots.figures import axes_or_new, plain_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def heat_map(
+    data: Any, variable: str | None = None, ax: "Axes | None" = None, *, n: int | None = None
+) -> "Axes":
+    """A sweep's mean over H and g, with the paper's default marked. Invalid points are grey.
+
+    `variable` is "regret" or "identified", whichever the sweep has. n is read from the sweep.
+    """
+    from matplotlib.colors import LogNorm
+
+    variable = variable or ("regret" if "regret" in data else "identified")
+    values = (
+        data[variable]
+        .mean("run")
+        .squeeze([d for d in data.valid.dims if d not in ("H", "g") and data.sizes[d] == 1])
+    )
+    if set(values.dims) != {"H", "g"}:
+        raise ValueError(f"A heat map needs just H and g, not {values.dims}: select with .sel().")
+    values = values.sortby(["H", "g"]).transpose("g", "H")
+    ax = axes_or_new(ax)
+    is_wide = variable == "regret" and float(values.min()) > 0 and values.max() > 5 * values.min()
+    colours = "viridis_r" if variable == "regret" else "viridis"
+    mesh = ax.pcolormesh(
+        values.H, values.g, values, cmap=colours, norm=LogNorm() if is_wide else None
+    )
+    ax.set_facecolor("0.8")
+    ax.figure.colorbar(
+        mesh, ax=ax, label="mean regret" if variable == "regret" else f"share {variable}"
+    )
+    n = n or pulls_of(data)
+    default = (settings.default_H(n), settings.default_g(n))
+    ax.plot(
+        *default, "*", color="red", markersize=14, markeredgecolor="white", label="paper's default"
+    )
+    ax.set(xlabel="H", ylabel="g")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def sobol_bars(data: Any, ax: "Axes | None" = None) -> "Axes":
+    """The indices from `sobol_indices`, with their intervals."""
+    ax = axes_or_new(ax)
+    places = np.arange(data.sizes["parameter"])
+    for shift, order in ((-0.2, "first_order"), (0.2, "total_order")):
+        ax.bar(places + shift, data[order], 0.4, label=order.replace("_", " "))
+        ax.vlines(places + shift, data[f"{order}_low"], data[f"{order}_high"], color="black")
+    ax.set_xticks(places, [plain_text(name) for name in data.parameter.values])
+    ax.set_ylabel(f"share of the variance of {data.attrs['output'].replace('_', ' ')}")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def pulls_of(data: Any) -> int:
+    """The n of a sweep, or of the part of it that was selected."""
+    stated = json.loads(data.attrs["specification"])
+    if "n" in data.coords and np.isfinite(data.n).all():
+        return int(data.n.item())
+    if n := stated.get("n") or stated["policy"].get("n"):
+        return int(n)
+    return settings.default_n(int(data.epochs.max()), data.sizes["arm"])

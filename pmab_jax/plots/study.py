@@ -1,0 +1,70 @@
+"""The figures that `pmab sweep` saves beside a study's results."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pmab_jax import plots
+from pmab_jax.bandits import PeriodicBandit
+
+MOST_CURVES = 12
+MOST_HEAT_MAPS = 6
+
+
+def save_study_figures(data: Any, bandit: Any, folder: Path) -> list[Path]:
+    """Draw whichever figures suit the study, and return their paths."""
+    figures = {folder / f"{name}.png": figure for name, figure in _figures(data, bandit).items()}
+    for path, figure in figures.items():
+        plots.save_figure(figure, path)
+    return list(figures)
+
+
+def _figures(data: Any, bandit: Any) -> dict[str, Any]:
+    figures = {}
+
+    def axes(name: str, count: int = 1) -> Any:
+        figures[name], grid = plots.new_figure((count + 1) // 2, min(count, 2))
+        for spare in grid.flat[count:]:
+            spare.remove()
+        return grid.flat[:count]
+
+    if "parameter" in data.dims:
+        plots.sobol_bars(data, axes("sobol")[0])
+        return figures
+    if not data.valid.any():
+        return figures
+    if {"H", "g"} <= set(data.dims):
+        parts = plots.slices(data, keep=("H", "g", "run", "checkpoint", "arm"))
+        shown = [(label, part) for label, part in parts.items() if part.valid.any()][
+            :MOST_HEAT_MAPS
+        ]
+        for ax, (label, part) in zip(axes("heat_map", len(shown)), shown, strict=True):
+            plots.heat_map(part, ax=ax).set_title(plots.plain_text(label))
+    if "identified" in data:
+        _identification_lines(data, axes("identified")[0])
+        return figures
+
+    means = data.regret.mean("run")
+    order = np.argsort(means.values, axis=None)[: int(data.valid.sum())]
+    spread = order[np.unique(np.linspace(0, len(order) - 1, MOST_CURVES).round().astype(int))]
+    is_shown = np.isin(np.arange(means.size), spread).reshape(means.shape)
+    ax = plots.regret_curves(data.assign(valid=(means.dims, is_shown)), axes("regret_curves")[0])
+    if len(order) > MOST_CURVES:
+        ax.set_title(f"{MOST_CURVES} of {len(order)} points, from the best to the worst")
+    if "horizon" in data.dims and isinstance(bandit, PeriodicBandit) and "bandit" not in data.dims:
+        periods = np.atleast_2d(bandit.periods).max(axis=0)
+        sigma = float(np.max(data.coords.get("bandit.sigma", bandit.sigma)))
+        plots.regret_against_horizon(data, periods, sigma, axes("regret_against_horizon")[0])
+    return figures
+
+
+def _identification_lines(data: Any, ax: Any) -> None:
+    rates = data.identified.mean("run")
+    rates = rates if rates.dims else rates.expand_dims(point=[0])
+    along = max(rates.dims, key=lambda dim: rates.sizes[dim])
+    lines = list(plots.slices(rates, keep=(along,)).items())
+    for label, line in lines[:: -(-len(lines) // MOST_CURVES)]:
+        ax.plot(line[along], line, marker=".", label=plots.plain_text(label or "measured"))
+    ax.set(xlabel=along, ylabel="share of runs with every period right", ylim=(-0.03, 1.03))
+    ax.legend(fontsize="small")

@@ -1,0 +1,1 @@
+"""Well-known policies that ignore seasons, or are told the periods."""

@@ -1,0 +1,27 @@
+"""Greedy play with a fixed share of random pulls."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from pmab_jax.core.arrays import first_best, floats, one_hot
+from pmab_jax.core.checks import UNIT
+from pmab_jax.core.pytree import parameter
+from pmab_jax.policies.base import SampledPolicy
+from pmab_jax.policies.baselines.index import Tallies, TallyPolicy
+
+
+class EpsilonGreedy(TallyPolicy, SampledPolicy):
+    """A uniformly random arm with chance epsilon, otherwise the arm with the best mean.
+
+    An arm never pulled counts as best, and ties go to the lowest arm. Sutton and Barto (2018).
+    """
+
+    broadcasts_over_runs: ClassVar[bool] = True
+    epsilon: Any = parameter(0.1, UNIT)
+
+    def probabilities(self, state: Tallies, t: Array) -> Array:
+        arms = self.present(state, t)
+        greedy = one_hot(first_best(jnp.where(arms.is_new, jnp.inf, arms.means)), len(arms.counts))
+        return (1 - self.epsilon) * floats(greedy) + self.epsilon / len(greedy)

@@ -1,0 +1,64 @@
+"""Exponential weights that can follow a changing best arm."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pmab_jax.core.arrays import floats, one_hot, ordered_sum
+from pmab_jax.core.checks import NON_NEGATIVE, Domain
+from pmab_jax.core.pytree import parameter, with_fields
+from pmab_jax.policies.base import Problem, SampledPolicy
+from pmab_jax.policies.baselines.bounded import BoundedPolicy
+
+RATE = Domain("above 0 and at most 1", low=1e-30, high=1, closed=True)
+
+
+class Exp3State(NamedTuple):
+    log_weights: Array  # the weights add up to 1, so they cannot overflow
+    gamma: Array
+    alpha: Array
+
+
+class Exp3S(BoundedPolicy, SampledPolicy):
+    """Pulls arm k with chance p_k = (1 - gamma) w_k / sum(w) + gamma / K. There are no ties.
+
+    A reward x on arm k multiplies w_k by exp(gamma x / (K p_k)); then every weight gains
+    e alpha sum(w) / K. Rewards are rescaled from [low, high] to [0, 1], and never clipped.
+    By default gamma = min(1, sqrt(K ln(K T) / T)) and alpha = 1 / T.
+    Auer, Cesa-Bianchi, Freund and Schapire (2002).
+    """
+
+    broadcasts_over_runs: ClassVar[bool] = True
+    gamma: Any = parameter(None, RATE)
+    alpha: Any = parameter(None, NON_NEGATIVE)
+    low: Any = parameter(0.0)
+    high: Any = parameter(1.0)
+
+    def with_defaults(self, problem: Problem) -> "Exp3S":
+        arms, horizon = problem.arms, problem.horizon
+        gamma = min(1, math.sqrt(arms * math.log(max(arms * horizon, 2)) / horizon))
+        return with_fields(
+            self,
+            gamma=gamma if self.gamma is None else self.gamma,
+            alpha=1 / horizon if self.alpha is None else self.alpha,
+        )
+
+    def init(self, problem: Problem) -> Exp3State:
+        settled = self.with_defaults(problem)
+        even = jnp.full(problem.arms, -math.log(problem.arms), jnp.float32)
+        return Exp3State(even, floats(settled.gamma), floats(settled.alpha))
+
+    def probabilities(self, state: Exp3State, t: Array) -> Array:
+        gamma = state.gamma[None]
+        return (1 - gamma) * jnp.exp(state.log_weights) + gamma / len(state.log_weights)
+
+    def update(self, state: Exp3State, t: Array, arm: Array, reward: Array) -> Exp3State:
+        arms = len(state.log_weights)
+        gain = (state.gamma * self.to_unit(floats(reward)) / arms)[None]
+        grown = state.log_weights + one_hot(arm, arms) * gain / self.probabilities(state, t)
+        shared = jnp.log(jnp.maximum(math.e * state.alpha / arms, 1e-37))
+        mixed = jnp.logaddexp(grown, jnp.where(state.alpha > 0, shared, -1e30)[None])
+        mixed -= mixed.max(axis=0, keepdims=True)
+        return state._replace(log_weights=mixed - jnp.log(ordered_sum(jnp.exp(mixed)))[None])

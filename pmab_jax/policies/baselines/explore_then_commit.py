@@ -1,0 +1,32 @@
+"""A fixed experiment, then its winner for good."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from pmab_jax.core.arrays import first_best
+from pmab_jax.core.checks import COUNT
+from pmab_jax.core.pytree import parameter
+from pmab_jax.policies.baselines.index import Tallies, TallyPolicy
+
+
+class ExploreThenCommit(TallyPolicy):
+    """The arms in turn, `pulls` times each, then always the one whose mean was best.
+
+    Ties go to the lowest arm. Lattimore and Szepesvari (2020), chapter 6.
+    """
+
+    broadcasts_over_runs: ClassVar[bool] = True
+    pulls: Any = parameter(100, COUNT)
+
+    def select(self, state: Tallies, t: Array, key: Array) -> Array:
+        means = self.present(state, t).means
+        return jnp.where(self._is_exploring(state), first_best(-state.counts), first_best(means))
+
+    def update(self, state: Tallies, t: Array, arm: Array, reward: Array) -> Tallies:
+        # No arm is numbered -1, so nothing is learnt after committing.
+        return super().update(state, t, jnp.where(self._is_exploring(state), arm, -1), reward)
+
+    def _is_exploring(self, state: Tallies) -> Array:
+        return state.counts.min(axis=0) < self.pulls

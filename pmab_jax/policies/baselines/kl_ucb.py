@@ -1,0 +1,41 @@
+"""Upper confidence bounds from the Bernoulli divergence."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import xlog1py
+
+from pmab_jax.core.checks import NON_NEGATIVE
+from pmab_jax.core.pytree import parameter
+from pmab_jax.policies.baselines.bounded import BoundedPolicy
+from pmab_jax.policies.baselines.index import Arms, IndexPolicy, log_epoch
+
+BISECTIONS = 20
+
+
+class KLUCB(BoundedPolicy, IndexPolicy):
+    """Index: the largest q with count * KL(mean, q) <= exploration * ln t, to within 1e-6.
+
+    Garivier and Cappe (2011), for rewards from `low` to `high`. Rewards are summed as they come,
+    and a mean outside the range counts as its nearer end. Ties go to the lowest arm.
+    """
+
+    broadcasts_over_runs: ClassVar[bool] = True
+    exploration: Any = parameter(1.0, NON_NEGATIVE)
+    low: Any = parameter(0.0)
+    high: Any = parameter(1.0)
+
+    def index(self, arms: Arms, t: Array, key: Array) -> Array:
+        mean = jnp.clip(self.to_unit(arms.means), 0, 1)
+        budget = self.exploration * log_epoch(t) / arms.counts
+
+        def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            lead, step = carry
+            trial = lead + step
+            # In terms of q - mean, which keeps the small divergences of large counts accurate.
+            divergence = -xlog1py(mean, trial / mean) - xlog1py(1 - mean, -trial / (1 - mean))
+            return jnp.where(divergence <= budget, trial, lead), step / 2
+
+        lead, _ = lax.fori_loop(0, BISECTIONS, refine, (jnp.zeros_like(mean), (1 - mean) / 2))
+        return mean + lead

@@ -1,0 +1,26 @@
+"""The minimax-optimal index for stationary arms."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from pmab_jax.core.checks import NON_NEGATIVE
+from pmab_jax.core.pytree import parameter
+from pmab_jax.policies.baselines.index import Arms, IndexPolicy, upper_bound
+
+
+class MOSS(IndexPolicy):
+    """Index: mean + sigma * sqrt(exploration * max(0, ln(T / (K count))) / count).
+
+    Audibert and Bubeck (2009), scaled by sigma. Ties go to the lowest arm.
+    """
+
+    broadcasts_over_runs: ClassVar[bool] = True
+    exploration: Any = parameter(4.0, NON_NEGATIVE)
+    sigma: Any = parameter(None, NON_NEGATIVE)
+
+    def index(self, arms: Arms, t: Array, key: Array) -> Array:
+        shortfall = jnp.maximum(arms.horizon / (len(arms.counts) * arms.counts), 1)
+        width = self.exploration * jnp.log(shortfall)
+        return upper_bound(arms.sums, arms.counts, arms.sigma, width)

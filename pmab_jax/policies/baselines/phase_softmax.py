@@ -1,0 +1,36 @@
+"""A policy that is smooth in its parameter and in every reward."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from pmab_jax.core.arrays import first_best, floats, one_hot, ordered_sum
+from pmab_jax.core.checks import NON_NEGATIVE, POSITIVE
+from pmab_jax.core.pytree import parameter, static
+from pmab_jax.policies.base import SampledPolicy
+from pmab_jax.policies.baselines.index import Tallies, TallyPolicy
+
+
+class PhaseSoftmax(TallyPolicy, SampledPolicy):
+    """Pulls an arm with chance proportional to exp(-count * gap^2 / (2 sigma^2 temperature)).
+
+    The count, and the gap to the best mean, are those of the arm's present phase. An arm that is
+    new at its phase goes first, the lowest such. This is SoftElim of Boutilier et al. (2020,
+    arXiv 2002.06772), by phase and scaled by sigma.
+    """
+
+    broadcasts_over_runs: ClassVar[bool] = True
+    periods: Any = static()
+    temperature: Any = parameter(1.0, POSITIVE)
+    sigma: Any = parameter(None, NON_NEGATIVE)
+
+    def probabilities(self, state: Tallies, t: Array) -> Array:
+        arms = self.present(state, t)
+        gaps = arms.means.max(axis=0, keepdims=True) - arms.means
+        # The bounds keep values and derivatives finite as sigma goes to 0.
+        scaled = jnp.minimum(gaps / jnp.maximum(arms.sigma, 1e-12), 1e6)
+        weights = jnp.exp(-arms.counts * scaled**2 / (2 * self.temperature))
+        chances = weights / ordered_sum(weights)[None]
+        first_new = floats(one_hot(first_best(arms.is_new), len(gaps)))
+        return jnp.where(arms.is_new.any(axis=0, keepdims=True), first_new, chances)

@@ -1,0 +1,85 @@
+"""UCB on the most recent steps only."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pmab_jax.core.arrays import Sum, first_best, floats, ints, one_hot
+from pmab_jax.core.checks import NON_NEGATIVE, whole_number
+from pmab_jax.core.pytree import parameter, static
+from pmab_jax.policies.base import Policy, Problem
+from pmab_jax.policies.baselines.index import log_epoch, upper_bound
+
+NO_ARM = -1
+
+
+class WindowState(NamedTuple):
+    counts: Array
+    sums: Sum
+    arms: Array  # [window] ring of past pulls
+    rewards: Array  # [window]
+    oldest: tuple[Array, Array]  # read a step early: reading and writing a slot at once copies
+    sigma: Array
+
+
+class SlidingWindowUCB(Policy):
+    """Index: mean + sigma * sqrt(exploration * ln min(t, window) / count), over the last steps.
+
+    An arm with no pull in the window goes first, and ties go to the lowest arm.
+    Garivier and Moulines (2011).
+    """
+
+    broadcasts_over_runs: ClassVar[bool] = True
+    window: int = static(1000)
+    exploration: Any = parameter(2.0, NON_NEGATIVE)
+    sigma: Any = parameter(None, NON_NEGATIVE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("window", whole_number("window", self.window))
+
+    def init(self, problem: Problem) -> WindowState:
+        return WindowState(
+            jnp.zeros(problem.arms, jnp.int32),
+            Sum.zeros((problem.arms,)),
+            jnp.full(self.window, NO_ARM, jnp.int32),
+            jnp.zeros(self.window, jnp.float32),
+            (ints(NO_ARM), floats(0)),
+            problem.noise(self.sigma),
+        )
+
+    def select(self, state: WindowState, t: Array, key: Array) -> Array:
+        width = self.exploration * log_epoch(jnp.minimum(t, self.window - 1))
+        counts = floats(jnp.maximum(state.counts, 1))
+        index = upper_bound(state.sums.value, counts, state.sigma[None], width)
+        return first_best(jnp.where(state.counts == 0, jnp.inf, index))
+
+    def update(self, state: WindowState, t: Array, arm: Array, reward: Array) -> WindowState:
+        arm, reward = ints(arm), floats(reward)
+        entering, leaving = (one_hot(a, len(state.counts)) for a in (arm, state.oldest[0]))
+        counts = state.counts + entering - leaving
+        sums = state.sums.add(jnp.where(leaving, -state.oldest[1][None], 0))
+        sums = sums.add(jnp.where(entering, reward[None], 0))
+        arms, rewards = (
+            lax.dynamic_update_index_in_dim(ring, value, t % self.window, 0)
+            for ring, value in ((state.arms, arm), (state.rewards, reward))
+        )
+        following = (t + 1) % self.window
+        sums = Sum.zeros(counts.shape).where(counts == 0, sums)
+        oldest = (arms[following], rewards[following])
+        return WindowState(counts, sums, arms, rewards, oldest, state.sigma)
+
+    def skip(self, state: WindowState, t: int, steps: int) -> WindowState:
+        if steps >= self.window:
+            return self.init(Problem(len(state.counts), 1, state.sigma))
+        return _idle(self, state, t, t + steps)
+
+
+@jax.jit
+def _idle(policy: SlidingWindowUCB, state: WindowState, start: int, stop: int) -> WindowState:
+    def pass_step(t: Array, state: WindowState) -> WindowState:
+        return policy.update(state, t, ints(NO_ARM), floats(0))
+
+    return lax.fori_loop(start, stop, pass_step, state)

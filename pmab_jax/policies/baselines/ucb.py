@@ -1,0 +1,64 @@
+"""Upper confidence bounds: with no seasons, by phase, and by phase of the joint period."""
+
+import math
+from typing import Any, ClassVar
+
+from jax import Array
+
+from pmab_jax.core.checks import NON_NEGATIVE
+from pmab_jax.core.pytree import parameter, static
+from pmab_jax.policies.baselines.index import Arms, IndexPolicy, log_epoch, upper_bound
+
+MOST_LCM_CELLS = 10_000_000
+
+
+class _UpperBound(IndexPolicy):
+    def index(self, arms: Arms, t: Array, key: Array) -> Array:
+        width = vars(self)["exploration"] * log_epoch(t)
+        return upper_bound(arms.sums, arms.counts, arms.sigma, width)
+
+
+class UCB(_UpperBound):
+    """Index: mean + sigma * sqrt(exploration * ln t / count). Ties go to the lowest arm.
+
+    UCB1 of Auer, Cesa-Bianchi and Fischer (2002), scaled by sigma. It ignores seasons.
+    """
+
+    broadcasts_over_runs: ClassVar[bool] = True
+    exploration: Any = parameter(2.0, NON_NEGATIVE)
+    sigma: Any = parameter(None, NON_NEGATIVE)
+
+
+class PhaseUCB(_UpperBound):
+    """`UCB` with a mean and a count for each phase of each arm. Ties go to the lowest arm.
+
+    With equal periods this is one UCB a phase, as in the paper's last appendix.
+    """
+
+    broadcasts_over_runs: ClassVar[bool] = True
+    periods: Any = static()
+    exploration: Any = parameter(2.0, NON_NEGATIVE)
+    sigma: Any = parameter(None, NON_NEGATIVE)
+
+
+class LcmUCB(_UpperBound):
+    """One `UCB` for each phase of the periods' least common multiple. Ties go to the lowest arm.
+
+    The paper's section 3.2 argues against this decomposition. K times the LCM is at most 10^7.
+    """
+
+    broadcasts_over_runs: ClassVar[bool] = True
+    periods: Any = static()
+    exploration: Any = parameter(2.0, NON_NEGATIVE)
+    sigma: Any = parameter(None, NON_NEGATIVE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if sum(self.cycles()) > MOST_LCM_CELLS:
+            raise ValueError(
+                f"The LCM of these periods is {self.cycles()[0]:,}: too large for memory, as arms "
+                f"x LCM is at most {MOST_LCM_CELLS:,}. PhaseUCB needs only the periods' sum."
+            )
+
+    def cycles(self) -> tuple[int, ...]:
+        return (math.lcm(*self.periods),) * len(self.periods)

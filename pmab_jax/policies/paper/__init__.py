@@ -1,0 +1,1 @@
+"""The policies of Chen, Wang and Wang (2021)."""

@@ -1,0 +1,1 @@
+"""This project's own policies, which learn seasons and rewards together."""

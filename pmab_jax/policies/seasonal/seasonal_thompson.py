@@ -1,0 +1,179 @@
+"""Thompson sampling over periods and means together."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pmab_jax.core.arrays import (
+    first_best,
+    floats,
+    in_own_run,
+    ints,
+    iota,
+    leading,
+    one_hot,
+    ordered_sum,
+    pick,
+    put_flat,
+    running_sum,
+    take,
+)
+from pmab_jax.core.checks import NON_NEGATIVE, POSITIVE, whole_number
+from pmab_jax.core.pytree import parameter, static
+from pmab_jax.core.streams import to_normal, uniforms
+from pmab_jax.policies.base import Policy, Problem
+from pmab_jax.policies.seasonal.seasonal_priors import Moments, Priors, fit_priors, phase_posterior
+
+LONGEST = 4096  # an arm has max_period^2 / 2 cells
+LENGTH_PENALTY = 1.0  # the prior of period p is p to the minus this,
+FLAT_ODDS = 0.6  # times this for p = 1
+SHARPNESS = 1.15  # the power to which evidence is raised
+TAILS = 16  # degrees of freedom of the predictive Student distribution
+MOST_SURPRISE = 30.0  # about 22 standard deviations; bounds what one outlier can do
+# Draws are narrower than the posterior near its middle, and about as wide far out.
+DRAW_SCALE, DRAW_TAIL = 0.57, 0.03
+PEAK = 1.25  # prior standard deviations above the leading arm's level
+
+
+class SeasonalState(NamedTuple):
+    # Each (arm, period, phase)'s count + 1j * mean: one number, so one read and one write.
+    cells: Array
+    last_pulls: Array | None  # of each cell, when forgetting
+    evidence: Array  # [K, P] log evidence, less the arm's best
+    cumulative: Array  # [K, P] running sum of the periods' posterior weights
+    moments: Moments
+    priors: Priors
+    origin: Array  # the first reward; measuring from it keeps float32 accurate
+
+
+class SeasonalThompson(Policy):
+    """Learns each arm's period and means at once. It is this project's own, with no proven bound.
+
+    Each arm keeps a Gaussian model for every period up to `max_period`, and each model's evidence.
+    A step draws a period for each arm, then the mean of its present phase, and pulls the best.
+    Every arm is tried once first, and ties go to the lowest. A step costs O(K max_period).
+
+    Attributes:
+        sigma: the noise level; learnt when None.
+        half_life: the number of steps over which a reward's weight halves, for data that drifts.
+    """
+
+    broadcasts_over_runs: ClassVar[bool] = True
+    max_period: int = static(32)
+    sigma: Any = parameter(None, NON_NEGATIVE)
+    half_life: Any = parameter(None, POSITIVE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("max_period", whole_number("max_period", self.max_period, high=LONGEST))
+
+    def with_defaults(self, problem: Problem) -> Policy:
+        return self
+
+    def init(self, problem: Problem) -> SeasonalState:
+        cells = problem.arms * self._cells_an_arm
+        table = jnp.zeros((problem.arms, self.max_period), jnp.float32)
+        zeros = table[:, 0]
+        return SeasonalState(
+            jnp.zeros(cells, jnp.complex64),
+            None if self.half_life is None else jnp.zeros(cells, jnp.int32),
+            table,
+            table + self._period_prior.cumsum()[None],
+            Moments(zeros, zeros, zeros, zeros, zeros),
+            Priors(zeros, zeros + 1, zeros, zeros + 1),
+            floats(0),
+        )
+
+    def select(self, state: SeasonalState, t: Array, key: Array) -> Array:
+        arms = len(state.evidence)
+        marks = uniforms(key, arms, tag=1) * state.cumulative[:, -1]
+        drawn = (state.cumulative < marks[:, None]).sum(axis=1, dtype=jnp.int32)
+        first_rows = leading(iota(arms), drawn) * self._cells_an_arm
+        phase_rows = take(self._phase_rows(t), drawn)
+        count, mean = self._recall(state, in_own_run(state.cells, first_rows + phase_rows), t)
+        centre, doubt = phase_posterior(count, mean, drawn == 0, state.priors)
+        z = to_normal(uniforms(key, arms))
+        reach = DRAW_SCALE * jnp.sqrt(doubt * state.priors.noise)
+        # XLA vectorises this only if it stores the draws, which it does for a quotient that has
+        # two readers. Hence the factor of 1, and the maximum before the argmax.
+        draws = (centre + reach * z * (1 + DRAW_TAIL * z * z)) * (count + 1) / (count + 1)
+
+        # An arm that was only ever pulled off-peak looks flat, and its prior would keep it so.
+        # Where the leader peaks, an arm that is new to that phase of the leader's cycle is tried:
+        # once, or up to three times if it pays more than the leader.
+        leader = first_best(centre)
+        is_peak = pick(centre - state.priors.level, leader)[None] > PEAK * jnp.sqrt(
+            state.priors.season
+        )
+        borrowed = in_own_run(state.cells, first_rows + pick(phase_rows, leader)[None])
+        tries, paid = self._recall(state, borrowed, t)
+        is_new = tries < jnp.where(paid > centre.max(axis=0, keepdims=True), 2.5, 0.5)
+        is_due = (state.moments.weight == 0) | (is_peak & is_new)
+        draws = jnp.where(is_due, jnp.inf, draws)
+        return first_best(draws == draws.max(axis=0, keepdims=True))
+
+    def update(self, state: SeasonalState, t: Array, arm: Array, reward: Array) -> SeasonalState:
+        arm, reward = ints(arm), floats(reward)
+        origin = jnp.where(state.moments.weight.max(axis=0) == 0, reward, state.origin)
+        y = (reward - origin)[None]
+        rows = arm[None] * self._cells_an_arm + leading(self._phase_rows(t), y)
+        cells = in_own_run(state.cells, rows)
+        count, mean = self._recall(state, cells, t)
+        own = Priors(*(pick(prior, arm)[None] for prior in state.priors))
+
+        centre, doubt = phase_posterior(count, mean, leading(iota(self.max_period), y) == 0, own)
+        surprise = (y - centre) ** 2 / (TAILS * own.noise * (1 + doubt))
+        density = (
+            -jnp.log((1 + doubt) * (1 + jnp.minimum(surprise, MOST_SURPRISE)) ** (TAILS + 1)) / 2
+        )
+        evidence = pick(state.evidence, arm) + jnp.where(own.flat > 0, density, 0)
+        evidence = evidence - evidence.max(axis=0, keepdims=True)
+        weights = leading(self._period_prior, y) * jnp.exp(SHARPNESS * evidence)
+        cumulative = running_sum(weights)
+
+        share = 1 / (count + 1)
+        terms = (share**2, (y - mean) ** 2 * (1 - share), jnp.minimum(count, 1))
+        expected = [ordered_sum(weights * term)[None] / cumulative[-1:] for term in terms]
+        pulled = one_hot(arm, len(state.evidence))
+        grown = state.moments.add(y, *expected)
+        moments = jax.tree.map(lambda new, old: jnp.where(pulled, new, old), grown, state.moments)
+
+        return SeasonalState(
+            put_flat(state.cells, cells, lax.complex(count + 1, mean + (y - mean) * share)),
+            None if state.last_pulls is None else put_flat(state.last_pulls, cells, ints(t)),
+            jnp.where(pulled[:, None], evidence[None], state.evidence),
+            jnp.where(pulled[:, None], cumulative[None], state.cumulative),
+            moments,
+            fit_priors(moments, self.sigma),
+            origin,
+        )
+
+    def estimated_periods(self, state: SeasonalState) -> Array:
+        return first_best((SHARPNESS * state.evidence + np.log(self._period_prior)[None]).T) + 1
+
+    @property
+    def _cells_an_arm(self) -> int:
+        return self.max_period * (self.max_period + 1) // 2
+
+    @property
+    def _period_prior(self) -> np.ndarray:
+        weights = np.arange(1, self.max_period + 1, dtype=np.float32) ** -LENGTH_PENALTY
+        weights[0] *= FLAT_ODDS
+        return weights
+
+    def _phase_rows(self, t: Array) -> Array:
+        """[P] where each period's present phase lies among an arm's cells."""
+        periods = np.arange(1, self.max_period + 1, dtype=np.int32)
+        return lax.rem(ints(t), periods) + periods * (periods - 1) // 2
+
+    def _recall(self, state: SeasonalState, cells: Array, t: Array) -> tuple[Array, Array]:
+        """Counts and means. A count is discounted when read, so idle cells cost nothing."""
+        stored = take(state.cells.ravel(), cells)
+        if state.last_pulls is None:
+            return stored.real, stored.imag
+        age = floats(t - take(state.last_pulls.ravel(), cells))
+        return stored.real * jnp.exp(-math.log(2) * age / self.half_life), stored.imag

@@ -1,0 +1,195 @@
+"""Reading a sweep from a TOML file."""
+
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pmab_jax.bandits import PeriodicBandit, ReplayBandit, families
+from pmab_jax.core.checks import POSITIVE, REAL, unknown_name, whole_number
+from pmab_jax.files.tables import OPTIONS, read_table
+from pmab_jax.files.text import decode
+from pmab_jax.policies.base import Policy
+from pmab_jax.policies.catalogue import build_policy
+
+FORMAT_VERSION = 1
+MOST_BYTES = 10_000_000
+_COMMON = ("version", "kind", "runs", "seed", "bandit")
+_KEYS = {
+    "regret": (*_COMMON, "horizon", "engine", "policy", "grid", "points"),
+    "identification": (*_COMMON, "n", "grid", "points"),
+    "sobol": (*_COMMON, "horizon", "policy", "ranges", "samples", "output"),
+}
+_FAMILIES = {
+    "uniform-phases": families.uniform_phases,
+    "sinusoids": families.sinusoids,
+    "hard": families.hard,
+}
+_TABLE_OPTIONS = ("columns", *OPTIONS)
+
+
+class Specification(NamedTuple):
+    """The kind of study, the arguments of its function, and what the table reader had to say."""
+
+    kind: str
+    arguments: dict[str, Any]
+    notes: list[str]
+
+
+def read_specification(path: Path) -> Specification:
+    document = _parse(path)
+    if whole_number("version", document.get("version", 1)) > FORMAT_VERSION:
+        raise ValueError(f"{path} has version {document['version']}: upgrade pmab-jax to read it.")
+    kind = str(document.get("kind", "regret")).lower()
+    if kind not in _KEYS:
+        raise unknown_name("kind", kind, _KEYS)
+    _check_keys(f"setting of a {kind} sweep", document, _KEYS[kind])
+    notes: list[str] = []
+    size = "n" if kind == "identification" else "horizon"
+    _require(document, "runs", "bandit", *["ranges"] * (kind == "sobol"))
+    bandit = _bandit(_table(document, "bandit"), path.parent, document.get("horizon"), notes)
+    if isinstance(bandit, ReplayBandit):
+        document.setdefault("horizon", len(bandit.rewards))
+    _require(document, size)
+    plain = ("runs", "seed", size, "engine", "samples", "output")
+    arguments = {"bandit": bandit, **{name: document[name] for name in plain if name in document}}
+    if kind != "identification":
+        arguments["policy"] = _policy(document.get("policy", "two-stage"))
+
+    def value_of(name: str, value: Any) -> Any:
+        if name == "bandit":
+            return _bandit(_table({name: value}, name), path.parent, document.get("horizon"), notes)
+        if name != "policy" and name != "bandit.noise" and isinstance(value, str):
+            raise ValueError(f"{name} has the text {value!r}: write numbers without quotes.")
+        return _policy(value) if name == "policy" else value
+
+    if kind == "sobol":
+        ranges = _flattened(_table(document, "ranges"))
+        arguments["ranges"] = {name: _range(name, extent) for name, extent in ranges.items()}
+    elif "points" in document:
+        if "grid" in document or not isinstance(document["points"], list):
+            raise ValueError("Give either one [grid] or several [[points]], with double brackets.")
+        points = (_flattened(_table({"points": point}, "points")) for point in document["points"])
+        arguments["grid"] = [{k: value_of(k, v) for k, v in point.items()} for point in points]
+    else:
+        axes = _flattened(_table(document, "grid"))
+        arguments["grid"] = {
+            k: [value_of(k, v) for v in _axis(k, axis)] for k, axis in axes.items()
+        }
+    return Specification(kind, arguments, notes)
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise ValueError(f"{path} is not a file: give the path of a TOML specification.")
+    if path.stat().st_size > MOST_BYTES:
+        raise ValueError(f"{path} is over 10 MB, which is too large for a specification.")
+    text = decode(path.read_bytes())[0].replace("\u00a0", " ")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        problem = error
+    try:
+        # Word processors curl quotes and lengthen hyphens.
+        return tomllib.loads(
+            text.translate(str.maketrans("\u201c\u201d\u2018\u2019\u2212", "\"\"''-"))
+        )
+    except tomllib.TOMLDecodeError:
+        raise ValueError(
+            f"{path} is not valid TOML: {problem}. Text needs quotes, lists need [brackets], and "
+            "numbers are written like 0.5 or 1_000_000."
+        ) from None
+
+
+def _check_keys(kind: str, table: Iterable[str], known: Iterable[str]) -> None:
+    for name in table:
+        if name not in known:
+            raise unknown_name(kind, name, known)
+
+
+def _require(table: dict[str, Any], *names: str) -> None:
+    for name in names:
+        if name not in table:
+            raise ValueError(f"The specification lacks {name!r}: add it.")
+
+
+def _table(document: dict[str, Any], name: str) -> dict[str, Any]:
+    table = document.get(name, {})
+    if not isinstance(table, dict):
+        raise ValueError(f"{name} must be a table, under a line [{name}]; got {table!r}.")
+    return dict(table)
+
+
+def _flattened(table: dict[str, Any]) -> dict[str, Any]:
+    """TOML reads an unquoted bandit.sigma as a table within a table."""
+    flat: dict[str, Any] = {}
+    for name, value in table.items():
+        is_dotted = name in ("bandit", "policy") and isinstance(value, dict)
+        is_whole = is_dotted and value.keys() & {"name", "family", "file"}
+        is_whole = is_whole or (
+            is_dotted and {"means", "sigma"} <= value.keys() and np.ndim(value["sigma"]) == 0
+        )
+        flat |= (
+            {f"{name}.{k}": v for k, v in value.items()}
+            if is_dotted and not is_whole
+            else {name: value}
+        )
+    return flat
+
+
+def _axis(name: str, axis: Any) -> list[Any]:
+    if not isinstance(axis, dict) or name in ("policy", "bandit"):
+        return axis if isinstance(axis, list) else [axis]
+    _check_keys(f"setting of the axis {name}", axis, ("from", "to", "count", "log"))
+    _require(axis, "from", "to", "count")
+    for end in ("from", "to"):
+        (POSITIVE if axis.get("log") else REAL).check(f"{name}.{end}", axis[end])
+    count = whole_number(f"{name}.count", axis["count"], high=100_000)
+    values = (np.geomspace if axis.get("log") else np.linspace)(axis["from"], axis["to"], count)
+    if name in ("g", "n", "horizon", "max_period", "window", "pulls"):
+        return list(dict.fromkeys(values.round().astype(int).tolist()))
+    return [float(f"{value:.12g}") for value in values]
+
+
+def _range(name: str, extent: Any) -> Any:
+    if not isinstance(extent, dict):
+        return extent
+    _check_keys(f"setting of the range {name}", extent, ("from", "to"))
+    _require(extent, "from", "to")
+    return extent["from"], extent["to"]
+
+
+def _policy(value: Any) -> Policy:
+    arguments = dict(value) if isinstance(value, dict) else {"name": value}
+    return build_policy(arguments.pop("name", "two-stage"), arguments)
+
+
+def _bandit(table: dict[str, Any], folder: Path, horizon: Any, notes: list[str]) -> Any:
+    known = ("means", "family", "file", "sigma", "noise", "periods", "instances", "seed")
+    _check_keys("setting of [bandit]", table, (*known, *_TABLE_OPTIONS))
+    if "file" in table:
+        _check_keys("setting of a bandit from a file", table, ("file", "sigma", *_TABLE_OPTIONS))
+        options = {name: table[name] for name in _TABLE_OPTIONS if name in table}
+        data = read_table(folder / str(table["file"]), **options)
+        bandit = ReplayBandit.from_array(data.rewards, table.get("sigma"))
+        notes += [*data.notes, *[f"Estimated sigma: {bandit.sigma:.4g}."] * bandit.sigma_estimated]
+        return bandit
+    noise = table.get("noise", "gaussian")
+    if "family" not in table:
+        _check_keys("setting of a bandit with means", table, ("means", "sigma", "noise"))
+        _require(table, "means", "sigma")
+        return PeriodicBandit.from_means(table["means"], table["sigma"], noise)
+    _check_keys("setting of a family", table, ("family", *known[3:]))
+    _require(table, "periods", "sigma")
+    family = str(table["family"]).replace("_", "-")
+    if family not in _FAMILIES:
+        raise unknown_name("family", family, _FAMILIES)
+    key = jax.random.key(whole_number("bandit.seed", table.get("seed", 0), 0, 2**32 - 1))
+    extra = {"horizon": horizon} if family == "hard" else {"noise": noise}
+    generate: Any = _FAMILIES[family]
+    return generate(
+        key, table["periods"], sigma=table["sigma"], instances=table.get("instances"), **extra
+    )
