@@ -11,7 +11,9 @@ from pmab_jax import cli
 from pmab_jax.sweeps.specification import read_specification
 
 pytestmark = pytest.mark.plumbing
-EXAMPLES = sorted((Path(__file__).parents[2] / "experiments" / "specs").glob("*.toml"))
+ROOT = Path(__file__).parents[2]
+EXAMPLES = sorted((ROOT / "experiments" / "specs").glob("*.toml"))
+STORED = sorted((ROOT / "tests" / "stored").glob("specifications-v*/*.toml"))
 ODD_NAME = "=[red]$\\frac{$\x1b[2J"
 SPEC = """
 runs = 8
@@ -59,6 +61,8 @@ def test_a_table_as_json_with_the_warning_about_reach(pmab):
     code, out, err = pmab("run", "hourly.csv", "--json", "--runs", 2, "--plot", "p.svg")
     report, table = json.loads(out), pd.read_csv("hourly.csv", index_col=0)
     assert code == 0 and report["horizon"] == 240 and report["arms"] == [ODD_NAME, "flat"]
+    assert report.keys() >= {"horizon", "arms", "best_fixed_reward", "policies"}
+    assert all(x.keys() >= {"regret", "reward", "periods"} for x in report["policies"].values())
     assert report["best_fixed_reward"] == pytest.approx(table.sum().max())
     assert list(report["policies"]) == ["two-stage", "seasonal-thompson", "ucb"]
     for policy in report["policies"].values():
@@ -154,8 +158,9 @@ def test_slips_in_a_specification(pmab, right, wrong, message):
     assert message in pmab("sweep", "spec.toml", "--out", "out")[0] and not Path("out").exists()
 
 
-def test_the_shipped_specifications_cover_every_kind():
-    assert {read_specification(path).kind for path in EXAMPLES} == {
+@pytest.mark.parametrize("paths", [EXAMPLES, STORED])
+def test_the_shipped_and_the_frozen_specifications_cover_every_kind(paths):
+    assert {read_specification(path).kind for path in paths} == {
         "regret",
         "identification",
         "sobol",
