@@ -1,8 +1,11 @@
 """A batched simulator for multi-armed bandits whose rewards repeat with the seasons."""
 
 from pmab_jax import plots, theory
-from pmab_jax.bandits import PeriodicBandit, ReplayBandit, families
+from pmab_jax.bandits import Bandit, HarmonicBandit, PeriodicBandit, ReplayBandit, families
+from pmab_jax.bandits.conformance import check_bandit
+from pmab_jax.core.pytree import parameter, static
 from pmab_jax.engine.result import Result
+from pmab_jax.engine.shared_stages.exact_curve import regret_over_H
 from pmab_jax.engine.simulate import simulate
 from pmab_jax.files.tables import read_table
 from pmab_jax.gradients.adversary import worst_case
@@ -28,9 +31,12 @@ from pmab_jax.policies.baselines.uniform import Uniform
 from pmab_jax.policies.conformance import check_policy
 from pmab_jax.policies.paper.sequential_elimination import SequentialElimination
 from pmab_jax.policies.paper.two_stage import TwoStage
+from pmab_jax.policies.quota import QuotaPolicy
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
+from pmab_jax.sweeps.compare import compare
 from pmab_jax.sweeps.identification import identification_sweep
 from pmab_jax.sweeps.sobol import sobol_indices
+from pmab_jax.sweeps.storage.opening import open_sweep
 from pmab_jax.sweeps.sweep import sweep
 
 __all__ = [
@@ -38,16 +44,19 @@ __all__ = [
     "MOSS",
     "UCB",
     "Agent",
+    "Bandit",
     "DiscountedUCB",
     "EpsilonGreedy",
     "Exp3S",
     "ExploreThenCommit",
+    "HarmonicBandit",
     "LcmUCB",
     "PeriodicBandit",
     "PhaseSoftmax",
     "PhaseThompson",
     "PhaseUCB",
     "Policy",
+    "QuotaPolicy",
     "ReplayBandit",
     "Result",
     "SampledPolicy",
@@ -57,19 +66,25 @@ __all__ = [
     "Thompson",
     "TwoStage",
     "Uniform",
+    "check_bandit",
     "check_policy",
+    "compare",
     "detect_period",
     "estimate_period",
     "expected_regret",
     "families",
     "identification_probability",
     "identification_sweep",
+    "open_sweep",
+    "parameter",
     "periodogram",
     "plots",
     "read_table",
     "regret_gradient",
+    "regret_over_H",
     "simulate",
     "sobol_indices",
+    "static",
     "sweep",
     "theory",
     "threshold",

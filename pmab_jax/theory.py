@@ -5,12 +5,16 @@ Everything here is plain float64 arithmetic on known values. Logarithms are natu
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pmab_jax.bandits import PeriodicBandit
+from pmab_jax.bandits.base import Bandit
+from pmab_jax.bandits.periodic import as_periodic, true_periods
 from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, POSITIVE, period_tuple, whole_number
+from pmab_jax.core.pytree import overrides
 from pmab_jax.periods import settings
 
 __all__ = [
@@ -47,6 +51,11 @@ class Finding(NamedTuple):
     remedy: str = ""
 
 
+_UNKNOWN_TAILS = Finding(
+    2, False, "the bandit draws its own noise.", "Check by hand that it is sigma-sub-Gaussian."
+)
+
+
 @dataclasses.dataclass(frozen=True)
 class Assumptions:
     """One finding for each of Assumptions 1 to 4. Print it for a report."""
@@ -69,7 +78,9 @@ class Assumptions:
         return "\n".join(lines)
 
 
-def stage_one_constants(n: int, arms: int, g: Any = None, H: Any = None) -> StageOneConstants:
+def stage_one_constants(
+    n: int, arms: int, g: int | None = None, H: float | None = None
+) -> StageOneConstants:
     """Table 1's constants and Theorem 2's bound, for n pulls of each arm.
 
     >>> round(stage_one_constants(100, 5).sigma_coefficient, 3)
@@ -89,7 +100,7 @@ def stage_one_constants(n: int, arms: int, g: Any = None, H: Any = None) -> Stag
     return StageOneConstants(u1, u2, of_sigma, of_b, failure, g, H, settings.longest_period(n, g))
 
 
-def regret_upper_bound(horizon: int, periods: Any, sigma: float) -> float:
+def regret_upper_bound(horizon: int, periods: Sequence[int], sigma: float) -> float:
     """Theorem 1 with its proof's constant, for the default n, g, H and delta.
 
     sqrt(2) (20 + 42 sigma) sqrt(T d ln(T)^2 ln(T / d)), where d is the sum of the periods, plus T
@@ -106,7 +117,7 @@ def regret_upper_bound(horizon: int, periods: Any, sigma: float) -> float:
     return math.sqrt(2) * (20 + 42 * float(sigma)) * rate + horizon * failure
 
 
-def regret_lower_bound(horizon: int, periods: Any) -> float:
+def regret_lower_bound(horizon: int, periods: Sequence[int]) -> float:
     """Theorem 3: sqrt(T max(periods)) / 32e, for the worst instance with unit Gaussian noise."""
     horizon = whole_number("horizon", horizon, high=_ANY_HORIZON)
     return math.sqrt(horizon * max(period_tuple(periods))) / (32 * math.e)
@@ -123,30 +134,34 @@ def horizon_for_period(period: int, arms: int) -> int:
 
 
 def check_assumptions(
-    bandit: PeriodicBandit,
+    bandit: Bandit,
     horizon: int,
     *,
     n: int | None = None,
-    g: Any = None,
-    H: Any = None,
+    g: int | None = None,
+    H: float | None = None,
     sigma: float | None = None,
 ) -> Assumptions:
     """Which of Assumptions 1 to 4 an instance meets, and what would mend the others.
 
     n, g, H and sigma are `TwoStage`'s. The assumptions are sufficient, not necessary.
     """
-    if not isinstance(bandit, PeriodicBandit) or bandit.instances is not None:
-        raise ValueError("check_assumptions takes a single PeriodicBandit, not a batch or a table.")
+    own_noise = isinstance(bandit, Bandit) and overrides(
+        bandit, Bandit, "draw", "shape_noise", "reward"
+    )
+    periods = np.asarray(true_periods(bandit, "check_assumptions"))
+    bandit = as_periodic(bandit, "check_assumptions")
+    if bandit.instances is not None:
+        raise ValueError("check_assumptions takes a single PeriodicBandit, not a batch.")
     horizon = whole_number("horizon", horizon, high=_ANY_HORIZON)
     n = settings.default_n(horizon, bandit.arms) if n is None else n
     constants = stage_one_constants(n, bandit.arms, g, H)
-    sigma = float(bandit.sigma if sigma is None else sigma)
-    periods = np.asarray(bandit.minimal_periods())
+    sigma = float(bandit.told_sigma() if sigma is None else sigma)
     cycles = [np.asarray(bandit.means[k, :period], np.float64) for k, period in enumerate(periods)]
     return Assumptions(
         (
             _bounded_means(np.concatenate(cycles)),
-            _light_tails(bandit, np.concatenate(cycles), sigma),
+            _UNKNOWN_TAILS if own_noise else _light_tails(bandit, np.concatenate(cycles), sigma),
             _short_periods(int(periods.max()), bandit.arms, horizon, n, constants.g),
             _strong_frequencies(cycles, sigma, n, constants),
         )
@@ -161,7 +176,11 @@ def _bounded_means(means: np.ndarray) -> Finding:
 
 
 def _light_tails(bandit: PeriodicBandit, means: np.ndarray, sigma: float) -> Finding:
-    needed = float(bandit.sigma)
+    needed = float(bandit.told_sigma())
+    if bandit.noise == "poisson" or (bandit.noise.startswith("student") and needed):
+        return Finding(
+            2, False, f"{bandit.noise} noise is not sub-Gaussian.", "No sigma mends that."
+        )
     if bandit.noise == "bernoulli":
         # The least sub-Gaussian variance of a Bernoulli variable, which peaks at a half.
         lean = max(float(np.abs(1 - 2 * means).min()), 1e-9)
@@ -181,10 +200,8 @@ def _short_periods(period: int, arms: int, horizon: int, n: int, g: int) -> Find
         return Finding(3, True, detail)
     enough = horizon_for_period(period, arms)
     pulls = math.isqrt(enough // arms)
-    remedy = (
-        f"Use the defaults with T >= {enough:,}, "
-        f"or n = {pulls:,} and the default g with T >= {pulls * arms:,}."
-    )
+    longer = f" with T >= {pulls * arms:,}" if pulls * arms > horizon else ""
+    remedy = f"Use the defaults with T >= {enough:,}, or n = {pulls:,} and the default g{longer}."
     return Finding(3, False, detail, remedy)
 
 
@@ -216,5 +233,8 @@ def _strong_frequencies(
         return Finding(4, False, detail, "No n up to 10^7 is enough: pass periods= instead.")
     enough = len(cycles) * pulls**2
     beyond = ", more than can be simulated" if enough > MAX_HORIZON else ""
-    remedy = f"Use n = {pulls:,} with the default g and H, the default n at T = {enough:,}{beyond}."
+    remedy = (
+        f"Use n = {pulls:,} with the default g and H and T >= {pulls * len(cycles):,}; "
+        f"it is the default n at T = {enough:,}{beyond}."
+    )
     return Finding(4, False, detail, remedy)

@@ -2,38 +2,40 @@
 
 Each generator returns one bandit, or a batch when `instances` is given. Instance i depends on
 the key and i alone. `periods` is one period an arm, or [instances, arms] to vary them too.
+In a batch, a list of sigmas as long as the batch has one an instance; any other has one an arm.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pmab_jax.bandits.harmonic import PERIOD, HarmonicBandit
 from pmab_jax.bandits.periodic import PeriodicBandit
 from pmab_jax.core.arrays import floats, host_floats, iota
 from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, period_tuple, whole_number
 from pmab_jax.core.streams import INSTANCE, as_key, run_stream
+from pmab_jax.core.types import Data, Key
 
-__all__ = ["common_period", "hard", "sinusoids", "uniform_phases"]
+__all__ = ["common_period", "hard", "harmonic", "sinusoids", "uniform_phases"]
 
 # (three tables of U(0, 1) draws [3, K, P], periods [K, 1], phases [1, P]) -> means [K, P]
 _Recipe = Callable[[Array, Array, Array], Array]
 
 
 def uniform_phases(
-    key: Array, periods: Any, sigma: Any, *, instances: int | None = None, noise: str = "gaussian"
+    key: Key, periods: Data, sigma: Data, *, instances: int | None = None, noise: str = "gaussian"
 ) -> PeriodicBandit:
     """Every phase of every arm has its own mean, drawn from U(0, 1)."""
     return _generate(key, periods, sigma, instances, noise, lambda draws, *_: draws[0])
 
 
 def sinusoids(
-    key: Array,
-    periods: Any,
-    sigma: Any,
+    key: Key,
+    periods: Data,
+    sigma: Data,
     *,
     amplitude: tuple[float, float] = (0.2, 0.4),
     instances: int | None = None,
@@ -48,11 +50,45 @@ def sinusoids(
     return _generate(key, periods, sigma, instances, noise, recipe)
 
 
+def harmonic(
+    key: Key,
+    arms: int,
+    sigma: Data,
+    *,
+    periods: tuple[float, float] = (3.0, 30.0),
+    amplitude: tuple[float, float] = (0.2, 0.4),
+    waves: int = 1,
+    instances: int | None = None,
+    noise: str = "gaussian",
+) -> HarmonicBandit:
+    """Each arm is 0.5 plus `waves` cosines, with real periods and amplitudes from the given ranges."""
+    arms, waves = whole_number("arms", arms), whole_number("waves", waves)
+    count = 1 if instances is None else whole_number("instances", instances)
+    for name, extent in (("periods", periods), ("amplitude", amplitude)):
+        if np.shape(extent) != (2,):
+            raise ValueError(f"{name} must be a range (low, high); got {extent!r}.")
+    NON_NEGATIVE.check("sigma", sigma)
+    PERIOD.check("Each end of periods", periods)
+    stream = run_stream(as_key(key), iota(count).reshape(1, -1, 1, 1), INSTANCE)
+    tags = 3 * iota(arms).reshape(1, 1, -1, 1) + iota(3).reshape(-1, 1, 1, 1)
+    draws = stream.uniform(iota(waves).reshape(1, 1, 1, -1), tags)
+    draws = draws if instances is not None else draws[:, 0]
+    return HarmonicBandit(
+        sigmas_for(sigma, instances),
+        jnp.full(draws.shape[1:-1], 0.5, jnp.float32),
+        floats(periods[0] + (periods[1] - periods[0]) * draws[0]),
+        floats(amplitude[0] + (amplitude[1] - amplitude[0]) * draws[1]),
+        2 * jnp.pi * draws[2],
+        jnp.zeros_like(draws[0]),
+        noise,
+    )
+
+
 def common_period(
-    key: Array,
+    key: Key,
     arms: int,
     period: int,
-    sigma: Any,
+    sigma: Data,
     *,
     fixed_best: bool = False,
     instances: int | None = None,
@@ -71,7 +107,7 @@ def common_period(
 
 
 def hard(
-    key: Array, periods: Any, horizon: int, sigma: Any = 1.0, *, instances: int | None = None
+    key: Key, periods: Data, horizon: int, sigma: Data = 1.0, *, instances: int | None = None
 ) -> PeriodicBandit:
     """The instances behind the paper's lower bound, which is stated for sigma = 1.
 
@@ -81,16 +117,16 @@ def hard(
     horizon = whole_number("horizon", horizon, high=MAX_HORIZON)
 
     def recipe(draws: Array, period: Array, phase: Array) -> Array:
-        gap = jnp.minimum(floats(sigma) * jnp.sqrt(period.max() / (2.0 * horizon)), 0.49)
+        gap = jnp.minimum(floats(sigma).max() * jnp.sqrt(period.max() / (2.0 * horizon)), 0.49)
         is_longest = (iota(len(period)) == jnp.argmax(period))[:, None]
         signs = jnp.where(is_longest, jnp.where(draws[0] < 0.5, -1.0, 1.0), 0.0)
-        return 0.5 + gap * (signs + 0.01 * ((phase == 0) & (period > 1)))
+        return 0.5 + gap * (signs + 0.01 * floats((phase == 0) & (period > 1)))
 
     return _generate(key, periods, sigma, instances, "gaussian", recipe)
 
 
 def _generate(
-    key: Array, periods: Any, sigma: Any, instances: int | None, noise: str, recipe: _Recipe
+    key: Key, periods: Data, sigma: Data, instances: int | None, noise: str, recipe: _Recipe
 ) -> PeriodicBandit:
     key = as_key(key)
     NON_NEGATIVE.check("sigma", sigma)
@@ -115,5 +151,14 @@ def _generate(
     means = build(iota(len(table)), table)
     if instances is None:
         return PeriodicBandit(means[0], host_floats(sigma), host_floats(table[0]), noise)
-    sigmas = host_floats(sigma) + np.zeros(instances, np.float32)
-    return PeriodicBandit(means, sigmas, host_floats(table), noise)
+    return PeriodicBandit(means, sigmas_for(sigma, instances), host_floats(table), noise)
+
+
+def sigmas_for(sigma: Data, instances: int | None) -> Data:
+    """`sigma` with a first axis of instances, if there is a batch."""
+    sigma = host_floats(sigma)
+    if instances is None:
+        return sigma
+    if sigma.shape in ((), (1,), (instances,)):
+        return sigma + np.zeros(instances, np.float32)
+    return sigma.reshape(-1, sigma.shape[-1]) + np.zeros((instances, 1), np.float32)

@@ -1,44 +1,41 @@
-"""Arms whose mean rewards repeat, each with its own period."""
+"""Arms whose mean rewards repeat, each with its own whole period."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import (
-    floats,
-    host_floats,
-    ints,
-    iota,
-    joint_period,
-    on_device,
-    remainder,
-    take,
-)
-from pmab_jax.core.checks import MAX_PERIOD, NON_NEGATIVE, is_traced, unknown_name
-from pmab_jax.core.pytree import Pytree, static
-from pmab_jax.core.streams import to_normal
-
-NOISES = ("gaussian", "bernoulli", "uniform")
+from pmab_jax.bandits import batches, noise
+from pmab_jax.bandits.base import Bandit, promised_periods, sampled_means
+from pmab_jax.core.arrays import floats, host_floats, ints, iota, on_device, remainder, take
+from pmab_jax.core.checks import MAX_PERIOD, NON_NEGATIVE, is_traced
+from pmab_jax.core.pytree import Pytree, overrides, static
+from pmab_jax.core.types import Data, Step
+from pmab_jax.files.frames import is_frame, series_in_rows
 
 
-class PeriodicBandit(Pytree):
+class _Cycles(Pytree):
+    """A parent that only puts `means` before `sigma` among the arguments."""
+
+    means: Array
+
+
+class PeriodicBandit(Bandit, _Cycles):
     """At step t, arm k has mean `means[k, t % periods[k]]`. Build one with `from_means`.
 
     A leading axis on every leaf makes a batch of instances: see `stack`.
 
     Attributes:
         means: [K, P], each cycle padded to the longest.
-        sigma: the noise's standard deviation, and what policies are told.
+        sigma: the noise's standard deviation, or one for each arm.
         cycle_lengths: [K], the periods as floats, so that `jax.grad` accepts a whole bandit.
-        noise: "gaussian", "uniform" or "bernoulli". Bernoulli rewards do not depend on sigma.
+        noise: "gaussian", "uniform", "student" (4 degrees of freedom; "student-3" has 3),
+            "bernoulli" or "poisson". The last two do not depend on sigma.
     """
 
-    means: Array
-    sigma: Array
     cycle_lengths: Array
     noise: str = static("gaussian")
 
@@ -46,12 +43,13 @@ class PeriodicBandit(Pytree):
         self.check()
 
     @classmethod
-    def from_means(cls, cycles: Any, sigma: Any, noise: str = "gaussian") -> "PeriodicBandit":
+    def from_means(cls, cycles: Data, sigma: Data, noise: str = "gaussian") -> "PeriodicBandit":
         """A bandit from one cycle of means for each arm; the cycles may differ in length.
 
         >>> PeriodicBandit.from_means([[0.1, 0.9], [0.5, 0.2, 0.8]], sigma=0.1).periods.tolist()
         [2, 3]
         """
+        cycles = series_in_rows(cycles, "cycles", gaps=False) if is_frame(cycles) else cycles
         try:
             rows = [host_floats(cycle) for cycle in cycles]
         except (TypeError, ValueError):
@@ -64,21 +62,15 @@ class PeriodicBandit(Pytree):
         if 0 in lengths:
             raise ValueError(f"The cycle of arm {lengths.index(0)} is empty: give it a mean.")
         NON_NEGATIVE.check("sigma", sigma)
-        xp: Any = jnp if is_traced(rows) else np
+        xp: Data = jnp if is_traced(rows) else np
         means = xp.stack([xp.pad(row, (0, max(lengths) - len(row))) for row in rows])
         return cls(on_device(means), on_device(sigma), host_floats(lengths), noise)
 
     @classmethod
     def stack(cls, bandits: Sequence["PeriodicBandit"]) -> "PeriodicBandit":
         """A batch of instances with the same number of arms and kind of noise."""
-        if len({(bandit.arms, bandit.noise, bandit.instances) for bandit in bandits}) != 1:
-            raise ValueError("Stack one or more bandits with equal numbers of arms and one noise.")
-        xp: Any = jnp if is_traced(list(bandits)) else np
-        longest = max(bandit.means.shape[-1] for bandit in bandits)
-        padded = [xp.pad(b.means, ((0, 0), (0, longest - b.means.shape[-1]))) for b in bandits]
-        sigmas = xp.stack([host_floats(bandit.sigma) for bandit in bandits])
-        lengths = xp.stack([bandit.cycle_lengths for bandit in bandits])
-        return cls(on_device(xp.stack(padded)), on_device(sigmas), lengths, bandits[0].noise)
+        batch = batches.stack(bandits, {"means": 0, "cycle_lengths": 1})
+        return batch.replace(means=on_device(batch.means))
 
     @property
     def arms(self) -> int:
@@ -90,71 +82,114 @@ class PeriodicBandit(Pytree):
         return self.means.shape[0] if self.means.ndim == 3 else None
 
     @property
-    def periods(self) -> Array:
-        """[K] cycle lengths, as integers."""
+    def periods(self) -> Int[Array, "*instances K"]:
+        """The cycles' lengths, as integers."""
         return self.cycle_lengths.round().astype(np.int32)
-
-    def minimal_periods(self) -> Array:
-        """[K] shortest repeats: the cycle [1, 0, 1, 0] has length 4 but period 2."""
-        return _minimal_periods(jax.lax.stop_gradient(self.means), self.periods)
-
-    def check(self, horizon: int | None = None) -> None:
-        """Raise a ValueError for whatever is known to be wrong. Any horizon is playable."""
-        if self.noise not in NOISES:
-            raise unknown_name("noise", self.noise, NOISES)
-        shape: Any = getattr(self.means, "shape", ())
-        if len(shape) not in (2, 3) or np.shape(self.cycle_lengths) != shape[:-1]:
-            raise ValueError("means must be [arms, longest period]: use PeriodicBandit.from_means.")
-        if shape[-1] > MAX_PERIOD:
-            raise ValueError(f"A period is at most {MAX_PERIOD:,}; for more use a ReplayBandit.")
-        if self.sigma is None or np.shape(self.sigma) not in ((), shape[:-2]):
-            raise ValueError("sigma must be one number for each instance, shared by its arms.")
-        NON_NEGATIVE.check("sigma", self.sigma)
-        if is_traced(self.means):
-            return
-        means = np.asarray(self.means)
-        if not np.isfinite(means).all():
-            arm, phase = np.argwhere(~np.isfinite(means))[0][-2:]
-            raise ValueError(f"The mean of arm {arm} at phase {phase} is NaN or infinite: fix it.")
-        if self.noise == "bernoulli" and (means.min() < 0 or means.max() > 1):
-            raise ValueError("Bernoulli means must lie in [0, 1]: rescale them or change noise=.")
-
-    def joint_period(self, others: Array) -> Array:
-        """After how many steps the means, and cycles of lengths `others`, all repeat."""
-        return joint_period(jnp.concatenate([ints(self.periods), others]))
-
-    def means_at(self, steps: Array) -> Array:
-        """[K, W] means at the steps [W], or at each arm's own steps [K, W]."""
-        phases = remainder(jnp.atleast_2d(steps), ints(self.periods)[:, None])
-        return take(
-            floats(self.means).ravel(),
-            phases + np.arange(0, self.means.size, self.longest, dtype=np.int32)[:, None],
-        )
 
     @property
     def longest(self) -> int:
         return self.means.shape[-1]
 
-    def shape_noise(self, uniform: Array) -> Array:
-        """The part of a reward that can be drawn before the arm is chosen."""
-        if self.noise == "bernoulli":
-            return uniform
-        unit = to_normal(uniform) if self.noise == "gaussian" else 12**0.5 * (uniform - 0.5)
-        return floats(self.sigma) * unit
+    def mean(self, t: Step) -> Float[Array, " K"]:
+        starts = np.arange(0, self.means.size, self.longest, dtype=np.int32)
+        return take(floats(self.means).ravel(), remainder(ints(t), ints(self.periods)) + starts)
 
-    def reward(self, mean: Array, noise: Array) -> Array:
-        return floats(noise < mean) if self.noise == "bernoulli" else mean + noise
+    def repeats_every(self) -> Int[Array, "*instances K"]:
+        return self.periods
+
+    def noise_kind(self) -> str:
+        return self.noise
+
+    def minimal_periods(self) -> Int[Array, "*instances K"]:
+        """The shortest repeats: the cycle [1, 0, 1, 0] has length 4 but period 2."""
+        return true_periods(self)
+
+    def check(self, horizon: int | None = None) -> None:
+        """Raise a ValueError for whatever is known to be wrong. Any horizon is playable."""
+        shape: Data = getattr(self.means, "shape", ())
+        if len(shape) not in (2, 3) or np.shape(self.cycle_lengths) != shape[:-1]:
+            raise ValueError("means must be [arms, longest period]: use PeriodicBandit.from_means.")
+        if shape[-1] > MAX_PERIOD:
+            raise ValueError(f"A period is at most {MAX_PERIOD:,}; for more use a ReplayBandit.")
+        if not is_traced(self.cycle_lengths) and not self._lengths_fit(
+            np.asarray(self.cycle_lengths)
+        ):
+            raise ValueError(
+                f"cycle_lengths must be whole numbers from 1 to {shape[-1]}, the length of a row "
+                "of means. For periods that are not whole, use a HarmonicBandit."
+            )
+        if not is_traced(self.means) and not np.isfinite(means := np.asarray(self.means)).all():
+            arm, phase = np.argwhere(~np.isfinite(means))[0][-2:]
+            raise ValueError(f"The mean of arm {arm} at phase {phase} is NaN or infinite: fix it.")
+        super().check(horizon)
+
+    def is_valid(self) -> Array:
+        means_fit = noise.allows(self.noise, floats(self.means)).all()
+        return super().is_valid() & means_fit & self._lengths_fit(self.cycle_lengths)
+
+    def mean_range(self, horizon: int) -> tuple[float, float] | None:
+        if is_traced(self.means) or is_traced(self.cycle_lengths) or not has_own_table(self):
+            return super().mean_range(horizon)
+        used = np.asarray(self.means)[
+            np.arange(self.longest) < np.asarray(self.cycle_lengths)[..., None]
+        ]
+        return float(used.min()), float(used.max())
+
+    def natural_units(self, horizon: int, level: Data) -> dict[str, Data]:
+        is_used = (
+            floats(iota(self.longest)).reshape((1,) * (self.means.ndim - 1) + (-1,))
+            < self.cycle_lengths[..., None]
+        )
+        level = jnp.broadcast_to(level, self.means.shape[:-2])[..., None, None]
+        # Half, since all the means move at once and a gap takes two moves.
+        unit = noise.step_unit(self.noise, floats(self.means), level) / 2
+        return {"means": jnp.where(is_used, unit, 0), "cycle_lengths": None}
+
+    def _lengths_fit(self, lengths: Data) -> Data:
+        return ((lengths >= 1) & (lengths <= self.longest) & (lengths == lengths.round())).all()
+
+
+def has_own_table(bandit: Bandit) -> bool:
+    """Whether its means are just what a `PeriodicBandit`'s table says."""
+    is_periodic = isinstance(bandit, PeriodicBandit)
+    return is_periodic and not overrides(bandit, PeriodicBandit, "mean", "means_at")
+
+
+def as_periodic(bandit: Data, purpose: str) -> PeriodicBandit:
+    """The cycles of any bandit that promises to repeat. `purpose` says what needs them."""
+    if has_own_table(bandit):
+        return bandit
+    periods = promised_periods(bandit) if isinstance(bandit, Bandit) else None
+    if periods is None or is_traced(periods) or np.max(periods) > MAX_PERIOD:
+        raise ValueError(
+            f"{purpose} needs true periods: use a PeriodicBandit, or a bandit whose "
+            f"repeats_every gives fixed periods of at most {MAX_PERIOD:,}."
+        )
+    with jax.ensure_compile_time_eval():
+        means = sampled_means(bandit, np.arange(np.max(periods), dtype=np.int32))
+    lengths = np.broadcast_to(periods, means.shape[:-1])
+    return PeriodicBandit(means, bandit.sigma, host_floats(lengths), bandit.noise_kind())
+
+
+def true_periods(bandit: Bandit, purpose: str = "minimal_periods") -> Int[Array, "*instances K"]:
+    """Each arm's shortest repeat."""
+    cycles = as_periodic(bandit, purpose)
+    # Computed means differ by rounding from one cycle to the next; a table's do not.
+    return _minimal_periods(
+        jax.lax.stop_gradient(cycles.means), cycles.periods, 0.0 if cycles is bandit else 1e-5
+    )
 
 
 @jax.jit
-def _minimal_periods(means: Array, periods: Array) -> Array:
+def _minimal_periods(means: Array, periods: Array, tolerance: float) -> Array:
     longest = means.shape[-1]
     phases = jnp.broadcast_to(iota(longest), means.shape)
+    slack = tolerance * jnp.abs(means).max(axis=-1, keepdims=True)
 
     def try_shift(done: Array, best: Array) -> Array:
         shift = ints(longest - done)
         shifted = jnp.take_along_axis(means, (phases + shift) % periods[..., None], axis=-1)
-        repeats = ((shifted == means) | (phases >= periods[..., None])).all(axis=-1)
-        return jnp.where(repeats, shift, best)
+        repeats = (jnp.abs(shifted - means) <= slack) | (phases >= periods[..., None])
+        return jnp.where(repeats.all(axis=-1), shift, best)
 
     return jax.lax.fori_loop(0, longest, try_shift, periods)

@@ -1,67 +1,80 @@
-"""A bandit that plays back a table of real rewards."""
-
-from typing import Any
+"""A bandit that plays back a table: of real rewards, or of means that follow any course."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from pmab_jax.core.arrays import NEVER, floats, host_floats, ints, iota, on_device, safe_sqrt
+from pmab_jax.bandits import noise
+from pmab_jax.bandits.base import Bandit
+from pmab_jax.core.arrays import floats, host_floats, on_device, safe_sqrt, take
 from pmab_jax.core.checks import NON_NEGATIVE, is_traced
-from pmab_jax.core.pytree import Pytree, static
+from pmab_jax.core.pytree import Pytree, overrides, static
+from pmab_jax.core.types import Data, Step
+from pmab_jax.files.frames import steps_in_rows
 
 
-class ReplayBandit(Pytree):
-    """Arm k pays `rewards[t, k]` at step t. Regret is against the best of each row.
+class _Table(Pytree):
+    """A parent that only puts `rewards` before `sigma` among the arguments."""
+
+    rewards: Array
+
+
+class ReplayBandit(Bandit, _Table):
+    """Arm k has the mean `rewards[t, k]` at step t. Regret is against the best of each row.
 
     Attributes:
         rewards: [T, K].
-        sigma: what policies are told about the noise. None is added.
+        sigma: what policies are told about the noise, and the size of any that is added.
         sigma_estimated: whether sigma was estimated from the table.
+        noise: "none" for a table of rewards; otherwise as for `PeriodicBandit`.
     """
 
-    rewards: Array
-    sigma: Array
     sigma_estimated: bool = static(False)
+    noise: str = static("none", kw_only=True)
 
     def __post_init__(self) -> None:
         self.check()
 
     @classmethod
-    def from_array(cls, rewards: Any, sigma: Any = None) -> "ReplayBandit":
-        """A bandit from a [T, K] table. With `sigma=None` it is estimated, and marked as such.
+    def from_array(cls, rewards: Data, sigma: Data = None) -> "ReplayBandit":
+        """A bandit that pays a [T, K] table as it is. With `sigma=None` that is estimated.
 
         The estimate is the root mean square difference between rows a lag apart, over sqrt(2),
         at whichever lag up to 512 makes it least. A whole period's lag cancels the season.
         """
-        try:
-            table = host_floats(rewards)
-        except (TypeError, ValueError):
-            raise ValueError("rewards must be a table of numbers, [steps, arms].") from None
+        table = _as_table(rewards, "rewards")
         NON_NEGATIVE.check("sigma", sigma)
         bandit = cls(on_device(table), on_device(0 if sigma is None else sigma))
-        return (
-            cls(bandit.rewards, on_device(_estimate_sigma(table)), True)
-            if sigma is None
-            else bandit
-        )
+        if sigma is not None:
+            return bandit
+        return cls(bandit.rewards, on_device(_estimate_sigma(table)), True)
+
+    @classmethod
+    def from_means(cls, table: Data, sigma: Data, noise: str = "gaussian") -> "ReplayBandit":
+        """A bandit whose means are a [T, K] table. Each run adds fresh noise.
+
+        >>> switch = np.repeat([[0.8, 0.2], [0.2, 0.8]], 500, axis=0)
+        >>> int(ReplayBandit.from_means(switch, sigma=0.1).mean(500).argmax())
+        1
+        """
+        NON_NEGATIVE.check("sigma", sigma)
+        return cls(on_device(_as_table(table, "table")), on_device(sigma), noise=noise)
 
     @property
     def arms(self) -> int:
         return self.rewards.shape[1]
 
-    @property
-    def instances(self) -> None:
-        return None
+    def mean(self, t: Step) -> Float[Array, " K"]:
+        return take(floats(self.rewards), jnp.clip(t, 0, len(self.rewards) - 1))
+
+    def noise_kind(self) -> str:
+        return self.noise
 
     def check(self, horizon: int | None = None) -> None:
-        """Raise a ValueError for whatever is known to be wrong."""
         shape = np.shape(self.rewards)
         if len(shape) != 2 or 0 in shape:
             raise ValueError(f"rewards must be [steps, arms] with one of each; got shape {shape}.")
-        if np.ndim(self.sigma):
-            raise ValueError("sigma must be one number, shared by the arms.")
-        NON_NEGATIVE.check("sigma", self.sigma)
         if horizon is not None and horizon > shape[0]:
             raise ValueError(
                 f"The horizon {horizon:,} is past the table's end: use {shape[0]:,} or less."
@@ -69,28 +82,32 @@ class ReplayBandit(Pytree):
         if not is_traced(self.rewards) and not np.isfinite(np.asarray(self.rewards)).all():
             row, arm = np.argwhere(~np.isfinite(np.asarray(self.rewards)))[0]
             raise ValueError(
-                f"The reward in row {row}, arm {arm} is NaN or infinite. "
+                f"The reward in row {row}, arm {arm} is masked, NaN or infinite. "
                 "Fill it in, as read_table does; dropping the row would shift every phase."
             )
+        super().check(horizon or shape[0])
 
-    def joint_period(self, others: Array) -> Array:
-        return ints(NEVER)
+    def is_valid(self) -> Array:
+        return super().is_valid() & noise.allows(self.noise, floats(self.rewards)).all()
 
-    def means_at(self, steps: Array) -> Array:
-        """[K, W] rewards at the steps [W], or at each arm's own steps [K, W]."""
-        rows = jnp.minimum(jnp.atleast_2d(steps), len(self.rewards) - 1)
-        return floats(self.rewards)[rows, iota(self.arms)[:, None]]
+    def natural_units(self, horizon: int, level: Data) -> dict[str, Data]:
+        return {"rewards": noise.step_unit(self.noise, floats(self.rewards), floats(level)) / 2}
 
-    def shape_noise(self, uniform: Array) -> Array:
-        return jnp.zeros_like(uniform)
-
-    def reward(self, mean: Array, noise: Array) -> Array:
-        return mean + noise
+    def mean_range(self, horizon: int) -> tuple[float, float] | None:
+        if is_traced(self.rewards) or overrides(self, ReplayBandit, "mean", "means_at"):
+            return super().mean_range(horizon)
+        played = np.asarray(self.rewards)[:horizon]
+        return float(played.min()), float(played.max())
 
 
-def _estimate_sigma(table: Any) -> Any:
+def _as_table(table: Data, name: str) -> Data:
+    is_plain = type(table) is np.ndarray and table.dtype.kind == "f"  # spares a long table a copy
+    return host_floats(table if is_plain else steps_in_rows(table, name, gaps=False))
+
+
+def _estimate_sigma(table: Data) -> Data:
     traced = is_traced(table)
-    xp: Any = jnp if traced else np
+    xp: Data = jnp if traced else np
     # The first half-million cells are plenty, and keep the cost flat.
     sample = table[: max(4, 500_000 // table.shape[1])]
     sample = sample if traced else sample.astype(np.float64)

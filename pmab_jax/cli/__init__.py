@@ -2,12 +2,16 @@
 
 import os
 import sys
+import traceback
+import warnings
 
 import typer
 
+from pmab_jax.cli.options import with_shared_options
 from pmab_jax.cli.periods import periods
 from pmab_jax.cli.run import run
 from pmab_jax.cli.sweep import sweep
+from pmab_jax.core.importing import USERS_FILES
 from pmab_jax.files.text import printable
 
 app = typer.Typer(
@@ -17,7 +21,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (run, periods, sweep):
-    app.command()(command)
+    app.command()(with_shared_options(command))
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print(f"Warning: {printable(message)}", file=sys.stderr)
 
 
 def main() -> None:
@@ -25,7 +33,9 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        app()
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app()
     except SystemExit as stop:
         if stop.code == 130:
             # Compiled code cannot be interrupted, and a normal exit would wait for it.
@@ -36,3 +46,17 @@ def main() -> None:
         sys.exit("Error: out of memory. Use fewer runs, or a smaller table.")
     except (ValueError, OSError) as error:
         sys.exit(f"Error: {printable(error)}")
+    except Exception as error:
+        if (place := _users_line(error)) is None:
+            raise
+        cause = printable(str(error).partition("\n")[0])
+        sys.exit(
+            f"Error in {place}: {type(error).__name__}: {cause} (check_policy and check_bandit "
+            f"test a class)."
+        )
+
+
+def _users_line(error: Exception) -> str | None:
+    """Where a fault arose, if that is in a module that was named as module:Class."""
+    frames = [x for x in traceback.extract_tb(error.__traceback__) if x.filename in USERS_FILES]
+    return f"{frames[-1].filename}, line {frames[-1].lineno}" if frames else None

@@ -10,7 +10,8 @@ import typer
 
 from pmab_jax import plots
 from pmab_jax.bandits import ReplayBandit
-from pmab_jax.cli import shared
+from pmab_jax.cli import terminal
+from pmab_jax.cli.options import Json, Reading
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.periods.detect import MOST_SAMPLES, detect_period
 from pmab_jax.periods.estimate import estimate_period
@@ -19,30 +20,19 @@ MOST_PLOTTED = 12
 
 
 def periods(
-    context: typer.Context,
+    reading: Reading,
     file: Annotated[Path, typer.Argument(help="A table with one or more series.")],
-    columns: shared.Columns = None,
     max_period: Annotated[
         int | None, typer.Option(help="The largest period; 750 if unset.")
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Save the evidence and the cycle.")] = None,
-    json: shared.Json = False,
-    time: shared.Time = None,
-    arm: shared.Arm = None,
-    reward: shared.Reward = None,
-    header: shared.Header = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    date_order: shared.DateOrder = None,
-    encoding: shared.Encoding = None,
-    sheet: shared.Sheet = None,
-    empty_rows: shared.EmptyRows = "keep",
+    json: Json = False,
 ) -> None:
     """Find the period, in rows, of each series in a table. 1 means no season."""
-    shared.check_plot_path(plot)
-    table = shared.read(file, context)
+    terminal.check_plot_path(plot)
+    table = terminal.read(file, reading, json)
     if len(table.rewards) > MOST_SAMPLES:
-        shared.say(f"Using the last {MOST_SAMPLES:,} steps.", json)
+        terminal.say(f"Using the last {MOST_SAMPLES:,} steps.", json)
     rewards, filled = table.rewards[-MOST_SAMPLES:].T, table.filled[-MOST_SAMPLES:].T
     series = np.where(filled & ~filled.all(axis=1, keepdims=True), np.nan, rewards)
     found = []
@@ -71,8 +61,8 @@ def periods(
                     f"{paper.period}{capped}",
                 ]
             )
-        shared.show_table(["column", "period", "shorter season", "log odds", "Algorithm 1"], rows)
-        shared.say(
+        terminal.show_table(["column", "period", "shorter season", "log odds", "Algorithm 1"], rows)
+        terminal.say(
             "Algorithm 1 is the paper's, with its defaults and sigma estimated from the series."
         )
     if plot:
@@ -81,4 +71,4 @@ def periods(
             plots.period_evidence(detection, left).set_title(plots.plain_text(name))
             plots.folded_cycle(y, int(detection.period), right)
         plots.save_figure(figure, plot)
-        shared.say(f"Saved a plot of {len(axes)} of {len(series)} series to {plot}.", json)
+        terminal.say(f"Saved a plot of {len(axes)} of {len(series)} series to {plot}.", json)

@@ -2,14 +2,15 @@
 
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from pmab_jax.cli import shared
+from pmab_jax.cli import terminal
 from pmab_jax.plots.study import save_study_figures
+from pmab_jax.sweeps.executors import Executor
 from pmab_jax.sweeps.specification import read_specification
-from pmab_jax.sweeps.study import run_study
+from pmab_jax.sweeps.study import papers_default, run_study
 
 MOST_ROWS = 12
 
@@ -20,9 +21,11 @@ def sweep(
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
 ) -> None:
     """Run a sweep from a file, and write its results, a summary and plots."""
+    import pandas as pd
+
     specification = read_specification(spec)
     for note in specification.notes:
-        shared.say(note)
+        terminal.say(note)
     with nullcontext() if scheduler is None else _connect(scheduler) as executor:
         data, summary, written = run_study(specification, out, executor)
     written += save_study_figures(data, specification.arguments["bandit"], out)
@@ -31,22 +34,28 @@ def sweep(
         if len(invalid) == len(summary):
             raise ValueError(f"No point is valid. The first: {invalid.reason.iloc[0]}")
         if len(invalid):
-            shared.say(f"{len(invalid)} points are invalid. The first: {invalid.reason.iloc[0]}")
+            terminal.say(f"{len(invalid)} points are invalid. The first: {invalid.reason.iloc[0]}")
         order = "regret" if "regret" in summary else "identified"
         summary = summary[summary.valid].sort_values(
             order, ascending=order == "regret", kind="stable"
         )
-        shared.say(f"The best {min(len(summary), MOST_ROWS)} of {len(summary)} points:")
-        summary = summary.drop(columns=["valid", "reason"]).head(MOST_ROWS)
+        terminal.say(f"The best {min(len(summary), MOST_ROWS)} of {len(summary)} points:")
+        summary = summary.head(MOST_ROWS)
+        if (default := papers_default(specification, summary.index[0])) is not None:
+            notes = [""] * len(summary) + ["the paper's default"]
+            summary = pd.concat(
+                [summary, default[list(summary.columns.intersection(default.columns))]]
+            ).assign(note=notes)
+        summary = summary.drop(columns=["valid", "reason"])
     rows = summary.itertuples(index=False)
-    shared.show_table(
+    terminal.show_table(
         list(summary),
         ([f"{x:.5g}" if isinstance(x, float) else str(x) for x in row] for row in rows),
     )
-    shared.say(f"Wrote {', '.join(path.name for path in written)} to {out}.")
+    terminal.say(f"Wrote {', '.join(path.name for path in written)} to {out}.")
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> Executor:
     try:
         from dask.distributed import Client
     except ImportError:

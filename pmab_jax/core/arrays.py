@@ -1,6 +1,6 @@
 """Array helpers for hot loops: unchecked indexing, fast remainders, accurate sums."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +8,17 @@ import numpy as np
 from jax import Array, lax
 
 from pmab_jax.core.checks import is_traced
+from pmab_jax.core.types import Data
 
 NEVER = 2**31 - 1  # a count or a period that no horizon reaches
+LONGEST_ON_HOST = 2**16
 
 
-def floats(value: Any) -> Array:
+def floats(value: Data) -> Array:
     return jnp.asarray(value).astype(jnp.float32)
 
 
-def ints(value: Any) -> Array:
+def ints(value: Data) -> Array:
     return jnp.asarray(value).astype(jnp.int32)
 
 
@@ -24,15 +26,22 @@ def iota(size: int) -> Array:
     return lax.iota(jnp.int32, size)
 
 
-def host_floats(value: Any) -> Any:
+def host_floats(value: Data) -> Data:
     """`value` in float32. Known values stay in NumPy, so they can be checked under `jit` too."""
     if is_traced(value):
         return floats(value)
     with np.errstate(over="ignore"):
-        return np.asarray(value, dtype=np.float32)
+        return np.asarray(unmasked(value), dtype=np.float32)
 
 
-def on_device(value: Any) -> Array:
+def unmasked(value: Data) -> Data:
+    """NaN in place of masked entries, whose hidden numbers NumPy would otherwise hand over."""
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        return [unmasked(row) for row in value]
+    return value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else value
+
+
+def on_device(value: Data) -> Array:
     """A float32 JAX array that stays known, and so checkable, under `jit`."""
     if is_traced(value):
         return floats(value)
@@ -41,7 +50,21 @@ def on_device(value: Any) -> Array:
         return value if is_ready else jax.device_put(host_floats(value))
 
 
-def leading(vector: Any, like: Array) -> Array:
+def as_input(leaf: Data) -> Data:
+    """A leaf in 32 bits. Small arrays are quickest to pass from NumPy; a long one stays in place."""
+    if is_traced(leaf):
+        return floats(leaf) if leaf.dtype == np.float64 else leaf
+    if isinstance(leaf, Array) and (
+        leaf.size > LONGEST_ON_HOST or not isinstance(leaf.dtype, np.dtype)
+    ):
+        return on_device(leaf) if leaf.dtype == np.float64 else leaf
+    array = np.asarray(unmasked(leaf))
+    if array.dtype == np.float64 or (array.dtype == np.int64 and (abs(array) > NEVER).any()):
+        return host_floats(array)
+    return array.astype(np.int32) if array.dtype == np.int64 else array
+
+
+def leading(vector: Data, like: Array) -> Array:
     """`vector` with trailing unit axes, to broadcast along the first axis of `like`."""
     return jnp.reshape(jnp.asarray(vector), (-1,) + (1,) * (like.ndim - 1))
 
@@ -68,17 +91,16 @@ def put(table: Array, index: Array, values: Array) -> Array:
     )
 
 
+def put_row(table: Array, row: Array, values: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(table, values, row, 0, allow_negative_indices=False)
+
+
 def put_flat(table: Array, index: Array, values: Array) -> Array:
     return put(table.ravel(), index, values).reshape(table.shape)
 
 
-def add_at(table: Array, index: Array, values: Any) -> Array:
+def add_at(table: Array, index: Array, values: Data) -> Array:
     return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def tally(index: Array, values: Array, size: int) -> Array:
-    """The sum of the `values` that fall at each of `size` indices."""
-    return add_at(jnp.zeros(size, values.dtype), index, values)
 
 
 def remainder(step: Array, period: Array) -> Array:

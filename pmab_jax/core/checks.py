@@ -2,20 +2,22 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+
+from pmab_jax.core.types import Data, Tree
 
 MAX_HORIZON = 2_000_000_000  # steps are int32
 MAX_PERIOD = 32_768  # the product of two periods must fit in int32
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def whole_number(name: str, value: Any, low: int = 1, high: int = 2**31 - 1) -> int:
+def whole_number(name: str, value: object, low: int = 1, high: int = 2**31 - 1) -> int:
     """`value` as an int; 1e6 is welcome, 2.5 is not."""
     if is_traced(value):
         raise ValueError(f"{name} sets array shapes, so it cannot be traced: pass a Python int.")
@@ -26,7 +28,7 @@ def whole_number(name: str, value: Any, low: int = 1, high: int = 2**31 - 1) -> 
     return int(number)
 
 
-def period_tuple(periods: Any) -> tuple[int, ...]:
+def period_tuple(periods: Data) -> tuple[int, ...]:
     if is_traced(periods):
         raise ValueError("periods set array shapes, so they cannot be traced: pass Python ints.")
     if np.ndim(periods) != 1 or len(periods) == 0:
@@ -34,7 +36,7 @@ def period_tuple(periods: Any) -> tuple[int, ...]:
     return tuple(whole_number("each period", period, high=MAX_PERIOD) for period in periods)
 
 
-def unknown_name(kind: str, name: Any, known: Iterable[str]) -> ValueError:
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
     """The error for a misspelt name, with the nearest right one."""
     by_lower = {option.lower(): option for option in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
@@ -52,21 +54,31 @@ class Domain(NamedTuple):
     closed: bool = False
     whole: bool = False
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: Data) -> Data:
         inside = (value > self.low) & (value < self.high)
         if self.closed:
-            inside = inside | (value == self.low) | ((value == self.high) & (value < np.inf))
+            inside = inside | (((value == self.low) | (value == self.high)) & (abs(value) < np.inf))
         return inside & (value.round() == value) if self.whole else inside
 
-    def check(self, name: str, value: Any) -> None:
+    def check(self, name: str, value: Data) -> None:
         if value is None or is_traced(value):
             return
         number = np.asarray(value)
-        if number.dtype.kind not in "iuf" or not np.all(self.contains(number)):
+        if number.dtype.kind not in "iuf" or not self.contains(number).all():
             raise ValueError(f"{name} must be {self.description}; got {value!r}.")
 
 
+def interval(low: float, high: float, closed: bool, whole: bool) -> Domain:
+    if not low < high:
+        raise ValueError(f"high must be above low; got low={low!r} and high={high!r}.")
+    words = ("at least", "at most") if closed else ("above", "below")
+    bounds = [f"{word} {x:g}" for word, x in zip(words, (low, high), strict=True) if np.isfinite(x)]
+    kind = "a whole number" if whole else "a finite number"
+    return Domain(" ".join([kind, " and ".join(bounds)]).strip(), low, high, closed, whole)
+
+
 REAL = Domain("a finite number")
+LEVEL = Domain("a finite number, in the rewards' units")
 POSITIVE = Domain("a finite number above 0", low=0)
 NON_NEGATIVE = Domain("a finite number, 0 or more", low=0, closed=True)
 OPEN_UNIT = Domain("strictly between 0 and 1", low=0, high=1)

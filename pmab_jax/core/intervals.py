@@ -1,19 +1,59 @@
-"""Confidence intervals for means over runs."""
+"""Means over runs, with errors that count the spread between instances."""
 
-from typing import Any
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from pmab_jax.core.types import Data
 
 
-def mean_and_margin(samples: Any) -> tuple[Any, Any]:
+class Estimate(NamedTuple):
+    """A mean over runs and its standard error."""
+
+    value: Array
+    error: Array
+
+    @classmethod
+    def of(cls, samples: Data, instances: int | None = None) -> "Estimate":
+        """From runs along the first axis. A single run has an infinite error."""
+        return cls(*_mean_and_error(independent(samples, instances)))
+
+
+def independent(samples: Data, instances: int | None) -> Data:
+    """Samples that do not depend on one another: the runs, or over a family each instance's mean.
+
+    Run i plays instance i % instances, and runs of one instance resemble each other.
+    """
+    if instances is None or not 1 < instances < len(samples):
+        return samples
+    if len(samples) % instances:
+        return np.stack([samples[i::instances].mean(axis=0) for i in range(instances)])
+    return samples.reshape(-1, instances, *samples.shape[1:]).mean(axis=0)
+
+
+def mean_and_margin(samples: Data, instances: Data = None) -> tuple[np.ndarray, np.ndarray]:
     """The mean along the first axis, and the half-width of its 95% Student interval.
 
-    The half-width of a single sample is NaN.
+    `instances` is one count, or one for each mean. The half-width of a single sample is NaN.
     """
     from scipy.special import stdtrit
 
     samples = np.asarray(samples, np.float64)
-    mean, count = samples.mean(axis=0), len(samples)
-    if count == 1:
-        return mean, mean * np.nan
-    return mean, stdtrit(count - 1, 0.975) * samples.std(axis=0, ddof=1) / np.sqrt(count)
+    margin = np.full(samples.shape[1:], np.nan)
+    counts = np.asarray(1 if instances is None else instances)
+    for count in np.unique(counts):
+        units = independent(samples, int(count))
+        if len(units) > 1:
+            error = units.std(axis=0, ddof=1) / np.sqrt(len(units))
+            margin = np.where(counts == count, stdtrit(len(units) - 1, 0.975) * error, margin)
+    return samples.mean(axis=0), margin[()]
+
+
+@jax.jit
+def _mean_and_error(samples: Array) -> tuple[Array, Array]:
+    if len(samples) == 1:
+        return samples[0], jnp.full_like(samples[0], jnp.inf)
+    return samples.mean(axis=0), samples.std(axis=0, ddof=1) / len(samples) ** 0.5

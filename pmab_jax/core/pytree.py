@@ -1,21 +1,63 @@
 """Frozen dataclasses that are pytrees: numbers are leaves, sizes are static."""
 
 import dataclasses
-from typing import Any, ClassVar, Self, dataclass_transform
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from pmab_jax.core.checks import REAL, Domain
+from pmab_jax.core.arrays import floats
+from pmab_jax.core.checks import Domain, interval
+from pmab_jax.core.types import Tree
+
+Node = TypeVar("Node", bound="Pytree")
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(default: object = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
     """A field that sets shapes. It must be hashable, and a new value compiles again."""
-    return dataclasses.field(default=default, metadata={"static": True})
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-def parameter(default: Any = dataclasses.MISSING, domain: Domain = REAL) -> Any:
-    """A number that is checked against `domain`, and can be traced, swept and tuned."""
+def parameter(
+    default: object = dataclasses.MISSING,
+    domain: Domain | None = None,
+    *,
+    low: float = -np.inf,
+    high: float = np.inf,
+    closed: bool = False,
+    whole: bool = False,
+) -> Any:
+    """A field that holds one number, which is checked and can be traced, swept and tuned.
+
+    It must lie between `low` and `high`, or with `closed` may equal them. The bounds also set the
+    scale on which gradients and `tune` move it: the logarithm of its distance from a single bound,
+    or its log odds between two.
+    """
+    domain = domain or interval(low, high, closed, whole)
     return dataclasses.field(default=default, metadata={"domain": domain})
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Held:
+    """Keeps a function or text among a field's arrays, as Equinox's modules have, from `jit`."""
+
+    value: object
+
+
+def _is_code(leaf: object) -> bool:
+    return isinstance(leaf, str) or callable(leaf)
+
+
+def _holds_code(value: object) -> bool:
+    return not (value is None or is_numeric(value)) and any(map(_is_code, jax.tree.leaves(value)))
+
+
+def _released(leaf: object) -> object:
+    return leaf.value if isinstance(leaf, _Held) else leaf
 
 
 @dataclass_transform(frozen_default=True)
@@ -26,35 +68,129 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)
-        fields = dataclasses.fields(cls)
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        leaves = [field.name for field in fields if field.name not in fixed]
+        layout: dict[int, tuple[object, list[str], list[str]]] = {}
 
-        def flatten(node: Pytree) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
-            return children, tuple(getattr(node, name) for name in fixed)
+        def names() -> tuple[list[str], list[str]]:
+            # Looked up on use: cloudpickle creates a class empty, and adds its fields afterwards.
+            declared = cls.__dataclass_fields__
+            if id(declared) not in layout:
+                fields = dataclasses.fields(cls)
+                fixed = [field.name for field in fields if field.metadata.get("static")]
+                layout[id(declared)] = (
+                    declared,
+                    fixed,
+                    [f.name for f in fields if f.name not in fixed],
+                )
+            return layout[id(declared)][1:]
 
-        def unflatten(sizes: tuple[Any, ...], children: Any) -> Pytree:
+        def flatten(node: Pytree) -> tuple[list[Tree], tuple[object, ...]]:
+            fixed, leaves = names()
+            children = [getattr(node, name) for name in leaves]
+            held = tuple(i for i, child in enumerate(children) if _holds_code(child))
+            for place in held:
+                children[place] = jax.tree.map(
+                    lambda x: _Held(x) if _is_code(x) else x, children[place]
+                )
+            return children, (*(getattr(node, name) for name in fixed), held)
+
+        def flatten_with_keys(node: Pytree) -> tuple[list[Tree], tuple[object, ...]]:
+            children, sizes = flatten(node)
+            return list(
+                zip(map(jax.tree_util.GetAttrKey, names()[1]), children, strict=True)
+            ), sizes
+
+        def unflatten(sizes: Tree, children: Iterable[Tree]) -> Pytree:
             # No checks here: JAX rebuilds nodes around tracers, gradients and axis numbers.
-            node = object.__new__(cls)
-            vars(node).update(zip(fixed + leaves, (*sizes, *children), strict=True))
+            node, (fixed, leaves) = object.__new__(cls), names()
+            children = list(children)
+            for place in sizes[-1]:
+                children[place] = jax.tree.map(
+                    _released, children[place], is_leaf=lambda x: isinstance(x, _Held)
+                )
+            vars(node).update(zip(fixed + leaves, (*sizes[:-1], *children), strict=True))
             return node
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with some fields changed, checked as a new one would be."""
         return dataclasses.replace(self, **changes)
 
 
-def domains(node: Any) -> dict[str, Domain]:
+def field_names(node: Pytree | type[Pytree]) -> list[str]:
+    return [field.name for field in dataclasses.fields(node)]
+
+
+def domains(node: Pytree) -> dict[str, Domain]:
     """The fields that were declared with `parameter`."""
-    fields = dataclasses.fields(node)
+    fields = node.__dataclass_fields__.values()
     return {field.name: field.metadata["domain"] for field in fields if "domain" in field.metadata}
 
 
-def with_fields(node: Any, **changes: Any) -> Any:
+def check_parameters(node: Pytree) -> None:
+    for name, domain in domains(node).items():
+        value = getattr(node, name)
+        if value is None and node.__dataclass_fields__[name].default is not None:
+            raise ValueError(f"{name} must be {domain.description}; got None.")
+        domain.check(name, value)
+
+
+def parameters_are_valid(node: Pytree) -> Array:
+    """`check_parameters` for traced values, which cannot raise."""
+    valid = jnp.asarray(True)
+    for name, domain in domains(node).items():
+        if getattr(node, name) is not None:
+            valid &= domain.contains(floats(getattr(node, name))).all()
+    return valid
+
+
+def check_leaves(node: Pytree) -> None:
+    """Every field that is not static must hold numbers, and the static ones must be hashable."""
+    for field in dataclasses.fields(node):
+        value = getattr(node, field.name)
+        if field.metadata.get("static"):
+            try:
+                hash(value)
+            except TypeError:
+                raise ValueError(
+                    f"The static field {field.name} must be hashable, and a "
+                    f"{type(value).__name__} is not: use a tuple, or leave out static()."
+                ) from None
+        elif not all(is_numeric(leaf) or _is_code(leaf) for leaf in jax.tree.leaves(value)):
+            raise ValueError(
+                f"The field {field.name} of {type(node).__name__} holds something other than "
+                f"numbers and arrays: declare it with `{field.name}: ... = pm.static()`."
+            )
+
+
+def is_numeric(leaf: object) -> bool:
+    return isinstance(leaf, int | float | complex) or hasattr(leaf, "dtype")
+
+
+def is_real(leaf: Tree) -> bool:
+    return isinstance(leaf, float) or (
+        hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    )
+
+
+def with_fields(node: Node, **changes: object) -> Node:
     """A copy with some fields changed and nothing checked."""
     copy = object.__new__(type(node))
-    vars(copy).update(vars(node), **changes)
+    vars(copy).update({name: getattr(node, name) for name in field_names(node)}, **changes)
     return copy
+
+
+def has_last_word(node: object, name: str, *others: str) -> bool:
+    """Whether none of the methods `others` was overridden by a class further down than `name`'s.
+
+    A parent's promise about a method says nothing of a subclass's version of that method.
+    """
+
+    def depth(method: str) -> int:
+        return next(i for i, cls in enumerate(type(node).__mro__) if method in vars(cls))
+
+    return all(depth(name) <= depth(other) for other in others)
+
+
+def overrides(node: object, base: type, *names: str) -> bool:
+    return any(getattr(type(node), name) is not getattr(base, name) for name in names)

@@ -1,6 +1,6 @@
 """Random numbers addressed by (run, step), so that no engine depends on the order of draws."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from pmab_jax.core.arrays import floats, iota, leading
+from pmab_jax.core.checks import whole_number
+from pmab_jax.core.types import Data, Key
 
 # Tags far from 0, so that no stream is a key that `jax.random.split` or `fold_in` would make.
-NOISE, CHOICE, INSTANCE, DIRECTION = range(0x5EA50000, 0x5EA50004)
+NOISE, CHOICE, INSTANCE, DIRECTION, TWIN, REQUEST = range(0x5EA50000, 0x5EA50006)
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -59,36 +61,45 @@ def to_normal(uniform: Array) -> Array:
     return 2**0.5 * lax.erf_inv(2 * uniform - 1)
 
 
-def uniforms(key: Array, count: int, tag: int = 0) -> Array:
+def uniforms(key: Key, count: int, tag: int = 0) -> Array:
     """Draws of shape [count, *key.shape] from the keys that `Stream.key` makes."""
     data = jax.random.key_data(key)[None]
     stream = Stream(data[..., 0], data[..., 1])
     return stream.uniform(leading(iota(count), stream.high), tag)
 
 
-def as_key(key: Any) -> Array:
-    """A single typed key, from a typed or a legacy one."""
-    if hasattr(key, "dtype") and key.dtype == jnp.uint32 and key.shape == (2,):
-        key = jax.random.wrap_key_data(key)
-    if not is_key(key):
+def as_key(key: Data) -> Key:
+    """A single Threefry key, from a typed or a raw key of any kind, whatever JAX's default is."""
+    if not is_key(key) and not (getattr(key, "dtype", None) == jnp.uint32 and key.ndim):
         raise ValueError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
-    if key.shape:
-        raise ValueError(f"key must be one key, not {key.shape} keys: use runs= or jax.vmap.")
-    return key
+    words = jax.random.key_data(key) if is_key(key) else jnp.asarray(key)
+    if words.shape not in ((2,), (4,)):
+        raise ValueError(
+            f"key must be one key, not {words.shape[:-1]} keys: use runs= or jax.vmap."
+        )
+    if len(words) == 4:
+        # An rbg key holds its seed twice. Keeping one copy gives a seed one meaning under both.
+        first, second = words[:2], words[2:]
+        mixed = jnp.stack(Stream(first[0], first[1]).words(second[0], second[1]))
+        words = jnp.where((first == second).all(), first, mixed)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def run_stream(key: Array, runs: Array, purpose: int) -> Stream:
+def seed_key(seed: int) -> Key:
+    """What `jax.random.key(seed)` is under JAX's default settings."""
+    return as_key(np.array([0, whole_number("seed", seed, 0, 2**32 - 1)], np.uint32))
+
+
+def run_stream(key: Key, runs: Array, purpose: int | Array) -> Stream:
     """For each of `runs`, the stream that serves one purpose: NOISE, CHOICE and so on."""
     data = jax.random.key_data(key)
-    if data.shape != (2,):
-        data = jax.random.bits(key, (2,), jnp.uint32)
     return Stream(*Stream(data[0], data[1]).words(runs, purpose))
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: Data) -> bool:
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def raw_numbers(leaf: Any) -> np.ndarray:
+def raw_numbers(leaf: Data) -> np.ndarray:
     """A NumPy copy of a leaf, which may be a key."""
     return np.array(jax.random.key_data(leaf) if is_key(leaf) else leaf)

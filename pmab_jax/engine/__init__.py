@@ -1,1 +1,1 @@
-"""Running policies on bandits: stepping, leaping, chunks, cores and devices."""
+"""Running simulations. docs/architecture.md defines lane, chunk, block, window, slot and lap."""

@@ -1,88 +1,78 @@
-"""Spreading chunks of runs over every core and local device."""
+"""Playing chunks on every core and local device, and putting their outcomes together."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
-from jax import Array
 
-from pmab_jax.engine.kernel import play_chunk
-from pmab_jax.engine.plan import Request, chunk_shape, cores, memory_limit, on_cpu
+from pmab_jax.core.machine import memory_limit
+from pmab_jax.core.tactics import tactics_for
+from pmab_jax.core.types import Key, Tree
+from pmab_jax.engine.cutting import Chunk, Room, cut
+from pmab_jax.engine.lanes import Lanes
+from pmab_jax.engine.plan import Request
 from pmab_jax.engine.result import Outcome
-
-Item = TypeVar("Item")
-Answer = TypeVar("Answer")
-
-
-def worker_count() -> int:
-    devices = jax.local_device_count()
-    return max(devices, cores()) if on_cpu() else devices
+from pmab_jax.engine.shared_stages.points import play_points, shares_stages
+from pmab_jax.engine.traced import play_lanes
+from pmab_jax.engine.workers import in_threads, moved_to, worker_count
 
 
-def in_threads(
-    work: Callable[[Item, Any], Answer], items: Iterable[Item], workers: int | None = None
-) -> Iterator[Answer]:
-    """`work(item, device)` for each item, in order. Compiled code runs outside the GIL."""
-    devices, workers = jax.local_devices(), workers or worker_count()
-    # JAX's settings are local to a thread, and the caller's must hold in the workers.
-    x64 = jax.config.values["jax_enable_x64"]
-
-    def with_settings(item: Item, device: Any) -> Answer:
-        with jax.enable_x64(x64):
-            return work(item, device)
-
-    pool = ThreadPoolExecutor(workers)
-    pending: list[Future[Answer]] = []
-    try:
-        for number, item in enumerate(items):
-            pending.append(pool.submit(with_settings, item, devices[number % len(devices)]))
-            if len(pending) > 4 * workers:
-                yield pending.pop(0).result()
-        while pending:
-            yield pending.pop(0).result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-class Chunk(NamedTuple):
-    """Some runs of a request. Padding them to `width` keeps to one compilation."""
-
-    request: Request
-    runs: range
-    width: int
-
-
-def split(request: Request, runs: range, workers: int) -> list[Chunk]:
-    width, share = chunk_shape(request._replace(runs=len(runs)), workers)
-    return [Chunk(request, runs[i : i + share], width) for i in range(0, len(runs), share)]
-
-
-def play_chunks(key: Array, chunks: Sequence[Chunk]) -> Iterator[Outcome]:
-    """Each chunk's outcome, in order, as NumPy arrays."""
-
-    def play(chunk: Chunk, device: Any) -> Outcome:
-        bandit, policy, _, plan, _ = chunk.request
-        numbers = np.arange(chunk.width, dtype=np.int32) + np.int32(chunk.runs.start)
-        # The other inputs follow the key to its device.
-        placed = jax.device_put(key, device)
-        outcome = play_chunk(placed, numbers, len(chunk.runs), bandit, policy, plan)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chunk.runs)], outcome)
-
-    largest = max((chunk.request.bytes_a_run for chunk in chunks), default=1)
-    return in_threads(play, chunks, max(1, min(worker_count(), memory_limit() // (4 * largest))))
-
-
-def play_all(key: Array, request: Request, progress: Callable[[int], None] | None) -> Outcome:
-    chunks = split(request, range(request.runs), worker_count())
+def play_all(
+    key: Key,
+    requests: Sequence[Request],
+    runs: range,
+    progress: Callable[[int], None] | None = None,
+    keep: Callable[[Outcome], Tree] = lambda outcome: outcome,
+) -> Tree:
+    """The given runs of each request in turn, along one axis. `keep` picks what is wanted."""
     whole = None
-    for (_, runs, _), part in zip(chunks, play_chunks(key, chunks), strict=True):
+    for chunk, outcome in play_chunks(key, cut(dict(enumerate(requests)), runs, Room.here())):
+        part, count = keep(outcome), len(requests) * len(runs)
         if whole is None:
-            whole = jax.tree.map(lambda x: np.empty((request.runs, *x.shape[1:]), x.dtype), part)
+            whole = jax.tree.map(lambda x, n=count: np.empty((n, *x.shape[1:]), x.dtype), part)
+        rows = chunk.rows(len(runs)) - runs.start
         for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            target[runs.start : runs.stop] = source
+            target[rows] = source
         if progress is not None:
-            progress(len(runs))
-    assert whole is not None
+            progress(len(rows))
     return whole
+
+
+def regrets_of(key: Key, requests: Sequence[Request], runs: range) -> np.ndarray:
+    """[requests, runs] final regrets, on shared noise."""
+    regrets = play_all(key, requests, runs, keep=lambda outcome: outcome.curve[:, -1])
+    return regrets.reshape(len(requests), len(runs))
+
+
+def play_chunks(key: Key, chunks: Sequence[Chunk]) -> Iterator[tuple[Chunk, Outcome]]:
+    """Each chunk with its outcome as NumPy arrays: the runs of its first point, then the next's."""
+    too_wide: dict[Tree, int] = {}
+
+    def play(chunk: Chunk, device: jax.Device) -> Outcome:
+        plan = chunk.requests[0].plan
+        if chunk.width < too_wide.get(plan, chunk.width + 1):
+            try:
+                return _play_chunk(key, chunk, device)
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                too_wide[plan] = chunk.width
+        if chunk.width == 1:
+            raise MemoryError(f"One run does not fit on {device}: use smaller policy sizes.")
+        parts = [play(half, device) for half in chunk.halves()]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    largest = max((chunk.requests[0].bytes_a_run for chunk in chunks), default=1)
+    workers = max(1, min(worker_count(), memory_limit() // (4 * largest)))
+    return in_threads(lambda chunk, device: (chunk, play(chunk, device)), chunks, workers)
+
+
+def _play_chunk(key: Key, chunk: Chunk, device: jax.Device) -> Outcome:
+    if shares_stages(chunk.requests[0]):
+        return play_points(device, key, chunk.requests, chunk.runs, chunk.width)
+    # Spare lanes repeat the last one, which keeps to one compilation and meets nothing new.
+    point, run = np.divmod(np.minimum(np.arange(chunk.width), chunk.size - 1), len(chunk.runs))
+    runs = (chunk.runs.start + run).astype(np.int32)
+    key, lanes = moved_to(device, (key, Lanes.of_points(chunk.requests, point, runs, chunk.own)))
+    outcome = play_lanes(tactics_for(device), chunk.requests[0].plan, key, lanes, chunk.size)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[: chunk.size], outcome)

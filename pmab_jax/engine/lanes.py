@@ -1,121 +1,175 @@
-"""Stepping any policy: all the runs of a chunk advance together, one step at a time.
+"""The inputs of many runs side by side. Each lane has a run's number, a bandit and a policy."""
 
-Runs lie along the last axis. Noise and means are prepared a block of steps at a time, and each
-block's plain totals are added to compensated ones.
-"""
-
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Int
 
-from pmab_jax.bandits import Bandit
-from pmab_jax.core.arrays import Sum, floats, ints, iota, pick, take
-from pmab_jax.core.streams import CHOICE, NOISE, Stream, run_stream
-from pmab_jax.engine.result import Outcome, checkpoints
+from pmab_jax.bandits.base import Bandit
+from pmab_jax.core.arrays import floats, ints, iota
+from pmab_jax.core.checks import is_traced
+from pmab_jax.core.pytree import Pytree, static
+from pmab_jax.core.streams import is_key
+from pmab_jax.core.types import Data, Tree
+from pmab_jax.engine.plan import Plan, Request
 from pmab_jax.policies.base import Policy, Problem
 
-BLOCK = 32
+LARGEST_COPIED = 2**12  # numbers; points that differ in a larger array go in separate chunks
+
+# Says whether a flag is set in any of the lanes that advance together.
+Anyone = Callable[[Array], Array]
 
 
-class _Progress(NamedTuple):
-    t: Array
-    state: Any
-    regret: Sum
-    reward: Sum
-    arms: Any
+class Lanes(Pytree):
+    """`own` marks the leaves of (bandit, policy) that have a first axis of lanes."""
 
+    runs: Int[Array, " W"]
+    bandit: Bandit
+    policy: Policy
+    own: tuple[bool, ...] = static()
 
-def instance_of(bandit: Any, run: Array) -> Any:
-    """The instance that a run plays: number `run % instances` of a batch."""
-    if bandit.instances is None:
-        return bandit
-    index = run % bandit.instances
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index] if jnp.ndim(leaf) else leaf, bandit)
+    @classmethod
+    def of(cls, request: Request, runs: Data) -> "Lanes":
+        """Some runs of one request."""
+        return cls.of_points([request], 0, runs, request.by_run)
 
+    @classmethod
+    def of_points(
+        cls, requests: Sequence[Request], points: Data, runs: Data, own: tuple[bool, ...]
+    ) -> "Lanes":
+        """Lane i plays run `runs[i]` of `requests[points[i]]`, which differ only in `own` leaves."""
+        first = requests[0]
+        columns = zip(*(jax.tree.leaves(r.nodes) for r in requests), strict=True)
+        leaves, marks = [], list(own)
+        for values, is_own, cycles in zip(columns, own, first.by_run, strict=True):
+            if not is_own:
+                leaves.append(values[0])
+                continue
+            xp: Data = jnp if is_traced((values, runs)) else np
+            is_shared = all(value is values[0] for value in values)
+            table = xp.asarray(values[0])[None] if is_shared else xp.stack(values)
+            if xp is np and cycles and len(requests) == 1 and (table == table[:, :1]).all():
+                # Often so for periods, and lanes that share those can share much indexing.
+                marks[len(leaves)] = False
+                leaves.append(table[0, 0])
+                continue
+            rows = (0 if is_shared else points) + 0 * runs
+            leaves.append(table[rows, runs % table.shape[1]] if cycles else table[rows])
+        bandit, policy = jax.tree.structure(first.nodes).unflatten(leaves)
+        return cls(runs, bandit, policy, tuple(marks))
 
-def step_lanes(
-    key: Array,
-    runs: Array,
-    bandit: Bandit,
-    policy: Policy,
-    horizon: int,
-    record: bool = False,
-    probe: Callable[[Any], Any] = lambda state: None,
-) -> tuple[Outcome, Any]:
-    """Play the runs numbered `runs`. Also returns `probe(state)` at each checkpoint."""
-    epochs = checkpoints(horizon)
-    starts = np.concatenate([[0], epochs[:-1]])
-    longest = int((epochs - starts).max())
-    block = math.ceil(longest / math.ceil(longest / BLOCK))
+    @property
+    def width(self) -> int:
+        return len(self.runs)
 
-    noise_stream, policy_stream = run_stream(key, runs, NOISE), run_stream(key, runs, CHOICE)
-    noise_rows = Stream(noise_stream.high[None], noise_stream.low[None])
-    select, update = _over_runs(policy)
-    nothing = jnp.zeros(runs.shape, jnp.float32)
+    @property
+    def has_own_bandits(self) -> bool:
+        return any(self.own[: len(jax.tree.leaves(self.bandit))])
 
-    def each_run(function: Callable[..., Any], *values: Array) -> Any:
-        def one(run: Array, *columns: Array) -> Any:
-            return function(instance_of(bandit, run), *columns)
+    @property
+    def has_own_policies(self) -> bool:
+        return any(self.own[len(jax.tree.leaves(self.bandit)) :])
 
-        return jax.vmap(one, in_axes=-1, out_axes=-1)(runs, *values)
+    def without_policies(self) -> "Lanes":
+        """For programs that need none, and so can be shared by all policies."""
+        return self.replace(policy=None, own=self.own[: len(jax.tree.leaves(self.bandit))])
 
-    def play_block(now: _Progress, end: Array) -> _Progress:
-        steps = now.t + iota(block)
-        uniform = noise_rows.uniform(steps[:, None])
-        if bandit.instances is None:
-            means, noise = bandit.means_at(steps).T[..., None], bandit.shape_noise(uniform)
-        else:
-            means = each_run(lambda instance: instance.means_at(steps).T)
-            noise = each_run(lambda instance, column: instance.shape_noise(column), uniform)
-        best = means.max(axis=1)
+    def chosen(self, numbers: np.ndarray) -> "Lanes":
+        """Some of the lanes, each with its own copy of every small leaf.
 
-        def play_step(i: Array, carry: Any) -> Any:
-            state, regret, reward, arms = carry
-            t = now.t + i
-            arm = ints(select(state, t, policy_stream.key(t)))
-            # An arm that does not exist must not pass for a number.
-            exists = (arm >= 0) & (arm < bandit.arms)
-            mean = jnp.where(exists, pick(take(means, i), arm), jnp.nan)
-            paid = bandit.reward(mean, take(noise, i))
-            # Choices are piecewise constant in the rewards, so this leaves out no gradient.
-            state = update(state, t, arm, lax.stop_gradient(paid))
-            arms = arms if arms is None else lax.dynamic_update_index_in_dim(arms, arm, t, 0)
-            return state, regret + (take(best, i) - mean), reward + paid, arms
+        A sweep and a lone simulation then run the very same program, and so round alike.
+        """
+        leaves, structure = jax.tree.flatten((self.bandit, self.policy))
+        own = tuple(is_own or is_small(x) for x, is_own in zip(leaves, self.own, strict=True))
+        for place in np.flatnonzero(own):
+            table = np.asarray(leaves[place])
+            leaves[place] = table[numbers] if self.own[place] else table[None][0 * numbers]
+        return Lanes(self.runs[numbers], *structure.unflatten(leaves), own)
 
-        length = jnp.minimum(end - now.t, block)
-        start = (now.state, nothing, nothing, now.arms)
-        state, regret, reward, arms = lax.fori_loop(ints(0), length, play_step, start)
-        return _Progress(
-            now.t + length, state, now.regret.add(regret), now.reward.add(reward), arms
+    def at(self, lane: Array) -> tuple[Bandit, Policy]:
+        return self._with([jnp.asarray(leaf)[lane] for leaf in self._own_leaves()])
+
+    def each(self, function: Callable[..., Tree], *columns: Tree, shared: bool = False) -> Tree:
+        """`function(bandit, policy, *columns)` in every lane. Lanes lie along the last axes.
+
+        With `shared` the answer has no axis of lanes, and one that differs by lane is a ValueError.
+        """
+
+        def one(own: list[Array], *values: Tree) -> Tree:
+            return function(*self._with(own), *values)
+
+        axes = (0, *[-1] * len(columns))
+        mapped = jax.vmap(one, axes, None if shared else -1, axis_size=self.width)
+        return mapped(self._own_leaves(), *columns)
+
+    def _own_leaves(self) -> list[Array]:
+        leaves = jax.tree.leaves((self.bandit, self.policy))
+        return [leaf for leaf, is_own in zip(leaves, self.own, strict=True) if is_own]
+
+    def _with(self, own: list[Array]) -> tuple[Bandit, Policy]:
+        (leaves, structure), given = jax.tree.flatten((self.bandit, self.policy)), iter(own)
+        return structure.unflatten(
+            next(given) if o else x for x, o in zip(leaves, self.own, strict=True)
         )
 
-    def play_segment(now: _Progress, end: Array) -> tuple[_Progress, Any]:
-        now = lax.while_loop(lambda now: now.t < end, lambda now: play_block(now, end), now)
-        return now, (now.regret.value, probe(now.state))
 
-    def start_run(instance: Bandit) -> Any:
-        return policy.init(Problem(bandit.arms, horizon, lax.stop_gradient(floats(instance.sigma))))
-
-    arms = jnp.zeros((horizon, len(runs)), jnp.int32) if record else None
-    empty = Sum(nothing, nothing)
-    start = _Progress(ints(0), each_run(start_run), empty, empty, arms)
-    end, (curve, probed) = lax.scan(play_segment, start, ints(epochs))
-    periods = jax.vmap(policy.estimated_periods, -1, axis_size=len(runs))(end.state)
-    periods = jnp.ones((len(runs), bandit.arms), jnp.int32) if periods is None else ints(periods)
-    return Outcome(end.reward.value, curve.T, periods, end.arms.T if record else None), probed
+def is_small(leaf: Data, copies: int = 1) -> bool:
+    """Whether it is cheap to give each lane its own. `copies` counts those that it holds."""
+    return np.size(leaf) <= LARGEST_COPIED * copies and not is_key(leaf)
 
 
-def broadcasts(policy: Policy) -> bool:
-    """Whether the policy's own class, not a parent, says that it accepts an axis of runs."""
-    return bool(vars(type(policy)).get("broadcasts_over_runs"))
+def own_leaves(requests: Sequence[Request]) -> tuple[bool, ...]:
+    """Which leaves of (bandit, policy) differ between runs or between the requests."""
+    columns = zip(*(jax.tree.leaves(r.nodes) for r in requests), strict=True)
+    return tuple(
+        by_run or any(x is not values[0] and not np.array_equal(x, values[0]) for x in values)
+        for by_run, values in zip(requests[0].by_run, columns, strict=True)
+    )
 
 
-def _over_runs(policy: Policy) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    if broadcasts(policy):
-        return policy.select, policy.update
-    return jax.vmap(policy.select, (-1, None, 0)), jax.vmap(policy.update, (-1, None, 0, 0), -1)
+def problem_for(bandit: Bandit, plan: Plan) -> Problem:
+    return Problem(plan.arms, plan.horizon, lax.stop_gradient(floats(bandit.told_sigma())))
+
+
+def are_valid(bandit: Bandit, policy: Policy, plan: Plan) -> Array:
+    bandit, policy = lax.stop_gradient((bandit, policy))
+    return bandit.is_valid() & policy.is_valid(problem_for(bandit, plan))
+
+
+def in_groups(
+    function: Callable[[Array, Anyone], Tree], width: int, needed: Data, group: int
+) -> Tree:
+    """`function(lane, anyone)` for the first `needed` of `width` lanes, `group` of them at a time.
+
+    A loop that runs while `anyone(...)` must leave finished lanes as they are. In return `vmap`
+    need not copy its whole state on every turn.
+    """
+
+    def anyone(flag: Array) -> Array:
+        return lax.pmax(ints(flag), "lanes") > 0
+
+    group = min(group, width)
+
+    @jax.jit  # so that finding its shapes and running it share one trace
+    def play_group(start: Array) -> Tree:
+        if group == 1:
+            return jax.tree.map(lambda leaf: leaf[None], function(start, lambda flag: flag))
+        return jax.vmap(lambda i: function(i, anyone), axis_name="lanes")(start + iota(group))
+
+    if group == width:
+        return play_group(ints(0))
+
+    def store(turn: Array, tables: Tree) -> Tree:
+        start = ints(jnp.minimum(turn * group, width - group))
+        return jax.tree.map(
+            lambda table, rows: lax.dynamic_update_slice_in_dim(table, rows, start, 0),
+            tables,
+            play_group(start),
+        )
+
+    shapes = jax.eval_shape(play_group, ints(0))
+    empty = jax.tree.map(lambda rows: jnp.zeros((width, *rows.shape[1:]), rows.dtype), shapes)
+    return lax.fori_loop(ints(0), ints((needed + group - 1) // group), store, empty)

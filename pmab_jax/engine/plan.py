@@ -1,161 +1,196 @@
-"""Checking a request, and deciding its engine and chunks, before any long work."""
+"""Checking a request and deciding how to play it, before any long work."""
 
 import functools
-import math
-import os
-from typing import Any, NamedTuple
+import warnings
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from pmab_jax.bandits import Bandit, PeriodicBandit, ReplayBandit
-from pmab_jax.core.arrays import host_floats, on_device
-from pmab_jax.core.checks import MAX_HORIZON, unknown_name, whole_number
-from pmab_jax.engine.lanes import BLOCK
+from pmab_jax.bandits.base import Bandit, promised_periods, promises_exact_sums
+from pmab_jax.bandits.inputs import standardised_bandit
+from pmab_jax.bandits.noise import MEAN_LIMITS
+from pmab_jax.core.arrays import host_floats
+from pmab_jax.core.checks import MAX_HORIZON, is_traced, unknown_name, whole_number
+from pmab_jax.core.machine import check_memory
+from pmab_jax.core.pytree import overrides
+from pmab_jax.core.tactics import tactics_for
+from pmab_jax.core.types import Data, Tree
 from pmab_jax.engine.result import CHECKPOINTS
+from pmab_jax.engine.workers import usable_devices
 from pmab_jax.policies.base import Policy, Problem, standardised
 from pmab_jax.policies.quota import QuotaPolicy
 
 ENGINES = ("auto", "step", "leap")
-CHUNK_BYTES = 2**27  # what a chunk aims to stay under on a CPU; an accelerator gets 16 times that
-CACHE_BYTES = 2**22  # beyond 256 runs, a chunk widens only while it stays within this
 STAGE_ONE_BYTES = 500  # for each sample: the padded FFT, its modulus and their copies
 
 
 class Plan(NamedTuple):
-    """The static side of a simulation. Equal plans share a compilation."""
+    """The static side of a simulation."""
 
+    arms: int
     horizon: int
     engine: str
-    record: bool
-    windowed: bool  # a quota policy, played by `windows` rather than `lanes`
-    group: int  # runs that `windows` advances together
+    by_quota: bool  # whether `quota` plays it, or `stepping`
+    record: bool = False
+    report: bool = False
+    delay: int = 0
 
 
 class Request(NamedTuple):
-    """A checked simulation."""
+    """A checked simulation.
 
-    bandit: Any
+    `by_run` marks each leaf of (bandit, policy) that has a first axis for the runs to cycle
+    through, as the arrays of a batch of instances do.
+    """
+
+    bandit: Bandit
     policy: Policy
     runs: int
     plan: Plan
     bytes_a_run: int
+    by_run: tuple[bool, ...]
+
+    @property
+    def nodes(self) -> tuple[Bandit, Policy]:
+        return self.bandit, self.policy
+
+    @property
+    def sizes(self) -> "Request":
+        """Without the nodes, it can be a static argument of `jit`."""
+        return self.with_nodes((None, None))
+
+    def with_nodes(self, nodes: Tree) -> "Request":
+        return self._replace(bandit=nodes[0], policy=nodes[1])
 
 
 def prepare(
-    bandit: Bandit, policy: Policy, horizon: Any, runs: Any, engine: str, record: bool
+    bandit: Bandit,
+    policy: Policy,
+    horizon: int,
+    runs: int,
+    engine: str = "auto",
+    record: bool = False,
+    report: bool = False,
+    delay: int = 0,
 ) -> Request:
     """Raise a ValueError for whatever is known to be wrong with a simulation."""
-    check_bandit(bandit)
     horizon = whole_number("horizon", horizon, high=MAX_HORIZON)
+    ready = standardised_bandit(bandit, horizon)
+    return prepare_policy(ready, policy, horizon, runs, engine, record, report, delay)
+
+
+def prepare_policy(
+    bandit: Bandit,
+    policy: Policy,
+    horizon: int,
+    runs: int,
+    engine: str = "auto",
+    record: bool = False,
+    report: bool = False,
+    delay: int = 0,
+) -> Request:
+    """The rest of `prepare`, for a bandit that many policies share and that is checked already."""
     runs = whole_number("runs", runs)
-    bandit.check(horizon)
+    delay = min(whole_number("delay", delay, low=0, high=MAX_HORIZON), horizon)
     if runs % (bandit.instances or 1):
         raise ValueError(
             f"Run i plays instance i % {bandit.instances} of this batch, so runs must be a "
             f"multiple of {bandit.instances}; got {runs}."
         )
-    bandit = jax.tree.map(_as_input, bandit)
     given, policy = policy, standardised(policy)
-    given.check(Problem(bandit.arms, horizon, bandit.sigma))
+    given.check(Problem(bandit.arms, horizon, bandit.told_sigma()))
+    if delay:
+        given.check_delay(delay)
+    _warn_of_range(bandit, given, horizon)
 
-    windowed = isinstance(policy, QuotaPolicy) and all(
-        getattr(type(policy), name) is getattr(QuotaPolicy, name)
-        for name in ("init", "select", "update")
-    )
-    engine = _choose_engine(engine, bandit, policy, windowed, record)
-    leaves, structure = jax.tree.flatten(policy)
-    shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x)) for x in leaves)
-    working = _working_bytes(structure, shapes, bandit.arms, horizon)
-    results = 4 * (CHECKPOINTS + 2 + bandit.arms + (horizon if record else 0))
-    bytes_a_run = working + 3 * results
-    remedy = "leave out record=True, or use " * record + "fewer runs or smaller policy sizes"
-    check_memory(2 * runs * results + 2 * bytes_a_run, remedy if record else f"use {remedy}")
-    # On a CPU a run costs only its own work, so none waits for a slower one.
-    group = 1 if on_cpu() else int(np.clip(16 * CHUNK_BYTES // bytes_a_run, 1, 256))
-    plan = Plan(horizon, engine, bool(record), windowed, group if windowed else 1)
-    return Request(bandit, policy, runs, plan, bytes_a_run)
-
-
-def chunk_shape(request: Request, workers: int) -> tuple[int, int]:
-    """The width that a chunk is compiled for, and the runs to give each."""
-    fitting = max(1, CHUNK_BYTES * (1 if on_cpu() else 16) // request.bytes_a_run)
-    if request.plan.windowed and request.plan.group == 1:
-        # These runs take turns, so one width serves any number; small shares even out the cores.
-        width = min(fitting, 32) if request.plan.record else 32
-        return width, min(width, math.ceil(request.runs / (4 * workers - 3)))
-    if on_cpu():
-        fitting = min(fitting, max(256, CACHE_BYTES // request.bytes_a_run), 2048)
-    chunks = workers * math.ceil(request.runs / (fitting * workers))
-    width = math.ceil(request.runs / chunks)
-    # A lone run would compile to different arithmetic from a batch.
-    width = (
-        width if fitting < 8 else next((w for w in (2, 4) if width <= w), 8 * math.ceil(width / 8))
-    )
-    return width, width
+    hindrance = _why_not_by_quota(policy, report, delay)
+    engine = _choose_engine(engine, hindrance or _why_not_leap(bandit, record))
+    plan = Plan(bandit.arms, horizon, engine, not hindrance, bool(record), bool(report), delay)
+    working, reported = _policy_bytes(policy, plan)
+    results = reported + 4 * (CHECKPOINTS + 2 + 2 * bandit.arms + (horizon if record else 0))
+    remedy = "use fewer runs, a shorter delay or smaller policy sizes"
+    if record or report:
+        remedy = f"leave out {'record' if record else 'report'}=True, or {remedy}"
+    bytes_a_run = working + 8 * delay + 3 * results
+    check_memory(2 * runs * results + 2 * bytes_a_run, remedy)
+    by_run = [bool(bandit.instances and np.ndim(leaf)) for leaf in jax.tree.leaves(bandit)]
+    by_run += [False] * len(jax.tree.leaves(policy))
+    return Request(bandit, policy, runs, plan, bytes_a_run, tuple(by_run))
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def _why_not_by_quota(policy: Policy, report: bool, delay: int) -> str | None:
+    name = type(policy).__name__
+    if not isinstance(policy, QuotaPolicy):
+        return f"only a QuotaPolicy, such as TwoStage, can leap, not {name}"
+    if overrides(policy, QuotaPolicy, "init", "select", "update"):
+        return f"{name} has its own init, select or update, so it may not follow its schedule"
+    if report and overrides(policy, QuotaPolicy, "report", "estimated_periods"):
+        return f"{name}'s own report needs its state at every checkpoint"
+    return "late rewards change the choices at any step" if delay else None
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _why_not_leap(bandit: Bandit, record: bool) -> str | None:
+    name = type(bandit).__name__
+    if promised_periods(bandit) is None:
+        return f"{name} does not promise by repeats_every that its means repeat, as no table does"
+    if not promises_exact_sums(bandit):
+        return f"leaping is exact for Gaussian noise only, which {name} does not promise here"
+    return "record=True asks for every step" if record else None
 
 
-def memory_limit() -> int:
-    """Bytes of physical memory; 16 GiB where the system does not say."""
-    if not hasattr(os, "sysconf"):
-        return 2**34
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-
-
-def _as_input(leaf: Any) -> Any:
-    """In float32. Small arrays are quickest to pass from NumPy; a long table stays in place."""
-    return on_device(leaf) if np.size(leaf) > 2**16 else host_floats(leaf)
-
-
-def _choose_engine(engine: str, bandit: Any, policy: Policy, windowed: bool, record: bool) -> str:
+def _choose_engine(engine: str, obstacle: str | None) -> str:
     if engine not in ENGINES:
         raise unknown_name("engine", engine, ENGINES)
-    obstacle = None
-    if not windowed:
-        obstacle = f"only TwoStage and SequentialElimination can leap, not {type(policy).__name__}"
-    elif not isinstance(bandit, PeriodicBandit):
-        obstacle = "a replayed table does not repeat"
-    elif bandit.noise != "gaussian":
-        obstacle = f"leaping is exact for Gaussian noise only, not {bandit.noise}"
-    elif record:
-        obstacle = "record=True asks for every step"
     if engine == "leap" and obstacle:
         raise ValueError(f'engine="leap" is not possible: {obstacle}. Use "step" or "auto".')
     # A leap never takes more turns than stepping, and draws less in each.
     return "step" if obstacle or engine == "step" else "leap"
 
 
-@functools.lru_cache(maxsize=256)
-def _working_bytes(structure: Any, shapes: tuple[Any, ...], arms: int, horizon: int) -> int:
-    policy = jax.tree.unflatten(structure, shapes)
-    problem = Problem(arms, horizon, host_floats(0))
-    if isinstance(policy, QuotaPolicy):
+def _warn_of_range(bandit: Bandit, policy: Policy, horizon: int) -> None:
+    """Gaussian noise leaves any range now and then, so only means and typical noise count."""
+    limits = policy.assumed_reward_range()
+    if limits is None or is_traced((limits, bandit)) or not (means := bandit.mean_range(horizon)):
+        return
+    low, high = map(float, limits)  # type: ignore[arg-type]
+    slack = 1e-6 * max(abs(low), abs(high))
+    spread = 0.0 if bandit.noise_kind() in ("none", *MEAN_LIMITS) else float(np.max(bandit.sigma))
+    spread = means[1] ** 0.5 if bandit.noise_kind() == "poisson" else spread
+    if means[0] < low - slack or means[1] > high + slack or spread > (high - low) / 2 + slack:
+        warnings.warn(
+            f"{type(policy).__name__} is made for rewards from low={low:g} to high={high:g}, but "
+            f"this bandit's run from about {means[0] - 2 * spread:.4g} to "
+            f"{means[1] + 2 * spread:.4g}, so it will play badly: set low and high to cover them.",
+            stacklevel=5,
+        )
+
+
+def _policy_bytes(policy: Policy, plan: Plan) -> tuple[int, int]:
+    """The memory that a run works in, and that its reports take."""
+    problem, arms = Problem(plan.arms, plan.horizon, host_floats(0)), plan.arms
+    if isinstance(policy, QuotaPolicy) and (plan.by_quota or not plan.report):
         # Tracing `init` would trace all of stage one once more.
-        opening = (STAGE_ONE_BYTES + 32 * arms) * policy.opening_pulls(problem)
-        return opening + 400 * arms * policy.longest_period(problem) + 2**16 * arms
-    state = jax.eval_shape(lambda policy: policy.init(problem), policy)
-    held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    return 3 * held + 4 * BLOCK * (arms + 4)
+        opening = (STAGE_ONE_BYTES + 128 * arms) * policy.opening_pulls(problem)
+        working = opening + 400 * arms * policy.longest_period(problem) + 2**13 * arms
+        return working, 4 * CHECKPOINTS * arms * plan.report
+    leaves, structure = jax.tree.flatten(policy)
+    shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
+    state, reports = _state_bytes(structure, shapes, arms, plan.horizon, plan.report)
+    return 3 * state + 4 * tactics_for(usable_devices()[0]).block * (arms + 4), reports
 
 
-def check_bandit(bandit: Any) -> None:
-    if not isinstance(bandit, PeriodicBandit | ReplayBandit):
-        raise ValueError(
-            f"bandit must be a PeriodicBandit or a ReplayBandit; got {type(bandit).__name__}."
-        )
+@functools.lru_cache(maxsize=256)
+def _state_bytes(
+    structure: Tree, shapes: tuple[Data, ...], arms: int, horizon: int, report: bool
+) -> tuple[int, int]:
+    def start(policy: Policy) -> tuple[Tree, Tree]:
+        state = policy.init(Problem(arms, horizon, jnp.float32(0)))
+        return state, policy.report(state) if report else {}
 
-
-def check_memory(needed: int, remedy: str) -> None:
-    if needed > memory_limit():
-        raise ValueError(
-            f"This needs about {needed / 2**30:,.0f} GiB of memory and the machine has "
-            f"{memory_limit() / 2**30:,.0f} GiB: {remedy}."
-        )
+    state, reports = jax.eval_shape(start, jax.tree.unflatten(structure, shapes))
+    if not isinstance(reports, dict):
+        raise ValueError('report(state) must return a dict of arrays, such as {"rate": state[0]}.')
+    sizes = [sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(t)) for t in (state, reports)]
+    return sizes[0], CHECKPOINTS * sizes[1]

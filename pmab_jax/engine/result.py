@@ -1,11 +1,15 @@
 """What a simulation returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from pmab_jax.core.intervals import Estimate
 from pmab_jax.core.pytree import Pytree, static
+from pmab_jax.core.types import Data, Tree
+from pmab_jax.core.validity import nan_unless
 
 CHECKPOINTS = 100
 
@@ -21,6 +25,9 @@ class Result(Pytree):
         periods: the periods that the policy ended with; 1 when it ignores seasons.
         arms: every pull, if `record=True`; otherwise None.
         engine: "step" or "leap", whichever ran.
+        pulls: how often each arm was pulled.
+        reports: with `report=True`, each of the policy's statistics after each of `epochs` steps.
+        instances: the size of the batch of instances that was played, or None.
     """
 
     regret: Float[Array, " runs"]
@@ -30,17 +37,43 @@ class Result(Pytree):
     periods: Int[Array, "runs K"]
     arms: Int[Array, "runs T"] | None
     engine: str = static()
+    pulls: Int[Array, "runs K"] = None  # type: ignore[assignment]
+    reports: dict[str, Float[Array, "runs C ..."]] | None = None
+    instances: int | None = static(None)
+
+    def mean_regret(self) -> Estimate:
+        """With a standard error that, over a batch, counts the spread between instances."""
+        return Estimate.of(self.regret, self.instances)
 
 
 class Outcome(NamedTuple):
-    """What an engine makes of one run, or of a chunk of them along a first axis."""
+    """What an engine makes of a chunk's lanes, along a first axis. Curves have 100 points."""
 
-    reward: Any
-    curve: Any
-    periods: Any
-    arms: Any
+    reward: Data
+    curve: Data
+    periods: Data
+    pulls: Data
+    arms: Data = None
+    reports: Tree = None
+
+    def voided(self, valid: Bool[Array, " W"], inputs: Tree = ()) -> "Outcome":
+        """NaN, or 0 for whole numbers, in the lanes that are not valid or met a NaN."""
+        valid &= jnp.isfinite(self.curve[:, -1]) & ~jnp.isnan(self.reward)
+        return self._replace(
+            reward=nan_unless(valid, self.reward, inputs),
+            curve=nan_unless(valid[:, None], self.curve, inputs),
+            periods=jnp.where(valid[:, None], self.periods, 0),
+            pulls=jnp.where(valid[:, None], self.pulls, 0),
+        )
 
 
-def checkpoints(horizon: int) -> Any:
+def checkpoints(horizon: int) -> np.ndarray:
     count = min(CHECKPOINTS, horizon)
     return (np.arange(1, count + 1, dtype=np.int64) * horizon // count).astype(np.int32)
+
+
+def padded_checkpoints(horizon: int) -> np.ndarray:
+    """Always 100 of them, led by zeros, so that every horizon fits one compiled program."""
+    epochs = np.zeros(CHECKPOINTS, np.int32)
+    epochs[-min(CHECKPOINTS, horizon) :] = checkpoints(horizon)
+    return epochs

@@ -3,21 +3,19 @@
 from collections.abc import Callable
 
 import jax
-from jax import Array
 
 from pmab_jax.bandits import Bandit
-from pmab_jax.core.arrays import iota
-from pmab_jax.core.checks import is_traced
 from pmab_jax.core.streams import as_key
+from pmab_jax.core.types import Key
 from pmab_jax.engine.chunks import play_all
-from pmab_jax.engine.kernel import play_chunk
-from pmab_jax.engine.plan import prepare
-from pmab_jax.engine.result import Result, checkpoints
+from pmab_jax.engine.plan import Request, prepare
+from pmab_jax.engine.result import Outcome, Result, checkpoints
+from pmab_jax.engine.traced import is_being_transformed, play_traced
 from pmab_jax.policies.base import Policy
 
 
 def simulate(
-    key: Array,
+    key: Key,
     bandit: Bandit,
     policy: Policy,
     horizon: int,
@@ -26,6 +24,8 @@ def simulate(
     engine: str = "auto",
     record: bool = False,
     progress: Callable[[int], None] | None = None,
+    delay: int = 0,
+    report: bool = False,
 ) -> Result:
     """Play `policy` on `bandit` for `horizon` steps, `runs` times.
 
@@ -38,19 +38,36 @@ def simulate(
             draws, at a cost that hardly grows with the horizon. "auto" leaps where it can.
         record: whether to return every pull, which takes memory for `runs * horizon` of them.
         progress: called with a number of runs as they finish, in a plain call only.
+        delay: the policy makes this many more choices before it hears of a pull's reward.
+        report: whether to return the policy's `report(state)` at each checkpoint.
     """
     key = as_key(key)
-    request = prepare(bandit, policy, horizon, runs, engine, record)
+    return fulfil(
+        key, prepare(bandit, policy, horizon, runs, engine, record, report, delay), progress
+    )
+
+
+def fulfil(key: Key, request: Request, progress: Callable[[int], None] | None = None) -> Result:
+    """`simulate` for a request that is checked already."""
     if is_being_transformed(key, request.bandit, request.policy):
-        bandit, policy, runs, plan, _ = request
-        outcome = play_chunk(key, iota(runs), runs, bandit, policy, plan)
+        outcome = play_traced(key, request)
     else:
-        outcome = play_all(key, request, progress)
-    epochs, (reward, curve, periods, arms) = checkpoints(request.plan.horizon), outcome
-    regret = curve[:, -1]
-    return jax.device_put(Result(regret, reward, epochs, curve, periods, arms, request.plan.engine))
+        outcome = play_all(key, [request], range(request.runs), progress)
+    return jax.device_put(as_result(request, outcome))
 
 
-def is_being_transformed(key: Array, *values: object) -> bool:
-    # Under `jit` even an operation on a constant key is traced.
-    return is_traced((jax.random.key_data(key), values))
+def as_result(request: Request, outcome: Outcome) -> Result:
+    epochs = checkpoints(request.plan.horizon)
+    curve, reports = jax.tree.map(lambda x: x[:, -len(epochs) :], (outcome.curve, outcome.reports))
+    return Result(
+        regret=curve[:, -1],
+        reward=outcome.reward,
+        epochs=epochs,
+        curve=curve,
+        periods=outcome.periods,
+        arms=outcome.arms,
+        engine=request.plan.engine,
+        pulls=outcome.pulls,
+        reports=reports,
+        instances=request.bandit.instances,
+    )

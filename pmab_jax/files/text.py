@@ -3,7 +3,6 @@
 import codecs
 import re
 import unicodedata
-from typing import Any
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,12 +43,12 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text, assumed
 
 
-def printable(value: Any) -> str:
+def printable(value: object) -> str:
     """Text that cannot move a terminal's cursor or turn its line around."""
     return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), str(value))
 
 
-def spreadsheet_safe(value: Any) -> Any:
+def spreadsheet_safe(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     is_formula = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
     return "'" + value if is_formula else value

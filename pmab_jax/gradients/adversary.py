@@ -9,13 +9,18 @@ import optax
 from jax import Array
 
 from pmab_jax.bandits import PeriodicBandit
-from pmab_jax.core.checks import whole_number
+from pmab_jax.core.arrays import floats
+from pmab_jax.core.checks import LEVEL, whole_number
+from pmab_jax.core.intervals import Estimate
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import as_key
+from pmab_jax.core.types import Key
 from pmab_jax.engine.plan import prepare
-from pmab_jax.engine.simulate import simulate
-from pmab_jax.gradients.objective import Estimate
-from pmab_jax.gradients.smoothing import mean_slopes
+from pmab_jax.engine.simulate import fulfil
+from pmab_jax.gradients.knobs import all_knobs, named_knobs, with_leaves
+from pmab_jax.gradients.optimising import take_step
+from pmab_jax.gradients.scales import Scale
+from pmab_jax.gradients.smoothing import directions
 from pmab_jax.policies.base import Policy
 
 STEPS_IN_MEANS = (0.1, 0.02)  # of the smoothing, at the first step and the last
@@ -32,7 +37,7 @@ class WorstCase(NamedTuple):
 
 
 def worst_case(
-    key: Array,
+    key: Key,
     bandit: PeriodicBandit,
     policy: Policy,
     horizon: int,
@@ -46,27 +51,29 @@ def worst_case(
 
     Periods and sigma stay as they are. The result is a local maximum at best.
     """
-    steps = whole_number("steps", steps)
-    prepare(bandit, policy, horizon, runs, "auto", False)
+    steps, request = whole_number("steps", steps), prepare(bandit, policy, horizon, runs)
     if not isinstance(bandit, PeriodicBandit) or bandit.instances is not None:
         raise ValueError("worst_case starts from a single PeriodicBandit, not a batch or a table.")
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.08, steps, 0.1), b1=0.5, b2=0.9)
     choice_key, fresh_key, *step_keys = jax.random.split(as_key(key), steps + 2)
-    path = [jnp.clip(bandit.means, 0, 1)]
+    [knob] = named_knobs(all_knobs(request), "bandit.means")
+    scale = Scale(LEVEL, jnp.sign(bandit.natural_units(horizon, 1.0)["means"]))
+    path = [jnp.clip(floats(bandit.means), 0, 1)]
     state = optimizer.init(path[0])
+    climb = jax.jit(lambda *given: take_step(optimizer, *given, STEPS_IN_MEANS[0]))  # type: ignore[call-arg]
 
-    def regrets(key: Array, means: Array) -> Array:
-        # As a batch, so that it shares the gradient's compilation.
-        batch = PeriodicBandit.stack([bandit.replace(means=np.asarray(means))] * runs)
-        return simulate(key, batch, policy, horizon, runs).regret
+    def regrets(key: Key, means: Array) -> Array:
+        return fulfil(key, with_leaves(request, {knob.place: means})).regret
 
     with progress_bar("searching", steps, progress) as advance:
-        for step_key, step in zip(step_keys, np.geomspace(*STEPS_IN_MEANS, steps), strict=True):
-            here = bandit.replace(means=path[-1])
-            slope = mean_slopes(step_key, here, policy, horizon, runs, step).mean(axis=0)
-            updates, state = optimizer.update(-slope / horizon, state, path[-1])
-            path.append(jnp.clip(path[-1] + updates, 0, 1))
+        for step_key, step in zip(
+            step_keys, np.geomspace(*STEPS_IN_MEANS, steps).tolist(), strict=True
+        ):
+            here = with_leaves(request, {knob.place: path[-1]})
+            [slopes] = directions(step_key, here, [knob], [scale], step)
+            means, state = climb(state, path[-1], 0.0, -slopes.mean(axis=0) / horizon)
+            path.append(jnp.clip(means, 0, 1))
             advance(1)
     candidates = [path[i] for i in np.linspace(0, steps, CANDIDATES).round().astype(int)]
     worst = max(candidates, key=lambda means: float(regrets(choice_key, means).mean()))

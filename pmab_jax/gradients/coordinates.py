@@ -1,66 +1,90 @@
 """Coordinates in which every point is a valid policy."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from pmab_jax.core.checks import Domain
-from pmab_jax.core.pytree import domains, with_fields
+from pmab_jax.core.checks import POSITIVE, REAL
+from pmab_jax.core.types import Data, Key
 from pmab_jax.engine.plan import Request
-from pmab_jax.gradients.objective import check_names
+from pmab_jax.gradients.knobs import Knob, known_scale, leaves_of, level_unit, with_leaves
+from pmab_jax.gradients.scales import Scale
+from pmab_jax.gradients.smoothing import trial_units
 from pmab_jax.policies.base import Policy, Problem, standardised
-from pmab_jax.policies.catalogue import field_names
 
-FURTHEST = 12.0  # from the start, in logarithms
+FURTHEST = 12.0  # from the start, in each number's natural scale
+SCOUTING = 2.5  # a factor of 12
+TRIAL_WIDTH = 0.1
 
 
 class Coordinates(NamedTuple):
-    """Logarithms of positive parameters, log odds of those within (0, 1), others as they are."""
+    """A vector of a few numbers of a policy, each in its natural scale.
 
-    base: Policy
-    names: list[str]
-    kinds: list[Domain]
+    `low` and `high` bound what the policy accepts, and `scouted` what is worth a first look.
+    """
+
+    request: Request
+    knobs: Sequence[Knob]
+    scales: Sequence[Scale]
     start: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    scouted: tuple[np.ndarray, np.ndarray]
 
     @classmethod
-    def of(cls, policy: Policy, request: Request, parameters: Sequence[str]) -> "Coordinates":
-        problem = Problem(request.bandit.arms, request.plan.horizon, np.mean(request.bandit.sigma))
-        settled = vars(policy.with_defaults(problem))
-        plain = [name for name in field_names(policy) if isinstance(settled[name], float)]
-        names = check_names(parameters, list(dict.fromkeys([*domains(policy), *plain])))
-        if not names:
-            raise ValueError("parameters is empty: name at least one to tune.")
-        for name in names:
-            if settled[name] is None:
-                raise ValueError(f"{name} is None, so there is nothing to start from: set it.")
-        undeclared = {name: Domain("", low=0 if settled[name] > 0 else -np.inf) for name in plain}
-        kinds = [(undeclared | domains(policy))[name] for name in names]
-        start = np.array([_free(float(settled[n]), k) for n, k in zip(names, kinds, strict=True)])
-        space = cls(policy, names, kinds, start, start - FURTHEST, start + FURTHEST)
-        edges = [[space._edge(problem, i, sign) for i in range(len(names))] for sign in (-1, 1)]
-        return space._replace(low=np.array(edges[0]), high=np.array(edges[1]))
+    def of(cls, key: Key, request: Request, knobs: Sequence[Knob]) -> "Coordinates":
+        level = np.asarray(level_unit(request.bandit, request.plan.horizon))
+        scales = [_scale(key, request, knob, level) for knob in knobs]
+        parts = []
+        for knob, scale in zip(knobs, scales, strict=True):
+            start = np.ravel(free_start(scale, leaves_of(request)[knob.place]))
+            scouted = start - SCOUTING, start + SCOUTING / (2 if scale.is_bounded else 1)
+            if scale.domain is REAL:  # a signed number may belong anywhere up to a few times 1
+                far = np.maximum(abs(start) + SCOUTING / 2, scale.free(3 * max(1, level.max())))
+                scouted = -far, far
+            parts.append((start, *scouted))
+        start, nearest, furthest = map(np.concatenate, zip(*parts, strict=True))
+        space = cls(request, knobs, scales, start, start, start, (nearest, furthest))
+        low, high = (
+            np.array([space._edge(i, sign) for i in range(len(start))]) for sign in (-1, 1)
+        )
+        return space._replace(
+            low=low, high=high, scouted=(np.maximum(nearest, low), np.minimum(furthest, high))
+        )
 
-    def values(self, point: np.ndarray) -> dict[str, Any]:
-        return {n: _bound(x, k) for n, k, x in zip(self.names, self.kinds, point, strict=True)}
+    def values(self, point: np.ndarray) -> dict[Knob, Data]:
+        leaves, values = leaves_of(self.request), {}
+        for knob, scale in zip(self.knobs, self.scales, strict=True):
+            shape = np.shape(leaves[knob.place])
+            free, point = point[: int(np.prod(shape))], point[int(np.prod(shape)) :]
+            value = np.asarray(scale.value(free), np.float64).reshape(shape)
+            value = value.round().astype(np.int32) if scale.domain.whole else value
+            values[knob] = (
+                value.astype(np.result_type(np.float32) if value.dtype.kind == "f" else np.int32)
+                if shape
+                else value.item()
+            )
+        return values
 
     def policy(self, point: np.ndarray) -> Policy:
-        return with_fields(self.base, **self.values(point))
+        return with_leaves(self.request, {k.place: x for k, x in self.values(point).items()}).policy
 
     def clip(self, point: np.ndarray) -> np.ndarray:
         return np.clip(point, self.low, self.high)
 
     def reach(self, point: np.ndarray, width: float) -> np.ndarray:
         """`width` in each coordinate, but enough to change a whole number."""
-        return np.where(
-            [kind.whole for kind in self.kinds], np.maximum(width, np.exp(-point)), width
-        )
+        pairs = zip(self.scales, self.values(point).values(), strict=True)
+        least = [np.ravel(scale.domain.whole / np.maximum(np.abs(x), 1)) for scale, x in pairs]
+        return np.maximum(width, np.concatenate(least))
 
-    def _edge(self, problem: Problem, index: int, sign: int) -> float:
+    def _edge(self, index: int, sign: int) -> float:
         """How far one coordinate can go before the policy refuses it, by bisection."""
-        inside, outside = 0.0, FURTHEST
+        plan = self.request.plan
+        problem = Problem(plan.arms, plan.horizon, self.request.bandit.told_sigma())
+        inside, outside = 0.0, FURTHEST + abs(self.start[index]) * (self.scales[0].domain is REAL)
         for _ in range(16):
             point = self.start.copy()
             point[index] += sign * (inside + outside) / 2
@@ -72,18 +96,24 @@ class Coordinates(NamedTuple):
         return self.start[index] + sign * inside
 
 
-def _free(value: float, domain: Domain) -> float:
-    if domain.low == -np.inf:
-        return value
-    if domain.high == 1:
-        value = min(max(value, 1e-12), 1 - 1e-4)
-        return np.log(value / (1 - value))
-    return np.log(value if value > 0 else 1e-2)
+def free_start(scale: Scale, value: Data) -> np.ndarray:
+    """The coordinate of a starting value. One at a bound is moved a little way inside."""
+    value, (_, low, high, *_) = np.asarray(value, np.float64), scale.domain
+    inward = 0.01 * (high - low if np.isfinite(high - low) else 1)
+    return scale.free(
+        np.where(value <= low, low + inward, np.where(value >= high, high - inward, value))
+    )
 
 
-def _bound(free: float, domain: Domain) -> float | int:
-    if domain.low == -np.inf:
-        return float(free)
-    if domain.high == 1:
-        return float(1 / (1 + np.exp(-free)))
-    return round(np.exp(free)) if domain.whole else float(np.exp(free))
+def _scale(key: Key, request: Request, knob: Knob, level: np.ndarray) -> Scale:
+    """A number that was not declared counts as positive if it is, and runs respond to its size."""
+    value = np.asarray(leaves_of(request)[knob.place])
+    if knob.domain is not None and knob.domain.whole:
+        # Counted from 0 rather than from its bound, which it may then reach.
+        return Scale((POSITIVE if (value > 0).all() else REAL)._replace(whole=True), 1.0)
+    if (known := known_scale(request, knob, level)) is not None:
+        return known._replace(unit=float(known.unit))
+    [unit], is_widened = jax.device_get(trial_units(key, request, [knob], level, TRIAL_WIDTH))  # type: ignore[arg-type]
+    is_declared = "domain" in request.policy.__dataclass_fields__[knob.field].metadata
+    is_positive = not (is_declared or is_widened or value.ndim) and value > 0
+    return Scale(POSITIVE if is_positive else REAL, float(unit))

@@ -1,14 +1,17 @@
 """A smooth version of the chance that stage one finds every period."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pmab_jax.bandits import PeriodicBandit
-from pmab_jax.core.arrays import floats, host_floats, iota
+from pmab_jax.bandits.base import Bandit
+from pmab_jax.bandits.inputs import standardised_bandit
+from pmab_jax.bandits.noise import MEAN_LIMITS
+from pmab_jax.bandits.periodic import true_periods
+from pmab_jax.core.arrays import floats, host_floats, ints, iota
 from pmab_jax.core.checks import (
     MAX_PERIOD,
     NON_NEGATIVE,
@@ -17,27 +20,31 @@ from pmab_jax.core.checks import (
     is_traced,
     whole_number,
 )
+from pmab_jax.core.pytree import field_names, with_fields
 from pmab_jax.core.streams import NOISE, as_key, run_stream
-from pmab_jax.engine.lanes import instance_of
-from pmab_jax.engine.opening import opening_rewards
+from pmab_jax.core.tactics import Tactics, on_any_platform
+from pmab_jax.core.types import Data, Key, Number
+from pmab_jax.core.validity import nan_unless
+from pmab_jax.engine.plan import STAGE_ONE_BYTES
+from pmab_jax.engine.quota.opening import play_opening
 from pmab_jax.periods import settings
 from pmab_jax.periods.decisive import decisive_peaks
-from pmab_jax.periods.spectrum import periodogram, threshold
+from pmab_jax.periods.spectrum import periodogram_rows, threshold
 
 TAIL = 12  # temperatures below the threshold at which a peak no longer counts
 
 
 def identification_probability(
-    key: Array,
-    bandit: PeriodicBandit,
+    key: Key,
+    bandit: Bandit,
     n: int,
     runs: int,
     *,
-    g: Any = None,
-    H: Any = None,
-    sigma: Any = None,
+    g: Number | None = None,
+    H: Number | None = None,
+    sigma: Number | None = None,
     max_period: int | None = None,
-    temperature: Any = 0.1,
+    temperature: Number = 0.1,
 ) -> Array:
     """The chance that Algorithm 1 gets every period right, relaxed so that it has gradients.
 
@@ -46,14 +53,20 @@ def identification_probability(
     same draws. Between whole g it is interpolated. It is differentiable in H, g, the assumed
     `sigma`, and the bandit's sigma and means.
     """
-    if not isinstance(bandit, PeriodicBandit):
-        raise ValueError("bandit must be a PeriodicBandit, whose true periods are known.")
-    if bandit.noise == "bernoulli" and is_traced(bandit.means):
-        bandit = bandit.replace(means=_refuse_gradient(bandit.means))
+    periods = true_periods(bandit, "identification_probability")
+    if bandit.noise_kind() in MEAN_LIMITS:
+        fields = {
+            name: getattr(bandit, name)
+            for name in field_names(bandit)
+            if name not in ("sigma", "cycle_lengths")
+        }
+        bandit = with_fields(
+            bandit, **{k: _refuse_gradient(v) for k, v in fields.items() if is_traced(v)}
+        )
     n, runs = whole_number("n", n, high=settings.MAX_SAMPLES), whole_number("runs", runs)
     if max_period is not None:
         max_period = whole_number("max_period", max_period, high=MAX_PERIOD)
-    bandit.check()
+    bandit = standardised_bandit(bandit, bandit.arms * n)
     POSITIVE.check("H", H)
     POSITIVE.check("temperature", temperature)
     NON_NEGATIVE.check("sigma", sigma)
@@ -62,7 +75,7 @@ def identification_probability(
     settings.check_g(n, g if is_traced(g) else g // 1)
     H = settings.default_H(n) if H is None else H
     numbers = jax.tree.map(host_floats, (g, H, sigma, temperature))
-    return _relaxed(as_key(key), bandit, *numbers, n=n, runs=runs, max_period=max_period)
+    return _relaxed(as_key(key), bandit, periods, *numbers, n=n, runs=runs, max_period=max_period)
 
 
 @jax.custom_jvp
@@ -71,14 +84,15 @@ def _refuse_gradient(means: Array) -> Array:
 
 
 @_refuse_gradient.defjvp
-def _refusal(*_: Any) -> Any:
-    raise ValueError("Bernoulli rewards are not smooth in their means: use Gaussian noise here.")
+def _refusal(*_: Data) -> Data:
+    raise ValueError("Counted rewards are not smooth in their means: use Gaussian noise here.")
 
 
 @functools.partial(jax.jit, static_argnames=("n", "runs", "max_period"))
 def _relaxed(
-    key: Array,
-    bandit: PeriodicBandit,
+    key: Key,
+    bandit: Bandit,
+    periods: Array,
     g: Array,
     H: Array,
     sigma: Array | None,
@@ -88,35 +102,57 @@ def _relaxed(
     runs: int,
     max_period: int | None,
 ) -> Array:
-    below = lax.stop_gradient(jnp.floor(g))
-    periods = bandit.minimal_periods()
+    def mean_chances(tactics: Tactics, bandit: Bandit, numbers: Data) -> tuple[Array, Array]:
+        g, H, sigma, temperature = numbers
+        wholes = lax.stop_gradient(jnp.floor(g)) + floats([0, 1])
+        # An accelerator takes arms and both g side by side, and as many runs as fit.
+        inner = 0 if tactics.together else None
+        fitting = tactics.chunk_bytes // (4 * STAGE_ONE_BYTES * n * periods.shape[-1])
 
-    # Recomputing a run's FFTs for its gradient keeps memory flat in the number of runs.
-    @jax.checkpoint
-    def one_run(run: Array) -> Array:
-        instance = instance_of(bandit, run)
-        samples = opening_rewards(instance, run_stream(key, run, NOISE), n)
-        noise = floats(instance.sigma)
-        assumed = noise if sigma is None else sigma
+        # Recomputing a run's FFTs for its gradient keeps memory flat in the number of runs.
+        @jax.checkpoint
+        def one_run(run: Array) -> tuple[Array, Array]:
+            number = run % (bandit.instances or 1)
+            instance = bandit if bandit.instances is None else bandit.instance(number)
+            stream, own = run_stream(key, run, NOISE), jnp.atleast_2d(periods)[number]
+            opening = play_opening(instance, stream, len(own), n, n, ints([0]))
+            noise = floats(instance.told_sigma())
 
-        def one_arm(inputs: tuple[Array, Array]) -> Array:
-            heights = periodogram(inputs[0])
-            softness = temperature * jnp.maximum(noise / n**0.5, 1e-4 * heights.max() + 1e-12)
+            def one_arm(inputs: tuple[Array, Array]) -> Array:
+                heights = periodogram_rows(inputs[0])
+                softness = temperature * jnp.maximum(noise / n**0.5, 1e-4 * heights.max() + 1e-12)
 
-            def chance(whole_g: Array) -> Array:
-                floor = threshold(heights.max(), n, assumed, g=whole_g, H=H)
-                lowest = floor - TAIL * softness
-                peaks = jnp.stack(
-                    decisive_peaks(heights, inputs[1], lowest, n, whole_g, max_period)
-                )
-                margins = (jnp.where(jnp.isinf(peaks), 0, peaks) - floor) / softness
-                above = jnp.where(jnp.isinf(peaks), peaks > 0, jax.nn.sigmoid(margins))
-                return jnp.maximum(above[0] - above[1], 0) + 0 * floor  # a NaN floor must show
+                def chance(whole_g: Array) -> Array:
+                    floor = threshold(
+                        heights.max(), n, noise if sigma is None else sigma, g=whole_g, H=H
+                    )
+                    lowest = floor - TAIL * softness
+                    peaks = jnp.stack(
+                        decisive_peaks(heights, inputs[1], lowest, n, whole_g, max_period)
+                    )
+                    margins = (jnp.where(jnp.isinf(peaks), 0, peaks) - floor) / softness
+                    above = jnp.where(jnp.isinf(peaks), floats(peaks > 0), jax.nn.sigmoid(margins))
+                    return jnp.maximum(above[0] - above[1], 0) + 0 * floor  # a NaN floor must show
 
-            return lax.map(chance, below + floats([0, 1]))
+                return _map(chance, wholes, inner)
 
-        own_periods = periods if bandit.instances is None else periods[run % bandit.instances]
-        return lax.map(one_arm, (samples, own_periods)).prod(axis=0)
+            chances = _map(one_arm, (opening.samples, own), inner).prod(axis=0)
+            return chances, opening.valid & lax.stop_gradient(instance).is_valid()
 
-    at_whole_g = lax.map(one_run, iota(runs)).mean(axis=0)
-    return at_whole_g[0] + (g - below) * (at_whole_g[1] - at_whole_g[0])
+        chances, valid = _map(
+            one_run, iota(runs), min(runs, fitting or 1) if tactics.together else None
+        )
+        return chances.mean(axis=0), valid.all()
+
+    numbers = (g, H, sigma, temperature)
+    at_wholes, valid = on_any_platform(mean_chances, bandit, numbers)
+    chance = at_wholes[0] + (g - lax.stop_gradient(jnp.floor(g))) * (at_wholes[1] - at_wholes[0])
+    valid &= POSITIVE.contains(H) & POSITIVE.contains(temperature) & ~jnp.isnan(chance)
+    return nan_unless(valid, chance, (bandit, numbers))
+
+
+def _map(function: Callable[[Data], Data], rows: Data, together: int | None) -> Data:
+    """Row by row, `together` rows at a time, or with 0 all at once."""
+    return (
+        jax.vmap(function)(rows) if together == 0 else lax.map(function, rows, batch_size=together)
+    )

@@ -1,46 +1,61 @@
 """Expected regret as a function that JAX can differentiate."""
 
 import functools
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from pmab_jax.bandits import Bandit, PeriodicBandit
+from pmab_jax.bandits import Bandit
 from pmab_jax.core.arrays import floats
-from pmab_jax.core.checks import OPEN_UNIT, unknown_name
-from pmab_jax.core.pytree import domains
+from pmab_jax.core.checks import OPEN_UNIT, is_traced
+from pmab_jax.core.intervals import Estimate
 from pmab_jax.core.streams import as_key
-from pmab_jax.engine.plan import prepare
-from pmab_jax.engine.simulate import simulate
-from pmab_jax.gradients import smoothing as smoothed
-from pmab_jax.gradients.score import score_slopes
-from pmab_jax.policies.base import Policy, SampledPolicy
+from pmab_jax.core.types import Key, Tree
+from pmab_jax.core.validity import nan_unless
+from pmab_jax.engine.plan import Request, prepare
+from pmab_jax.engine.simulate import fulfil
+from pmab_jax.engine.traced import is_being_transformed
+from pmab_jax.gradients.estimators import Task, plan_tasks
+from pmab_jax.gradients.knobs import Knob, all_knobs, made_real, named_knobs, usual_knobs
+from pmab_jax.gradients.smoothing import all_valid, default_smoothing
+from pmab_jax.policies.base import Policy
+
+FALSE_ALARMS = 3e-4  # the chance that two widths are said to disagree by luck, for one parameter
+WIDE = 1.0  # a step of a factor e, to see what lies beyond a width to which no run responded
 
 
-class Estimate(NamedTuple):
-    """A mean over runs and its standard error."""
-
-    value: Array
-    error: Array
-
-    @classmethod
-    def of(cls, samples: Array) -> "Estimate":
-        """From independent samples along the first axis. One sample has an infinite error."""
-        return cls(*_mean_and_error(samples))
-
-
-class RegretGradient(NamedTuple):
-    """The regret, and its derivatives by name: "H", "bandit.means", "bandit.sigma" and so on."""
-
+class _Pair(NamedTuple):
     regret: Estimate
     gradient: dict[str, Estimate]
 
 
+@jax.tree_util.register_pytree_node_class
+class RegretGradient(_Pair):
+    """The regret, and its derivatives by name: "H", "bandit.means", "bandit.sigma" and so on.
+
+    It unpacks as that pair. `estimators` names the estimator that each derivative came from.
+    """
+
+    estimators: Mapping[str, str] = {}
+
+    def tree_flatten(self) -> tuple[Tree, Tree]:
+        return tuple(self), tuple(self.estimators.items())
+
+    @classmethod
+    def tree_unflatten(cls, estimators: Tree, pair: Tree) -> "RegretGradient":
+        whole = cls(*pair)
+        whole.estimators = dict(estimators)
+        return whole
+
+
 def expected_regret(
-    key: Array,
+    key: Key,
     bandit: Bandit,
     policy: Policy,
     horizon: int,
@@ -50,121 +65,137 @@ def expected_regret(
 ) -> Array:
     """The mean regret of `runs` runs, with a gradient that accounts for changed choices.
 
-    It works under `jax.grad`, `jit` and `vmap`, in the policy's real parameters and the bandit's
-    means and sigma. First derivatives only. A `SampledPolicy`'s parameters get the score function,
-    which is unbiased. The rest get antithetic differences on shared noise, whose bias is of order
-    `smoothing` squared: a parameter moves by that share of itself, and a mean by half that share
-    of sigma. The default is 0.25 runs^(-1/5). `regret_gradient` gives the standard errors.
+    It works under `jax.grad`, `jit` and `vmap`, in the real fields of the policy and the bandit.
+    First derivatives only. A `SampledPolicy`'s fields get the score function, which is unbiased.
+    Most others get antithetic differences on shared noise: each moves by `smoothing` in its
+    natural scale, which leaves a bias of order `smoothing` squared. The default is
+    0.25 runs^(-1/5). `regret_gradient` gives standard errors, and checks that bias.
     """
-    request = prepare(bandit, policy, horizon, runs, "auto", False)
-    sizes = (request.plan.horizon, request.runs, _width(smoothing, request.runs))
-    return _mean_regret(sizes, as_key(key), request.bandit, request.policy)
+    request = prepare(bandit, policy, horizon, runs)
+    sizes = request.sizes
+    nodes = request.nodes
+    regret = _mean_regret(sizes, _width(smoothing, request.runs), as_key(key), nodes)
+    return nan_unless(~jnp.isnan(regret), regret, nodes)
 
 
 def regret_gradient(
-    key: Array,
+    key: Key,
     bandit: Bandit,
     policy: Policy,
     horizon: int,
     runs: int,
-    parameters: tuple[str, ...] | None = None,
+    parameters: Sequence[str] | None = None,
     *,
     smoothing: float | None = None,
 ) -> RegretGradient:
     """What `jax.grad` of `expected_regret` gives, with standard errors.
 
-    `parameters` names what to differentiate in; by default, all that can be.
+    `parameters` names what to differentiate in; by default, every real field. A smoothed
+    derivative is taken again at half the width. If the two disagree, its error is widened to
+    cover the bias, and a RuntimeWarning says so.
     """
-    bandit, policy, runs, plan, _ = prepare(bandit, policy, horizon, runs, "auto", False)
-    key, known = as_key(key), _differentiable(bandit, policy)
-    names = known if parameters is None else check_names(parameters, known)
-    slopes = _slopes(key, bandit, policy, plan.horizon, runs, _width(smoothing, runs), names)
-    regret = Estimate.of(simulate(key, bandit, policy, plan.horizon, runs).regret)
-    return RegretGradient(regret, {name: Estimate.of(slopes[name]) for name in names})
+    request, key = prepare(bandit, policy, horizon, runs), as_key(key)
+    knobs = (
+        usual_knobs(request) if parameters is None else named_knobs(all_knobs(request), parameters)
+    )
+    request, width = made_real(request, knobs), _width(smoothing, request.runs)
+    regret = fulfil(key, request).mean_regret()
+    found, estimators = {}, {}
+    for task in plan_tasks(key, request, knobs, width):
+        for knob, estimate in zip(task.knobs, _checked(key, request, task, width), strict=True):
+            spoilt = (nan_unless(~jnp.isnan(regret.value), x, ()) for x in estimate)
+            found[knob.name], estimators[knob.name] = Estimate(*spoilt), task.estimator
+    gradient = {knob.name: found[knob.name] for knob in knobs}
+    return RegretGradient.tree_unflatten(estimators.items(), (regret, gradient))
 
 
-def check_names(names: Any, known: list[str]) -> list[str]:
-    names = [names] if isinstance(names, str) else list(names)
-    for name in names:
-        if name not in known:
-            raise unknown_name("real parameter", name, known)
-    return list(dict.fromkeys(names))
+def mean_slopes(
+    key: Key, request: Request, knobs: Sequence[Knob], width: float
+) -> dict[int, Array]:
+    """The gradient in each knob, by its place."""
+    return {
+        knob.place: samples.mean(axis=0)
+        for task in plan_tasks(key, request, knobs, width)
+        for knob, samples in zip(task.knobs, task.samples(key, request, width, False), strict=True)
+    }
 
 
-@jax.jit
-def _mean_and_error(samples: Array) -> tuple[Array, Array]:
-    if len(samples) == 1:
-        return samples[0], jnp.full_like(samples[0], jnp.inf)
-    return samples.mean(axis=0), samples.std(axis=0, ddof=1) / len(samples) ** 0.5
+def _checked(key: Key, request: Request, task: Task, width: float) -> list[Estimate]:
+    """Estimates whose errors do not hide a bias, nor that the step was too small to measure."""
+    samples = task.samples(key, request, width, with_errors=True)
+    estimates = [Estimate.of(some) for some in samples]
+    if not task.scales:
+        return estimates
+    narrow = task.samples(key, request, width / 2, with_errors=True)
+    estimates = [
+        _with_bias(*x, width) for x in zip(task.knobs, estimates, samples, narrow, strict=True)
+    ]
+    if is_traced(samples) or all(some.any() for some in samples):
+        return estimates
+    wide = map(Estimate.of, task.samples(key, request, WIDE, with_errors=True))
+    return [
+        near if some.any() else near._replace(error=near.error + jnp.abs(far.value) + far.error)
+        for near, far, some in zip(estimates, wide, samples, strict=True)
+    ]
+
+
+def _with_bias(
+    knob: Knob, estimate: Estimate, samples: Array, narrow: Array, width: float
+) -> Estimate:
+    from scipy.special import stdtrit
+
+    # A bias of order h^2 is 4/3 of the difference between the widths h and h / 2.
+    bias = Estimate.of((samples - narrow) * (4 / 3))
+    strictness = -stdtrit(max(len(samples) - 1, 1), FALSE_ALARMS / 2 / bias.value.size)
+    size = jnp.abs(bias.value)
+    is_biased = (size > float(strictness) * bias.error) & (size > 2 * estimate.error)
+    is_biased &= size > 1e-3 * jnp.abs(estimate.value).max()  # more than rounding
+    if not is_traced(is_biased) and is_biased.any():
+        worst = np.argmax(np.where(is_biased, size, 0))
+        value, shift = (np.ravel(x)[worst] for x in (estimate.value, bias.value))
+        if abs(shift) > 0.05 * np.abs(estimate.value).max():
+            warnings.warn(
+                f"The gradient in {knob.name} is biased: it is {value:.4g} at "
+                f"smoothing={width:.3g}, "
+                f"but {value - 0.75 * shift:.4g} at half that. Its error has been widened to "
+                "match. Pass a smaller smoothing=, with more runs.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+    return estimate._replace(
+        error=jnp.where(is_biased, jnp.hypot(estimate.error, size), estimate.error)
+    )
 
 
 def _width(smoothing: float | None, runs: int) -> float:
     OPEN_UNIT.check("smoothing", smoothing)
-    return smoothed.default_smoothing(runs) if smoothing is None else float(smoothing)
+    return default_smoothing(runs) if smoothing is None else float(smoothing)
 
 
-def _leaves_by_name(tree: Any, prefix: str = "") -> dict[str, Any]:
-    named = jax.tree.leaves_with_path(tree)
-    return {prefix + jax.tree_util.keystr(path).lstrip("."): leaf for path, leaf in named}
+@functools.partial(jax.jit, static_argnums=0)
+def _is_valid(sizes: Request, nodes: Tree) -> Array:
+    return all_valid(sizes.with_nodes(nodes))
 
 
-def _differentiable(bandit: Bandit, policy: Policy) -> list[str]:
-    leaves = _leaves_by_name(policy)
-    real = [name for name, x in leaves.items() if jnp.issubdtype(jnp.result_type(x), jnp.floating)]
-    return [*real, *["bandit.means"] * isinstance(bandit, PeriodicBandit), "bandit.sigma"]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _mean_regret(sizes: Request, width: float, key: Key, nodes: Tree) -> Array:
+    # Under a bare `jax.grad` the values arrive here known, but were traced when they were checked.
+    if not is_being_transformed(key, nodes) and not _is_valid(sizes, nodes):
+        return floats(np.nan)
+    return fulfil(key, sizes.with_nodes(nodes)).regret.mean()
 
 
-def _slopes(
-    key: Array, bandit: Any, policy: Policy, horizon: int, runs: int, width: float, names: list[str]
-) -> dict[str, Array]:
-    """Independent, equally distributed estimates of each derivative, along a first axis."""
-    simulation, slopes = (key, bandit, policy, horizon, runs), {}
-    numbers = {name: i for i, name in enumerate(_leaves_by_name(policy)) if name in names}
-    for name, number in numbers.items():
-        domain = domains(policy).get(name)
-        if not isinstance(policy, SampledPolicy) or (domain and domain.whole):
-            slopes[name] = smoothed.policy_slopes(
-                *simulation, leaf=number, domain=domain, width=width
-            )
-    if scored := [name for name in numbers if name not in slopes]:
-        wanted = tuple(numbers[name] for name in scored)
-        slopes.update(zip(scored, score_slopes(*simulation, wanted), strict=True))
-
-    def by_instance(samples: Array, leaf: Array, dimensions: int) -> Array:
-        # Each instance of a batch has only its own runs, and its share of the mean.
-        if leaf.ndim == dimensions:
-            return samples
-        return samples.reshape(-1, *leaf.shape) / len(leaf)
-
-    if "bandit.means" in names:
-        samples = smoothed.mean_slopes(*simulation, smoothed.mean_step(bandit, width))
-        slopes["bandit.means"] = by_instance(samples, bandit.means, 2)
-    if "bandit.sigma" in names:
-        samples = smoothed.sigma_slopes(*simulation, width)
-        slopes["bandit.sigma"] = by_instance(samples, bandit.sigma, 0)
-    return slopes
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _mean_regret(sizes: tuple[int, int, float], key: Array, bandit: Any, policy: Policy) -> Array:
-    return simulate(key, bandit, policy, *sizes[:2]).regret.mean()
-
-
-def _mean_regret_jvp(sizes: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (key, bandit, policy), (horizon, runs, width) = primals, sizes
-    named = _leaves_by_name(tangents[2]) | _leaves_by_name(tangents[1], "bandit.")
-    moving = {name: x for name, x in named.items() if not isinstance(x, SymbolicZero)}
-    if "bandit.rewards" in moving:
-        raise ValueError(
-            "expected_regret has no gradient in a replayed table: differentiate in the policy or "
-            "in sigma, or model the table as a PeriodicBandit."
-        )
-    names = [name for name in _differentiable(bandit, policy) if name in moving]
-    value = _mean_regret(sizes, *primals)
-    change = floats(0)
-    for name, slopes in _slopes(key, bandit, policy, horizon, runs, width, names).items():
-        change += (slopes.mean(axis=0) * moving[name]).sum()
-    return value, floats(change)
+def _mean_regret_jvp(
+    sizes: Request, width: float, primals: Tree, tangents: Tree
+) -> tuple[Array, Array]:
+    key, (bandit, policy) = primals
+    request, changes = sizes._replace(bandit=bandit, policy=policy), jax.tree.leaves(tangents[1])
+    value, change = _mean_regret(sizes, width, *primals), floats(0)
+    knobs = [k for k in all_knobs(request) if not isinstance(changes[k.place], SymbolicZero)]
+    if is_traced(value) or not jnp.isnan(value):
+        for place, slope in mean_slopes(key, request, knobs, width).items():
+            change += (slope * floats(changes[place])).sum()
+    return value, change
 
 
 _mean_regret.defjvp(_mean_regret_jvp, symbolic_zeros=True)

@@ -1,127 +1,176 @@
 """Gradients by antithetic smoothing: differences of simulations that share their noise."""
 
 import functools
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from pmab_jax.bandits import Bandit, PeriodicBandit
+from pmab_jax.bandits.noise import MEAN_LIMITS
 from pmab_jax.core.arrays import floats, iota
-from pmab_jax.core.checks import Domain
-from pmab_jax.core.pytree import with_fields
+from pmab_jax.core.checks import LEVEL, REAL
 from pmab_jax.core.streams import DIRECTION, run_stream
-from pmab_jax.engine.simulate import is_being_transformed, simulate
-from pmab_jax.policies.base import Policy, Problem
+from pmab_jax.core.types import Data, Key
+from pmab_jax.engine.chunks import regrets_of
+from pmab_jax.engine.lanes import Lanes, are_valid
+from pmab_jax.engine.plan import Request
+from pmab_jax.engine.traced import is_being_transformed, play_traced
+from pmab_jax.gradients.knobs import Knob, leaves_of, with_leaves
+from pmab_jax.gradients.scales import Scale
+
+PILOT_RUNS = 256
+WIDENING = 4.0
+SMALLEST_UNIT = 1e-6  # of the largest, for a parameter at 0
+
+Variants = Mapping[int, Data]  # for some leaves by place, a value for each of several simulations
 
 
 def default_smoothing(runs: int) -> float:
-    """The width that balances a bias of order h^2 against a variance of order 1 / (h runs)."""
+    """The width h that balances a bias of order h^2 against a variance of order 1 / (h runs)."""
     return 0.25 * runs**-0.2
 
 
-def policy_slopes(
-    key: Array,
-    bandit: Bandit,
-    policy: Policy,
-    horizon: int,
-    runs: int,
-    *,
-    leaf: int,
-    domain: Domain | None,
-    width: Any,
-) -> Array:
-    """[runs, *shape] central differences in each number of the policy's leaf number `leaf`."""
-    leaves, structure = jax.tree.flatten(policy)
-    centre = floats(leaves[leaf])
-    problem = Problem(bandit.arms, horizon, floats(bandit.sigma))
-
-    def moved_to(index: Any, value: Array) -> Policy:
-        changed = centre.ravel().at[index].set(value).reshape(centre.shape)
-        return jax.tree.unflatten(structure, [*leaves[:leaf], changed, *leaves[leaf + 1 :]])
-
-    def side(index: Any, sign: Any) -> tuple[Array, Array]:
-        start = centre.ravel()[index]
-        value = _nudge(start, sign * width, domain, problem.sigma.mean())
-        # At the edge of what is valid the difference becomes one-sided.
-        value = jnp.where(moved_to(index, value).is_valid(problem), value, start)
-        return value, simulate(key, bandit, moved_to(index, value), horizon, runs).regret
-
-    indices, signs = np.repeat(np.arange(centre.size), 2), np.tile([1.0, -1.0], centre.size)
-    values, regrets = _each(side, (indices, floats(signs)), key, bandit, policy)
-    slopes = (regrets[::2] - regrets[1::2]) / (values[::2] - values[1::2])[:, None]
-    return slopes.T.reshape(runs, *centre.shape)
+def play_variants(key: Key, request: Request, variants: Variants) -> Data:
+    """[variants, runs] regrets. In a plain call they share lanes, or `TwoStage`'s stage one."""
+    if is_being_transformed(key, request.bandit, request.policy, variants):
+        return lax.map(
+            lambda one: play_traced(key, with_leaves(request, one)).curve[:, -1], variants
+        )
+    return regrets_of(key, _each(request, jax.device_get(variants)), range(request.runs))
 
 
-def sigma_slopes(
-    key: Array, bandit: Bandit, policy: Policy, horizon: int, runs: int, width: Any
-) -> Array:
-    """[runs] differences in the sigma of each run's instance, as the policy is told it too."""
-    sigma = floats(bandit.sigma)
+def differences(
+    key: Key, request: Request, knobs: Sequence[Knob], scales: Sequence[Scale], width: float
+) -> list[Array]:
+    """For each knob, [runs, *shape] slopes. Every number is moved alone, both ways.
 
-    def side(sign: Array) -> tuple[Array, Array]:
-        value = jnp.where(sigma > 0, sigma * (1 + sign * width), (sign > 0) * width**2)
-        regret = simulate(key, with_fields(bandit, sigma=value), policy, horizon, runs).regret
-        return jnp.resize(value, (runs,)), regret
-
-    values, regrets = _each(side, (floats([1, -1]),), key, bandit, policy)
-    return (regrets[0] - regrets[1]) / (values[0] - values[1])
-
-
-def mean_slopes(
-    key: Array, bandit: PeriodicBandit, policy: Policy, horizon: int, runs: int, step: Any
-) -> Array:
-    """[runs, K, P] differences. Each run moves all its means at once, by `step` up or down."""
-    pair = _moved_means(key, bandit, step, runs)
-
-    def side(batch: PeriodicBandit) -> Array:
-        return simulate(key, batch, policy, horizon, runs).regret
-
-    return _differences(pair.means, _each(side, (pair,), key, bandit, policy))
-
-
-@functools.partial(jax.jit, static_argnames="runs")
-def _moved_means(key: Array, bandit: PeriodicBandit, step: Any, runs: int) -> PeriodicBandit:
-    """Two batches of `runs` instances, moved in opposite directions."""
-    shape = (runs, bandit.arms, bandit.longest)
-    lengths = jnp.resize(bandit.cycle_lengths, (2, *shape[:2]))
-    stream = run_stream(key, iota(runs)[:, None, None], DIRECTION)
-    coins = stream.uniform(iota(shape[1] * shape[2]).reshape(1, *shape[1:]))
-    is_used = iota(bandit.longest)[None, None] < lengths[0, ..., None]
-    shifts = jnp.where(coins < 0.5, -1.0, 1.0) * is_used * jnp.resize(step, (runs,))[:, None, None]
-    means = floats(jnp.resize(bandit.means, (2, *shape)) + jnp.stack([shifts, -shifts]))
-    means = jnp.clip(means, 0, 1) if bandit.noise == "bernoulli" else means
-    sigma = jnp.resize(floats(bandit.sigma), (2, runs))
-    return with_fields(bandit, means=means, sigma=sigma, cycle_lengths=lengths)
+    In a batch, a number is moved in all instances at once, and the shape is one instance's.
+    """
+    leaves = leaves_of(request)
+    shapes = [np.shape(leaves[knob.place])[request.by_run[knob.place] :] for knob in knobs]
+    ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
+    variants = {}
+    for knob, scale, shape, first in zip(knobs, scales, shapes, ends, strict=False):
+        leaf = leaves[knob.place]
+        is_moved = np.arange(ends[-1])[:, None] == first + np.arange(np.prod(shape))
+        steps = width * np.stack([is_moved, -1.0 * is_moved], axis=1).astype(np.float32)
+        steps = steps.reshape(-1, *(1,) * request.by_run[knob.place], *shape)
+        variants[knob.place] = _moved(request, knob, scale, leaf, steps)
+    # At the edge of what is valid the difference becomes one-sided.
+    valid = _valid_variants(request.sizes, request.bandit, request.policy, variants)  # type: ignore[arg-type]
+    variants = {
+        place: jnp.where(
+            valid.reshape(-1, *(1,) * (x.ndim - 1)), x, jnp.asarray(leaves[place], x.dtype)[None]
+        )
+        for place, x in variants.items()
+    }
+    regrets = play_variants(key, request, variants)
+    gains, slopes = regrets[::2] - regrets[1::2], []
+    for knob, shape, first, last in zip(knobs, shapes, ends, ends[1:], strict=False):
+        values = floats(variants[knob.place][2 * first : 2 * last])
+        spans = (values[::2] - values[1::2]).reshape(last - first, -1, last - first).sum(axis=2)
+        spans = jnp.tile(spans, (1, request.runs // spans.shape[1]))
+        slopes.append(_ratio(gains[first:last], spans).T.reshape(request.runs, *shape))
+    return slopes
 
 
-@jax.jit
-def _differences(means: Array, regrets: Array) -> Array:
-    spans = means[0] - means[1]
-    return (regrets[0] - regrets[1])[:, None, None] / jnp.where(spans == 0, jnp.inf, spans)
+def directions(
+    key: Key, request: Request, knobs: Sequence[Knob], scales: Sequence[Scale], width: Data
+) -> list[Array]:
+    """As `differences`, in two simulations: each run moves all the numbers, each up or down."""
+    gains, spans = _gains_and_spans(key, request, knobs, scales, width)
+    return [_ratio(gains.reshape(-1, *(1,) * (span.ndim - 1)), span) for span in spans]
 
 
-@jax.jit
-def mean_step(bandit: PeriodicBandit, width: Any) -> Array:
-    """How far to move the means: a share of sigma, the scale on which choices change."""
-    size = jnp.abs(floats(bandit.means)).max()
-    return width / 2 * jnp.maximum(floats(bandit.sigma), 0.01 * jnp.where(size > 0, size, 1))
+def trial_units(
+    key: Key, request: Request, knobs: Sequence[Knob], level: Array, width: float
+) -> tuple[list[Data], Data]:
+    """Units for numbers of unknown scale, and whether they exceed the numbers' own sizes.
+
+    A step in proportion to a number suits a rate, but not an offset that happens to be near 0. So
+    the step is widened until a pilot's runs respond, up to that of a number of size 1 or sigma.
+    """
+    leaves, largest = leaves_of(request), jnp.maximum(level.max(), 1)
+    sizes = [jnp.sqrt(jnp.mean(floats(leaves[knob.place]) ** 2)) for knob in knobs]
+    # Biases often start at 0 beside weights that do not.
+    usual = jnp.maximum(jnp.stack(sizes).max(), SMALLEST_UNIT * largest)
+    sizes = [jnp.where(size > 0, size, usual) for size in sizes]
+    instances = request.bandit.instances or 1
+    pilot = request._replace(runs=min(request.runs, -(-PILOT_RUNS // instances) * instances))
+    pilot_key = jax.random.fold_in(key, DIRECTION)
+
+    def is_ignored(factor: Array) -> Array:
+        scales = [Scale(REAL, factor * size) for size in sizes]
+        gains, _ = _gains_and_spans(pilot_key, pilot, knobs, scales, width)
+        return floats(gains != 0).mean() < width / 2
+
+    def has_room(factor: Array) -> Array:
+        return WIDENING * factor * usual <= largest
+
+    factor = floats(1)
+    if is_being_transformed(key, request.bandit, request.policy):
+        factor = lax.while_loop(
+            lambda x: lax.cond(has_room(x), is_ignored, lambda _: False, x),
+            lambda x: WIDENING * x,
+            factor,
+        )
+    else:
+        while has_room(factor) and is_ignored(factor):
+            factor *= WIDENING
+    return [factor * size for size in sizes], factor > 1
 
 
-def _nudge(value: Array, share: Array, domain: Domain | None, sigma: Array) -> Array:
-    if domain is not None and domain.whole:
-        return value + jnp.sign(share) * jnp.maximum(jnp.round(jnp.abs(share) * value), 1)
-    if domain is not None and domain.low == -np.inf:
-        return value + share * jnp.maximum(sigma, 0.01 * jnp.maximum(jnp.abs(value), 1))
-    return value + share * jnp.where(value == 0, jnp.abs(share), jnp.abs(value))
+def _gains_and_spans(
+    key: Key, request: Request, knobs: Sequence[Knob], scales: Sequence[Scale], width: Data
+) -> tuple[Array, list[Array]]:
+    leaves, runs, variants, by_run = leaves_of(request), request.runs, {}, list(request.by_run)
+    for knob, scale in zip(knobs, scales, strict=True):
+        leaf = leaves[knob.place] if by_run[knob.place] else jnp.asarray(leaves[knob.place])[None]
+        signs = _signs(key, knob.place, (runs // len(leaf), *leaf.shape))
+        moved = _moved(
+            request, knob, scale, jnp.asarray(leaf), width * jnp.concatenate([signs, -signs])
+        )
+        variants[knob.place], by_run[knob.place] = moved.reshape(2, runs, *leaf.shape[1:]), True
+    regrets = play_variants(key, request._replace(by_run=tuple(by_run)), variants)
+    return jnp.asarray(regrets[0] - regrets[1]), [floats(x[0] - x[1]) for x in variants.values()]
 
 
-def _each(function: Any, inputs: tuple[Any, ...], key: Array, *context: Any) -> Any:
-    """`lax.map` under a trace; otherwise a plain loop, in which `simulate` uses every core."""
-    if is_being_transformed(key, *context):
-        return jax.lax.map(lambda row: function(*row), inputs)
-    leaves, structure = jax.tree.flatten(jax.device_get(inputs))
-    rows = [function(*jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
-    return jax.tree.map(lambda *parts: np.stack(parts), *rows)
+@functools.partial(jax.jit, static_argnums=2)
+def _signs(key: Key, place: int, shape: tuple[int, ...]) -> Array:
+    runs, size = shape[0] * shape[1], int(np.prod(shape[2:]))
+    coins = run_stream(key, iota(runs)[:, None], DIRECTION).uniform(iota(size)[None], place)
+    return jnp.where(coins < 0.5, floats(-1), floats(1)).reshape(shape)
+
+
+def _moved(request: Request, knob: Knob, scale: Scale, leaf: Data, steps: Data) -> Array:
+    """The leaf moved by each of `steps`, which has one more axis than it."""
+    with jax.numpy_rank_promotion("allow"):
+        moved = jnp.asarray(scale.moved(leaf, steps))
+    limits = MEAN_LIMITS.get(request.bandit.noise_kind())
+    if limits and scale.domain is LEVEL and knob.field in ("bandit.means", "bandit.rewards"):
+        moved = jnp.clip(moved, *limits)
+    return moved.astype(jnp.result_type(leaf) if scale.domain.whole else jnp.float32)
+
+
+def _ratio(gains: Data, spans: Array) -> Array:
+    """0 for a number that could not move, such as the padding of a short cycle."""
+    return jnp.where(spans == 0, 0, gains / jnp.where(spans == 0, 1, spans))
+
+
+def _each(request: Request, variants: Variants) -> list[Request]:
+    count = len(next(iter(variants.values())))
+    return [with_leaves(request, {k: x[i] for k, x in variants.items()}) for i in range(count)]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _valid_variants(sizes: Request, bandit: Data, policy: Data, variants: Variants) -> Array:
+    request = sizes._replace(bandit=bandit, policy=policy)
+    return jax.vmap(lambda one: all_valid(with_leaves(request, one)))(variants)
+
+
+def all_valid(request: Request) -> Array:
+    """Whether every instance, with the policy, is valid."""
+    lanes = Lanes.of(request, iota(request.bandit.instances or 1))
+    return lanes.each(lambda bandit, policy: are_valid(bandit, policy, request.plan)).all()

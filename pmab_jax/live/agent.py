@@ -1,13 +1,11 @@
-"""Live use of a policy, one decision at a time."""
+"""Live use of a policy: a step at a time, or on a clock with many requests and late rewards."""
 
-import functools
-import io
-import json
+import datetime
 import math
-import os
-import zipfile
+import threading
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +13,40 @@ import numpy as np
 from jax import Array
 
 from pmab_jax.core.arrays import host_floats, ints
-from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, whole_number
-from pmab_jax.core.pytree import domains
-from pmab_jax.core.streams import CHOICE, Stream, as_key, is_key, raw_numbers, run_stream
-from pmab_jax.files.atomic import write_atomically
-from pmab_jax.policies import catalogue
-from pmab_jax.policies.base import Policy, Problem, standardised
+from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, unknown_name, whole_number
+from pmab_jax.core.pytree import is_real
+from pmab_jax.core.streams import CHOICE, as_key, run_stream, seed_key
+from pmab_jax.core.types import Data, FilePath, Key, Number
+from pmab_jax.files.archives import read_archive, restored, write_archive
+from pmab_jax.live import agent_file, inputs, programs
+from pmab_jax.live.carrying import carried_over
+from pmab_jax.live.clock import Clock
+from pmab_jax.policies.base import Policy, Problem, State, standardised
+from pmab_jax.policies.catalogue import is_built_in
 
-FORMAT = "pmab-jax agent"
-FORMAT_VERSION = 1
-_LARGEST_REWARD = 1e18  # its square still fits in float32
+BULK = 2**14  # rows learnt in one call
+
+
+class Beliefs(NamedTuple):
+    """For each arm. `doubt` is the standard deviation of `mean`; an unknown mean is NaN."""
+
+    mean: np.ndarray
+    doubt: np.ndarray
+    chance: np.ndarray  # of being chosen, from 4,096 trial requests
 
 
 class Agent:
-    """Wraps a policy: call `select`, pull that arm, then call `update` with its reward.
+    """Wraps a policy for live use. It is safe to share between threads.
 
-    Given the same key and rewards, it chooses as run 0 of `simulate` does.
+    Either take turns, with `select` and `update`, which given the same key and rewards choose as
+    run 0 of `simulate` does; or say when things happen, with `choose` and `observe`.
 
     Args:
         arms: the number of arms.
         horizon: the number of steps planned. No step can be taken past it.
         sigma: the noise level, for a policy that needs one and has none of its own.
         key: for the policy's own randomness; `jax.random.key(0)` by default.
+        start, step: when step 0 begins, and a step's length. Times may then be datetimes.
     """
 
     def __init__(
@@ -45,27 +55,36 @@ class Agent:
         arms: int,
         horizon: int,
         sigma: float | None = None,
-        key: Array | None = None,
+        key: Key | None = None,
+        start: datetime.datetime | None = None,
+        step: datetime.timedelta | None = None,
     ) -> None:
-        self._parameters = jax.device_put(standardised(policy))
-        self.policy = policy
-        self.arms = whole_number("arms", arms)
-        self.horizon = whole_number("horizon", horizon, high=MAX_HORIZON)
+        self._lock, self._clock = threading.RLock(), Clock.of(start, step)
         NON_NEGATIVE.check("sigma", sigma)
         self._sigma = None if sigma is None else float(sigma)
-        # NaN shows whether a policy takes up a sigma that it was not given.
-        problem = Problem(self.arms, self.horizon, host_floats(np.nan if sigma is None else sigma))
-        policy.check(problem)
-        state = _init(self._parameters, problem)
-        if sigma is None and vars(policy).get("sigma") is None and _needs_sigma(policy, problem):
-            raise ValueError(f"{type(policy).__name__} needs the noise level: pass sigma=.")
-        leaves, self._structure = jax.tree.flatten(state)
-        self._state = tuple(leaves)
-        key = jax.random.key(0) if key is None else as_key(key)
+        sizes = whole_number("arms", arms), whole_number("horizon", horizon, high=MAX_HORIZON)
+        self._adopt(policy, *sizes, self._first_state(policy, *sizes))
+        if self._clock:
+            policy.check_clock()
+        key = seed_key(0) if key is None else as_key(key)
         self._stream = jnp.stack(run_stream(key, ints(0), CHOICE))
-        self._t = 0
+        self._t, self._requests = 0, 0
         self._pending: int | None = None
-        self._next: Array | None = None
+
+    @property
+    def policy(self) -> Policy:
+        """To change it, call `retune`."""
+        return self._policy
+
+    @property
+    def arms(self) -> int:
+        """To raise it, call `add_arm`."""
+        return self._arms
+
+    @property
+    def horizon(self) -> int:
+        """To change it, call `retune`."""
+        return self._horizon
 
     @property
     def t(self) -> int:
@@ -75,138 +94,238 @@ class Agent:
     @property
     def periods(self) -> list[int]:
         """The period that the policy now believes each arm to have."""
-        periods = self._parameters.estimated_periods(self._whole_state())
-        return [1] * self.arms if periods is None else np.asarray(periods).tolist()
+        with self._lock:
+            periods = self._parameters.estimated_periods(self._state)
+            return [1] * self.arms if periods is None else np.asarray(periods).tolist()
 
     def select(self) -> int:
         """The arm to pull now. Asking again before `update` gives the same arm."""
-        if self._t >= self.horizon:
-            raise ValueError(f"All {self.horizon:,} steps are taken: plan a longer horizon.")
-        if self._pending is None:
-            if self._next is None:
-                self._next = _select(self._parameters, self._whole_state(), self._t, self._stream)
-            self._pending = np.asarray(self._next).item()
-        return self._pending
+        with self._lock:
+            if self._t >= self.horizon:
+                raise ValueError(f"All {self.horizon:,} steps are taken: plan a longer horizon.")
+            if self._pending is None:
+                if self._next is None:
+                    self._next = programs.select(
+                        self._parameters, self._state, self._t, self._stream
+                    )
+                self._pending = self._existing(self._next)
+            return self._pending
 
     def update(self, reward: float) -> None:
         """Learn the reward of the selected arm, and move on one step."""
-        if self._pending is None:
-            raise ValueError("update is out of turn: call select first. Nothing was changed.")
-        try:
-            value = math.nan if isinstance(reward, str | bytes) else float(reward)
-        except (TypeError, ValueError):
-            value = math.nan
-        if not abs(value) <= _LARGEST_REWARD:
-            raise ValueError(
-                f"The reward must be a number within 1e18 of 0; got {reward!r}. "
-                "Nothing was changed: update again, or call skip if the reward is lost."
+        with self._lock:
+            if self._pending is None:
+                raise ValueError("update is out of turn: call select first. Nothing was changed.")
+            try:
+                is_text = isinstance(reward, str | bytes) or np.ma.is_masked(reward)
+                value = math.nan if is_text else float(reward)
+            except (TypeError, ValueError):
+                value = math.nan
+            if not abs(value) <= inputs.LARGEST_REWARD:
+                raise ValueError(
+                    f"The reward must be a number within 1e18 of 0; got {reward!r}. "
+                    "Nothing was changed: update again, or call skip if the reward is lost."
+                )
+            self._warn_of_range(value, value)
+            step = np.array([self._t, self._pending, np.float32(value).view(np.int32)], np.int32)
+            self._leaves, self._next = programs.update_and_select(
+                self._structure, self._parameters, self._leaves, step, self._stream
             )
-        self._state, self._next = _update_and_select(
-            self._structure,
-            self._parameters,
-            self._state,
-            np.array([self._t, self._pending, np.float32(value).view(np.int32)], np.int32),
-            self._stream,
-        )
-        self._t, self._pending = self._t + 1, None
+            self._t, self._pending = self._t + 1, None
 
     def skip(self, steps: int = 1) -> None:
         """Let steps pass with no pull, so that phases stay right. A selected arm is forgotten."""
-        steps = whole_number("steps", steps, low=0, high=self.horizon - self._t)
-        if steps:
-            state = self._parameters.skip(self._whole_state(), self._t, steps)
-            self._state = tuple(jax.tree.leaves(state))
-            self._t, self._pending, self._next = self._t + steps, None, None
+        with self._lock:
+            steps = whole_number("steps", steps, low=0, high=self.horizon - self._t)
+            self._move(self._state_at(self._t + steps), self._t + steps)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def choose(self, at: Data, available: Data = None) -> int:
+        """An arm for one request at the step or time `at`, among the `available` arms' numbers.
+
+        Every request has its own draw. A later time than any so far moves the agent on to it.
+        """
+        with self._lock:
+            t, flags = self._one_step(at), inputs.availability(available, self.arms)
+            state, request = self._state_at(t), np.array(divmod(self._requests, 2**32), np.uint32)
+            arm = programs.choose(self._parameters, state, t, self._stream, request, flags)
+            arm = self._existing(arm, "preferences" if available is not None else None)
+            self._move(state, max(t, self._t))
+            self._requests += 1
+            return arm
+
+    def observe(self, at: Data, arm: Data, reward: Data) -> None:
+        """Learn what `arm` paid for a request at `at`. Each may be a list, in any order of time."""
+        with self._lock:
+            self._policy.check_clock()
+            steps = inputs.checked_steps(at, self._clock, self.horizon)
+            columns = steps, inputs.checked_arms(arm, self.arms), inputs.checked_rewards(reward)
+            if len({x.shape for x in columns} - {()}) > 1 or max(x.ndim for x in columns) > 1:
+                raise ValueError(
+                    f"at, arm and reward must be lists of one length. {inputs.UNCHANGED}"
+                )
+            steps, arms, rewards = map(np.ravel, np.broadcast_arrays(*columns))
+            if not len(steps):
+                return
+            self._warn_of_range(float(rewards.min()), float(rewards.max()))
+            order, now = np.argsort(steps, kind="stable"), max(self._t, int(steps.max()))
+            state, width = self._state_at(now), 1 if len(order) == 1 else BULK
+            for first in range(0, len(order), width):
+                rows = np.resize(order[first : first + width], width)
+                count = min(width, len(order) - first)
+                state = programs.observe(
+                    self._parameters, state, now, count, steps[rows], arms[rows], rewards[rows]
+                )
+            self._move(state, now)
+
+    def beliefs(self, at: Data = None, available: Data = None) -> Beliefs:
+        """What the agent expects of each arm at `at`, by default now. Nothing is changed."""
+        with self._lock:
+            t = self._one_step(min(self._t, self.horizon - 1) if at is None else at)
+            state, flags = self._state_at(t), inputs.availability(available, self.arms)
+            unknown = np.full(self.arms, np.nan), np.full(self.arms, np.inf)
+            mean, doubt = programs.beliefs(self._parameters, state, t) or unknown
+            chance = programs.chances(self._parameters, state, t, flags)
+            self._existing(0 if np.isclose(chance.sum(), 1) else -1, "preferences")
+            return Beliefs(
+                np.where(np.isinf(doubt), np.nan, mean), np.asarray(doubt), np.asarray(chance)
+            )
+
+    def add_arm(self, period: int | None = None) -> int:
+        """Add an arm of which nothing is known, and return its number.
+
+        A policy that is told periods needs the new arm's, unless all its arms have the same.
+        """
+        with self._lock:
+            policy, arms = self._policy.with_another_arm(period), self.arms + 1
+            self._change(policy, arms, self.horizon, "take another arm")
+            return arms - 1
+
+    def retune(self, horizon: int | None = None, **parameters: Number) -> None:
+        """Go on with another horizon, or other values of the policy's fields that are not static."""
+        with self._lock:
+            fields = self._policy.__dataclass_fields__
+            free = [name for name, field in fields.items() if not field.metadata.get("static")]
+            for name in parameters.keys() - set(free):
+                raise unknown_name("parameter that can be retuned", name, free)
+            horizon = (
+                self.horizon
+                if horizon is None
+                else whole_number("horizon", horizon, max(self._t, 1), MAX_HORIZON)
+            )
+            self._change(self._policy.replace(**parameters), self.arms, horizon, "be retuned so")
+
+    def save(self, path: FilePath) -> None:
         """Write the agent as a NumPy archive with no pickle. An older file is replaced at once."""
-        header = {
-            "format": FORMAT,
-            "version": FORMAT_VERSION,
-            "policy": catalogue.policy_name(self.policy),
-            "arguments": catalogue.given_arguments(self.policy),
-            "arms": self.arms,
-            "horizon": self.horizon,
-            "sigma": self._sigma,
-            "t": self._t,
-            "pending": self._pending,
-        }
-        arrays = {name: raw_numbers(leaf) for name, leaf in self._named_leaves().items()}
-        archive = io.BytesIO()
-        text = json.dumps(header, default=repr)
-        np.savez_compressed(archive, allow_pickle=False, header=text, stream=self._stream, **arrays)
-        write_atomically(path, archive.getvalue())
+        with self._lock:
+            header = agent_file.policy_header(self._policy) | {
+                "arms": self.arms,
+                "horizon": self.horizon,
+                "sigma": self._sigma,
+                "t": self._t,
+                "pending": self._pending,
+                "requests": self._requests,
+                "clock": self._clock and self._clock.to_json(),
+            }
+            trees = {"stream": self._stream, "state": self._state}
+            write_archive(Path(path), agent_file.FORMAT, agent_file.FORMAT_VERSION, header, trees)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], policy: Policy | None = None) -> "Agent":
+    def load(cls, path: FilePath, policy: Policy | None = None) -> "Agent":
         """The agent saved at `path`. A policy of your own must be passed again as `policy`."""
-        header, arrays = _read(Path(path))
-        name, arguments = header["policy"], header["arguments"]
-        if policy is None and name not in catalogue.POLICIES:
-            raise ValueError(f"{path} was saved with the policy {name}: pass it as policy=.")
-        policy = catalogue.build_policy(name, arguments) if policy is None else policy
-        described = json.loads(json.dumps(catalogue.given_arguments(policy), default=repr))
-        if (catalogue.policy_name(policy), described) != (name, arguments):
-            raise ValueError(f"{path} was saved with {name} {arguments}: pass that policy.")
+        path = Path(path)
+        header, arrays = read_archive(
+            path, agent_file.FORMAT, agent_file.FORMAT_VERSION, "Agent.save"
+        )
+        header = agent_file.VERSION_1_DEFAULTS | header
+        policy = agent_file.saved_policy(path, header, policy)
         agent = cls(policy, header["arms"], header["horizon"], header["sigma"])
-        leaves = []
-        for label, fresh in agent._named_leaves().items():
-            if label not in arrays or arrays[label].shape != raw_numbers(fresh).shape:
-                raise ValueError(f"{path} does not fit this policy's state: {label} differs.")
-            leaf = jnp.asarray(arrays[label])
-            leaves.append(jax.random.wrap_key_data(leaf) if is_key(fresh) else leaf)
-        agent._state, agent._stream = tuple(leaves), jnp.asarray(arrays["stream"])
-        agent._t, agent._pending = header["t"], header["pending"]
+        agent._move(restored(agent._state, arrays, "state", path), header["t"])
+        agent._stream = restored(agent._stream, arrays, "stream", path)
+        agent._pending, agent._requests = header["pending"], header["requests"]
+        agent._clock = header["clock"] and Clock.from_json(header["clock"])
         return agent
 
-    def _whole_state(self) -> Any:
-        return jax.tree.unflatten(self._structure, self._state)
+    def __getstate__(self) -> dict[str, object]:
+        with self._lock:
+            return vars(self) | {"_lock": None}
 
-    def _named_leaves(self) -> dict[str, Array]:
-        leaves = jax.tree.leaves_with_path(self._whole_state())
-        return {"state" + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
 
+    @property
+    def _state(self) -> State:
+        return self._structure.unflatten(self._leaves)
 
-def _needs_sigma(policy: Policy, problem: Problem) -> bool:
-    is_built_in = type(policy) in catalogue.POLICIES.values()
-    if is_built_in:
-        return (
-            "sigma" in domains(policy) and vars(policy.with_defaults(problem))["sigma"] is not None
+    def _first_state(self, policy: Policy, arms: int, horizon: int) -> State:
+        # A NaN shows in the state if the policy takes up a sigma that it was not given.
+        problem = Problem(
+            arms, horizon, host_floats(math.nan if self._sigma is None else self._sigma)
         )
-    return any(np.isnan(raw_numbers(leaf)).any() for leaf in jax.tree.leaves(policy.init(problem)))
+        parameters = standardised(policy)
+        policy.check(problem)
+        with jax.debug_nans(False), jax.debug_infs(False):
+            state = programs.init(parameters, problem)
+        if self._sigma is None and any(
+            is_real(x) and np.isnan(np.asarray(x)).any() for x in jax.tree.leaves(state)
+        ):
+            raise ValueError(f"{type(policy).__name__} needs the noise level: pass sigma=.")
+        return state
 
+    def _adopt(self, policy: Policy, arms: int, horizon: int, state: State) -> None:
+        self._policy, self._parameters = policy, jax.device_put(standardised(policy))
+        self._arms, self._horizon, self._limits = arms, horizon, policy.assumed_reward_range()
+        leaves, self._structure = jax.tree.flatten(state)
+        self._leaves = tuple(leaves)
+        self._next: Array | None = None
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    content = io.BytesIO(path.read_bytes())
-    try:
-        with np.load(content, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        header = json.loads(str(arrays["header"]))
-        is_agent, version = header["format"] == FORMAT, header["version"]
-    except (ValueError, KeyError, TypeError, EOFError, OSError, zipfile.BadZipFile):
-        is_agent = False
-    if not is_agent:
-        raise ValueError(f"{path} is damaged, or is not a file that Agent.save wrote.")
-    if version > FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version}: upgrade pmab-jax to read it.")
-    return header, arrays
+    def _change(self, policy: Policy, arms: int, horizon: int, wish: str) -> None:
+        firsts = (
+            self._first_state(self._policy, self.arms, self.horizon),
+            self._first_state(policy, arms, horizon),
+        )
+        try:
+            state = carried_over(
+                self._state, *firsts, None if is_built_in(policy) else (self.arms, arms)
+            )
+        except ValueError as error:
+            raise ValueError(
+                f"{type(policy).__name__} cannot {wish}: {error}. Start a new agent, and let it "
+                f"observe the log. {inputs.UNCHANGED}"
+            ) from None
+        self._adopt(policy, arms, horizon, state)
 
+    def _state_at(self, t: int) -> State:
+        state = self._state
+        return state if t <= self._t else self._parameters.skip(state, self._t, t - self._t)
 
-@jax.jit
-def _init(policy: Policy, problem: Problem) -> Any:
-    return policy.init(problem)
+    def _move(self, state: State, t: int) -> None:
+        self._pending = self._pending if t == self._t else None
+        self._leaves, self._t, self._next = tuple(jax.tree.leaves(state)), t, None
 
+    def _one_step(self, at: Data) -> int:
+        self._policy.check_clock()
+        steps = inputs.checked_steps(at, self._clock, self.horizon)
+        if steps.ndim:
+            raise ValueError("at must be one step or time: ask once for each request.")
+        return int(steps)
 
-@jax.jit
-def _select(policy: Policy, state: Any, t: Any, stream: Array) -> Array:
-    return ints(policy.select(state, ints(t), Stream(stream[0], stream[1]).key(t)))
+    def _existing(self, arm: Data, lacking: str | None = None) -> int:
+        arm, name = int(np.asarray(arm)), type(self._policy).__name__
+        if not 0 <= arm < self.arms:
+            remedy = (
+                f"define {lacking}(state, t, key) in it" if lacking else "try check_policy on it"
+            )
+            raise ValueError(f"{name} chose no arm that exists and is available: {remedy}.")
+        return arm
 
-
-@functools.partial(jax.jit, static_argnums=0)
-def _update_and_select(
-    structure: Any, policy: Policy, leaves: tuple[Array, ...], step: Array, stream: Array
-) -> tuple[tuple[Array, ...], Array]:
-    """One call and one transfer a step: dispatch, not arithmetic, is what a step costs."""
-    t, arm, reward = step[0], step[1], jax.lax.bitcast_convert_type(step[2], jnp.float32)
-    state = policy.update(jax.tree.unflatten(structure, leaves), t, arm, reward)
-    return tuple(jax.tree.leaves(state)), _select(policy, state, t + 1, stream)
+    def _warn_of_range(self, lowest: float, highest: float) -> None:
+        """Once, since the next reward is likely to be outside too."""
+        if self._limits and not self._limits[0] <= lowest <= highest <= self._limits[1]:
+            (low, high), self._limits = self._limits, None
+            warnings.warn(
+                f"{type(self._policy).__name__} is made for rewards from low={low:g} to "
+                f"high={high:g}, but got "
+                f"{lowest if lowest < low else highest:g}. If that is usual it will play badly: "
+                f"set low and high.",
+                stacklevel=3,
+            )

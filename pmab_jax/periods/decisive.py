@@ -4,13 +4,14 @@ For a given g the peaks come in one order, and the threshold only cuts the list 
 can only gain factors along the list, so one peak completes the true period and one may spoil it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from pmab_jax.core.arrays import ints
+from pmab_jax.core.types import Data
 from pmab_jax.periods.estimate import include_denominator, search_limits
 from pmab_jax.periods.search import Peak, search_peaks
 
@@ -23,7 +24,12 @@ class DecisivePeaks(NamedTuple):
 
 
 def decisive_peaks(
-    heights: Float[Array, " grid"], period: Any, floor: Any, n: int, g: Any, max_period: int | None
+    heights: Float[Array, "24 columns"],
+    period: Data,
+    floor: Data,
+    n: int,
+    g: Data,
+    max_period: int | None,
 ) -> DecisivePeaks:
     """Differentiable in `heights`. A period of 1 is complete from the start, at infinity."""
     limits = search_limits(n, lax.stop_gradient(g), max_period)
@@ -35,5 +41,7 @@ def decisive_peaks(
 
     fixed, floor = lax.stop_gradient((heights, floor))
     _, points = search_peaks(fixed, floor, **limits, visit=visit, found=(ints(1), ints([-1, -1])))
-    completing, spoiling = jnp.where(points < 0, -jnp.inf, heights[points])
+    completing, spoiling = jnp.where(
+        points < 0, -jnp.inf, heights[points % len(heights), points // len(heights)]
+    )
     return DecisivePeaks(jnp.where(period == 1, jnp.inf, completing), spoiling)

@@ -8,7 +8,7 @@ side also averages over the season's strength and smoothness.
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ from jaxtyping import Array, Float, Int
 
 from pmab_jax.core.arrays import first_best, floats, ints, iota, remainder
 from pmab_jax.core.checks import MAX_PERIOD, is_traced, whole_number
+from pmab_jax.core.tally import tally
+from pmab_jax.core.types import Data
+from pmab_jax.files.frames import series_in_rows
 from pmab_jax.periods.whitening import Whitened, whiten
 
 MOST_SAMPLES = 2**16  # the latest ones; older data adds cost, and seasons drift
@@ -43,7 +46,7 @@ class PeriodDetection(NamedTuple):
     shorter: Int[Array, "*batch"]  # a season nested in `period`, or 1
 
 
-def detect_period(y: Any, max_period: int | None = None) -> PeriodDetection:
+def detect_period(y: Data, max_period: int | None = None) -> PeriodDetection:
     """Find the period of a series [n], or of each in a batch [series, n]. NaN marks a gap.
 
     It allows for trend, growing amplitude, autocorrelation and outliers. Of nested seasons it
@@ -54,11 +57,7 @@ def detect_period(y: Any, max_period: int | None = None) -> PeriodDetection:
     >>> int(detect_period(t + 9 * np.sin(2 * np.pi * t / 12) + np.cos(t * t)).period)
     12
     """
-    if not is_traced(y):
-        try:
-            y = np.asarray(y, np.float64)
-        except (TypeError, ValueError):
-            raise ValueError("y must be an array of numbers, with NaN for a gap.") from None
+    y = series_in_rows(y, "y", gaps=True)
     if y.ndim not in (1, 2) or 0 in y.shape:
         raise ValueError(f"y must be [samples] or [series, samples]; got shape {y.shape}.")
     y = y[..., -MOST_SAMPLES:]
@@ -67,7 +66,7 @@ def detect_period(y: Any, max_period: int | None = None) -> PeriodDetection:
     longest = DEFAULT_LONGEST if max_period is None else max_period
     longest, n = whole_number("max_period", longest, high=MAX_PERIOD), y.shape[-1]
     # Centred before the cast to float32, which would lose a small season on a large level.
-    xp: Any = jnp if is_traced(y) else np
+    xp: Data = jnp if is_traced(y) else np
     level = xp.nanmedian(y, axis=-1, keepdims=True)
     scale = xp.nanmax(xp.abs(y - level), axis=-1, keepdims=True)
     scale = xp.where(scale > 0, scale, 1)
@@ -75,12 +74,13 @@ def detect_period(y: Any, max_period: int | None = None) -> PeriodDetection:
     size = max(64, 2 ** (n - 1).bit_length())
     margins = [(0, 0)] * (y.ndim - 1) + [(0, size - n)]
     padded = xp.pad((y - level) / scale, margins, constant_values=np.nan).astype(np.float32)
-    found = _detect(padded, (level / scale)[..., 0].astype(np.float32), min(longest, size // 2))
+    with jax.debug_nans(False), jax.debug_infs(False):  # gaps are NaN, and what is ruled out -inf
+        found = _detect(padded, (level / scale)[..., 0].astype(np.float32), min(longest, size // 2))
     return found._replace(evidence=found.evidence[..., : max(n // 2, 1)])
 
 
 @functools.partial(jax.jit, static_argnames="longest")
-def _detect(y: Any, level: Any, longest: int) -> PeriodDetection:
+def _detect(y: Data, level: Data, longest: int) -> PeriodDetection:
     def one(series: tuple[Array, Array]) -> PeriodDetection:
         whitened = whiten(*series)
         prior = _log_prior(longest, floats((~jnp.isnan(series[0])).sum()))
@@ -120,7 +120,7 @@ def _fold(series: Whitened, period: Array, longest: int) -> tuple[Array, Array, 
     """Each phase's count [P, 1] and means [P, F], and each sample's phase."""
     phase = remainder(iota(len(series.present)), period)
     columns = jnp.concatenate([series.present[:, None], series.values], axis=1)
-    folded = jax.ops.segment_sum(columns, phase, longest, mode="promise_in_bounds")
+    folded = tally(phase, columns, longest)
     return folded[:, :1], folded[:, 1:] / jnp.maximum(folded[:, :1], 1), phase
 
 

@@ -2,12 +2,13 @@
 
 import functools
 import math
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from pmab_jax.core.checks import Domain, is_traced
+from pmab_jax.core.types import Data
 
 NEIGHBOURHOOD = Domain(
     "a whole number, 2 or more (below that pi * U2 >= 1)", low=2, closed=True, whole=True
@@ -27,13 +28,13 @@ def default_H(n: int) -> float:
     return math.sqrt(1 + math.log(n))
 
 
-def longest_period(n: int, g: Any) -> Any:
+def longest_period(n: int, g: Data) -> Data:
     """The largest whole number below n / 2g, and at least 1."""
     bound = (n - 1) // (2 * g)
-    return bound + (bound < 1)
+    return jnp.maximum(bound, 1) if isinstance(bound, jax.Array) else max(bound, 1)
 
 
-def side_lobe(j: Any) -> Any:
+def side_lobe(j: Data) -> Data:
     """A_j, the top of |sin(pi v)| / (pi v) on [j, j + 1].
 
     The top is at a root x = pi v of tan x = x, where it equals 1 / sqrt(1 + x^2).
@@ -44,9 +45,9 @@ def side_lobe(j: Any) -> Any:
     return (1 + x * x) ** -0.5
 
 
-def leakage(n: int, g: Any) -> tuple[Any, Any]:
+def leakage(n: int, g: Data) -> tuple[Data, Data]:
     """U1 and U2 for a whole g: in float64 when g is known, in float32 when it is traced."""
-    xp: Any = jnp if is_traced(g) else np
+    xp: Data = jnp if is_traced(g) else np
     j = xp.arange(n // 8 + 1 if is_traced(g) else int(n // (4 * g)) + 1, dtype=xp.float32)
     j = j if is_traced(g) else j.astype(np.float64)
     g = g if is_traced(g) else float(g)
@@ -61,7 +62,7 @@ def smallest_g(n: int) -> int:
     return next(g for g in range(2, 64) if math.pi * leakage(n, g)[1] < 1)
 
 
-def check_g(n: int, g: Any) -> None:
+def check_g(n: int, g: Data) -> None:
     NEIGHBOURHOOD.check("g", g)
     if g is not None and not is_traced(g) and g < smallest_g(n):
         raise ValueError(
@@ -70,13 +71,13 @@ def check_g(n: int, g: Any) -> None:
         )
 
 
-def period_capacity(n: int, g: Any, max_period: int | None) -> int:
+def period_capacity(n: int, g: Data, max_period: int | None) -> int:
     """A bound on the estimate that is the same for every g, so that all share one compilation."""
     if max_period is not None:
         return max_period
     return int(min(longest_period(n, default_g(n) if g is None else smallest_g(n)), 32_768))
 
 
-def noise_bound(n: int, sigma: Any, H: Any) -> Any:
+def noise_bound(n: int, sigma: Data, H: Data) -> Data:
     """The paper's bound on the periodogram of the noise."""
     return sigma * H * (2 / (1 - math.pi / 24) * math.sqrt(math.log(n) / n))

@@ -1,5 +1,6 @@
 """Figures. Each function draws on the axes it is given, or on new ones, and returns them."""
 
+from pmab_jax.plots.figures import legend as legend
 from pmab_jax.plots.figures import new_figure as new_figure
 from pmab_jax.plots.figures import plain_text as plain_text
 from pmab_jax.plots.figures import save_figure as save_figure

@@ -1,13 +1,13 @@
 """Making, labelling and saving figures."""
 
 import io
-import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pmab_jax.core.types import Data, FilePath
 from pmab_jax.files.atomic import write_atomically
 from pmab_jax.files.text import printable
 
@@ -20,7 +20,7 @@ def new_figure(rows: int = 1, columns: int = 1) -> tuple["Figure", np.ndarray]:
     """A figure that needs no screen, and its [rows, columns] axes."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(1 + 5.4 * columns, 0.6 + 3.6 * rows), layout="constrained")
+    figure = Figure(figsize=(1 + 5.4 * columns, 0.6 + 4 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -32,7 +32,7 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
+def save_figure(figure: "Figure", path: FilePath) -> None:
     content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
@@ -40,12 +40,12 @@ def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
     write_atomically(path, content.getvalue())
 
 
-def plain_text(text: Any) -> str:
+def plain_text(text: Data) -> str:
     """Text that matplotlib will not read as mathematics."""
     return printable(text).replace("$", r"\$")
 
 
-def slices(data: Any, keep: tuple[str, ...]) -> dict[str, Any]:
+def slices(data: Data, keep: tuple[str, ...]) -> dict[str, Data]:
     """The parts of an xarray object along every dimension that is not kept, by label."""
     dims = [dim for dim in data.dims if dim not in keep]
     parts = {}
@@ -58,3 +58,15 @@ def slices(data: Any, keep: tuple[str, ...]) -> dict[str, Any]:
         )
         parts[", ".join(words)] = part
     return parts
+
+
+def legend(ax: "Axes", handles: Data = None, labels: Data = None) -> None:
+    """Below the axes, where it covers no data."""
+    from matplotlib.transforms import offset_copy
+
+    if handles is None:
+        handles, labels = ax.get_legend_handles_labels()
+    below = offset_copy(ax.transAxes, ax.get_figure(root=True), y=-34, units="points")
+    columns = max(1, min(4, 72 // (8 + max(map(len, labels), default=0))))
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    ax.legend(handles, labels, ncols=columns, fontsize="small", frameon=False, **place)

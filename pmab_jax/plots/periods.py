@@ -1,22 +1,25 @@
 """What the period finders saw in a series."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pmab_jax.core.types import Data
+from pmab_jax.files.frames import series_in_rows
 from pmab_jax.periods import settings, spectrum
 from pmab_jax.periods.detect import PeriodDetection
 from pmab_jax.periods.estimate import estimate_period
-from pmab_jax.plots.figures import axes_or_new
+from pmab_jax.plots.figures import axes_or_new, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def periodogram(y: Any, sigma: float, ax: "Axes | None" = None, **options: Any) -> "Axes":
+def periodogram(y: Data, sigma: float, ax: "Axes | None" = None, **options: Data) -> "Axes":
     """Algorithm 1 at work on one series. `options` are `estimate_period`'s g, H and max_period."""
     ax = axes_or_new(ax)
+    y = series_in_rows(y, "y", gaps=False)
     estimate = estimate_period(y, sigma, **options)
     heights = np.asarray(spectrum.periodogram(y))
     reach = (options.get("g") or settings.default_g(len(y))) / len(y)
@@ -37,7 +40,7 @@ def periodogram(y: Any, sigma: float, ax: "Axes | None" = None, **options: Any) 
         label="matched frequency",
     )
     ax.set(xlim=(0, 0.5), xlabel="frequency", ylabel="modulus", title=f"period {estimate.period}")
-    ax.legend(fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -49,14 +52,14 @@ def period_evidence(detection: PeriodDetection, ax: "Axes | None" = None) -> "Ax
     ax.plot(period, evidence[period - 1], "o", color="red", label=f"period {period}")
     ax.axhline(0, color="0.5", linewidth=0.8)
     ax.set(xlabel="candidate period", ylabel="log odds against no season")
-    ax.legend(fontsize="small")
+    legend(ax)
     return ax
 
 
-def folded_cycle(y: Any, period: int, ax: "Axes | None" = None) -> "Axes":
+def folded_cycle(y: Data, period: int, ax: "Axes | None" = None) -> "Axes":
     """The median and quartiles of a series at each phase. NaN marks a gap."""
     ax = axes_or_new(ax)
-    y = np.asarray(y, float)
+    y = series_in_rows(y, "y", gaps=True)
     cycles = np.pad(y, (0, -len(y) % period), constant_values=np.nan).reshape(-1, period)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a phase may be all gaps
@@ -64,5 +67,5 @@ def folded_cycle(y: Any, period: int, ax: "Axes | None" = None) -> "Axes":
     ax.plot(middle, marker="." if period < 60 else None, label="median")
     ax.fill_between(np.arange(period), low, high, alpha=0.25, label="quartiles")
     ax.set(xlabel=f"phase of {period}", ylabel="value")
-    ax.legend(fontsize="small")
+    legend(ax)
     return ax

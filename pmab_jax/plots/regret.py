@@ -1,48 +1,54 @@
 """Regret over time, and over the horizon."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmab_jax import theory
 from pmab_jax.core.intervals import mean_and_margin
+from pmab_jax.core.types import Data
 from pmab_jax.engine.result import Result
-from pmab_jax.plots.figures import axes_or_new, plain_text, slices
+from pmab_jax.plots.figures import axes_or_new, legend, plain_text, slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def regret_curves(results: Any, ax: "Axes | None" = None) -> "Axes":
+def regret_curves(results: Data, ax: "Axes | None" = None) -> "Axes":
     """Mean regret over time with 95% bands, for a `Result`, a mapping of them, or a sweep."""
     ax = axes_or_new(ax)
     curves = _curves({"regret": results} if isinstance(results, Result) else results)
     lines = []
-    for number, (epochs, curve) in enumerate(curves.values()):
-        mean, margin = mean_and_margin(curve)
+    for number, (epochs, curve, instances) in enumerate(curves.values()):
+        mean, margin = mean_and_margin(curve, instances)
         style = ("-", "--", ":")[number // 10 % 3]
         lines += ax.plot(epochs, mean, linestyle=style)
         ax.fill_between(
             epochs, mean - margin, mean + margin, color=lines[-1].get_color(), alpha=0.2
         )
-    finals = [np.mean(curve[:, -1]) for _, curve in curves.values()]
+    finals = [np.mean(curve[:, -1]) for _, curve, _ in curves.values()]
     if finals and min(finals) > 0 and max(finals) > 30 * min(finals):
-        ax.set_yscale("log")
-    ax.legend(lines, [plain_text(name) for name in curves], fontsize="small")
+        # Both, since on one log axis regret that grows in a straight line seems to level off.
+        ax.set(xscale="log", yscale="log")
+    legend(ax, lines, [plain_text(name) for name in curves])
     ax.set(xlabel="step", ylabel="regret (mean, 95% band)")
     return ax
 
 
 def regret_against_horizon(
-    data: Any, periods: Any, sigma: float, ax: "Axes | None" = None
+    data: Data, periods: Data, sigma: float, ax: "Axes | None" = None
 ) -> "Axes":
     """A sweep over "horizon" on log axes, between the paper's upper and lower bounds."""
     ax = axes_or_new(ax)
     data = data.sortby("horizon")
     horizons = data.horizon.values
-    for label, line in slices(data.regret, keep=("horizon", "run")).items():
-        mean, margin = mean_and_margin(line.transpose("run", "horizon").values)
+    for label, line in slices(
+        data[_known(data, "regret", "instances")], keep=("horizon", "run")
+    ).items():
+        mean, margin = mean_and_margin(
+            line.regret.transpose("run", "horizon").values, line.get("instances")
+        )
         ax.errorbar(
             horizons, mean, margin, marker="o", label=plain_text(label or "measured").lstrip("_")
         )
@@ -52,16 +58,27 @@ def regret_against_horizon(
     ax.plot(bounded, upper, "k--", label="upper bound (Theorem 1)")
     ax.plot(horizons, lower, "k:", label="worst-case lower bound, sigma = 1")
     ax.set(xscale="log", yscale="log", xlabel="horizon T", ylabel="mean regret")
-    ax.legend(fontsize="small")
+    legend(ax)
     return ax
 
 
-def _curves(results: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _curves(results: Data) -> dict[str, tuple[np.ndarray, np.ndarray, Data]]:
+    """Each label's epochs, curves and number of instances."""
     if not hasattr(results, "data_vars") and isinstance(results, Mapping):
-        return {name: (np.asarray(r.epochs), np.asarray(r.curve)) for name, r in results.items()}
-    parts = slices(results[["curve", "epochs", "valid"]], keep=("run", "checkpoint"))
+        return {
+            name: (np.asarray(r.epochs), np.asarray(r.curve), r.instances)
+            for name, r in results.items()
+        }
+    if "curve" not in results:
+        raise ValueError("This sweep has no curves: run it without curves=False.")
+    kept = results[_known(results, "curve", "epochs", "valid", "instances")]
     return {
-        label or "regret": (p.epochs.values, p.curve.values)
-        for label, p in parts.items()
-        if p.valid
+        label or "regret": (part.epochs.values, part.curve.values, part.get("instances"))
+        for label, part in slices(kept, keep=("run", "checkpoint")).items()
+        if part.valid
     }
+
+
+def _known(data: Data, *names: str) -> list[str]:
+    """A Dataset that an earlier release wrote lacks some variables."""
+    return [name for name in names if name in data]

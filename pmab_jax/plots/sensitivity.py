@@ -1,19 +1,20 @@
 """How results depend on a policy's parameters."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pmab_jax.core.types import Data
 from pmab_jax.periods import settings
-from pmab_jax.plots.figures import axes_or_new, plain_text
+from pmab_jax.plots.figures import axes_or_new, legend, plain_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def heat_map(
-    data: Any, variable: str | None = None, ax: "Axes | None" = None, *, n: int | None = None
+    data: Data, variable: str | None = None, ax: "Axes | None" = None, *, n: int | None = None
 ) -> "Axes":
     """A sweep's mean over H and g, with the paper's default marked. Invalid points are grey.
 
@@ -34,7 +35,11 @@ def heat_map(
     is_wide = variable == "regret" and float(values.min()) > 0 and values.max() > 5 * values.min()
     colours = "viridis_r" if variable == "regret" else "viridis"
     mesh = ax.pcolormesh(
-        values.H, values.g, values, cmap=colours, norm=LogNorm() if is_wide else None
+        _edges(ax, "x", values.H.values),
+        _edges(ax, "y", values.g.values),
+        values,
+        cmap=colours,
+        norm=LogNorm() if is_wide else None,
     )
     ax.set_facecolor("0.8")
     ax.figure.colorbar(
@@ -46,11 +51,34 @@ def heat_map(
         *default, "*", color="red", markersize=14, markeredgecolor="white", label="paper's default"
     )
     ax.set(xlabel="H", ylabel="g")
-    ax.legend(fontsize="small")
+    legend(ax)
     return ax
 
 
-def sobol_bars(data: Any, ax: "Axes | None" = None) -> "Axes":
+def _edges(ax: "Axes", axis: str, centres: np.ndarray) -> np.ndarray:
+    """Where the cells meet. The axis becomes logarithmic if the values are spaced so."""
+    from matplotlib import ticker
+
+    def unevenness(values: np.ndarray) -> float:
+        return float(np.diff(values).std() / np.diff(values).mean())
+
+    if len(centres) == 1:
+        return centres * np.array([0.9, 1.1])
+    is_log = centres.min() > 0 and unevenness(np.log(centres)) < unevenness(centres) - 0.02
+    places = np.log(centres) if is_log else centres
+    ends = 2 * places[[0, -1]] - places[[1, -2]]
+    padded = np.concatenate([ends[:1], places, ends[1:]])
+    if is_log:
+        ax.set(**{f"{axis}scale": "log"})
+        ticks = getattr(ax, f"{axis}axis")
+        ticks.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if np.ptp(places) < 7 else (1,)))
+        ticks.set_major_formatter(ticker.FormatStrFormatter("%g"))
+        ticks.set_minor_formatter(ticker.NullFormatter())
+    middles = (padded[1:] + padded[:-1]) / 2
+    return np.exp(middles) if is_log else middles
+
+
+def sobol_bars(data: Data, ax: "Axes | None" = None) -> "Axes":
     """The indices from `sobol_indices`, with their intervals."""
     ax = axes_or_new(ax)
     places = np.arange(data.sizes["parameter"])
@@ -59,11 +87,11 @@ def sobol_bars(data: Any, ax: "Axes | None" = None) -> "Axes":
         ax.vlines(places + shift, data[f"{order}_low"], data[f"{order}_high"], color="black")
     ax.set_xticks(places, [plain_text(name) for name in data.parameter.values])
     ax.set_ylabel(f"share of the variance of {data.attrs['output'].replace('_', ' ')}")
-    ax.legend(fontsize="small")
+    legend(ax)
     return ax
 
 
-def pulls_of(data: Any) -> int:
+def pulls_of(data: Data) -> int:
     """The n of a sweep, or of the part of it that was selected."""
     stated = json.loads(data.attrs["specification"])
     if "n" in data.coords and np.isfinite(data.n).all():

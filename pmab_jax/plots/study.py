@@ -1,18 +1,19 @@
 """The figures that `pmab sweep` saves beside a study's results."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pmab_jax import plots
 from pmab_jax.bandits import PeriodicBandit
+from pmab_jax.core.types import Data
+from pmab_jax.plots.figures import legend
 
 MOST_CURVES = 12
 MOST_HEAT_MAPS = 6
 
 
-def save_study_figures(data: Any, bandit: Any, folder: Path) -> list[Path]:
+def save_study_figures(data: Data, bandit: Data, folder: Path) -> list[Path]:
     """Draw whichever figures suit the study, and return their paths."""
     figures = {folder / f"{name}.png": figure for name, figure in _figures(data, bandit).items()}
     for path, figure in figures.items():
@@ -20,10 +21,10 @@ def save_study_figures(data: Any, bandit: Any, folder: Path) -> list[Path]:
     return list(figures)
 
 
-def _figures(data: Any, bandit: Any) -> dict[str, Any]:
+def _figures(data: Data, bandit: Data) -> dict[str, Data]:
     figures = {}
 
-    def axes(name: str, count: int = 1) -> Any:
+    def axes(name: str, count: int = 1) -> Data:
         figures[name], grid = plots.new_figure((count + 1) // 2, min(count, 2))
         for spare in grid.flat[count:]:
             spare.remove()
@@ -45,13 +46,8 @@ def _figures(data: Any, bandit: Any) -> dict[str, Any]:
         _identification_lines(data, axes("identified")[0])
         return figures
 
-    means = data.regret.mean("run")
-    order = np.argsort(means.values, axis=None)[: int(data.valid.sum())]
-    spread = order[np.unique(np.linspace(0, len(order) - 1, MOST_CURVES).round().astype(int))]
-    is_shown = np.isin(np.arange(means.size), spread).reshape(means.shape)
-    ax = plots.regret_curves(data.assign(valid=(means.dims, is_shown)), axes("regret_curves")[0])
-    if len(order) > MOST_CURVES:
-        ax.set_title(f"{MOST_CURVES} of {len(order)} points, from the best to the worst")
+    if "curve" in data:
+        _spread_of_curves(data, axes("regret_curves")[0])
     if "horizon" in data.dims and isinstance(bandit, PeriodicBandit) and "bandit" not in data.dims:
         periods = np.atleast_2d(bandit.periods).max(axis=0)
         sigma = float(np.max(data.coords.get("bandit.sigma", bandit.sigma)))
@@ -59,7 +55,7 @@ def _figures(data: Any, bandit: Any) -> dict[str, Any]:
     return figures
 
 
-def _identification_lines(data: Any, ax: Any) -> None:
+def _identification_lines(data: Data, ax: Data) -> None:
     rates = data.identified.mean("run")
     rates = rates if rates.dims else rates.expand_dims(point=[0])
     along = max(rates.dims, key=lambda dim: rates.sizes[dim])
@@ -67,4 +63,14 @@ def _identification_lines(data: Any, ax: Any) -> None:
     for label, line in lines[:: -(-len(lines) // MOST_CURVES)]:
         ax.plot(line[along], line, marker=".", label=plots.plain_text(label or "measured"))
     ax.set(xlabel=along, ylabel="share of runs with every period right", ylim=(-0.03, 1.03))
-    ax.legend(fontsize="small")
+    legend(ax)
+
+
+def _spread_of_curves(data: Data, ax: Data) -> None:
+    means = data.regret.mean("run")
+    order = np.argsort(means.values, axis=None)[: int(data.valid.sum())]
+    spread = order[np.unique(np.linspace(0, len(order) - 1, MOST_CURVES).round().astype(int))]
+    is_shown = np.isin(np.arange(means.size), spread).reshape(means.shape)
+    plots.regret_curves(data.assign(valid=(means.dims, is_shown)), ax)
+    if len(order) > MOST_CURVES:
+        ax.set_title(f"{MOST_CURVES} of {len(order)} points, from the best to the worst")

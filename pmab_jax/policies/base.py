@@ -1,15 +1,28 @@
 """The protocol that every policy follows."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pmab_jax.core.arrays import floats, host_floats, ints, running_sum
-from pmab_jax.core.pytree import Pytree, domains, static, with_fields
+from pmab_jax.core.checks import is_traced
+from pmab_jax.core.pytree import (
+    Pytree,
+    check_leaves,
+    check_parameters,
+    domains,
+    overrides,
+    parameters_are_valid,
+    static,
+    with_fields,
+)
 from pmab_jax.core.streams import uniforms
+from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, Reward, Step, Tree
+
+State: TypeAlias = Tree
 
 
 class Problem(Pytree):
@@ -19,7 +32,7 @@ class Problem(Pytree):
     horizon: int = static()
     sigma: Array = dataclasses.field()
 
-    def noise(self, assumed: Any) -> Array:
+    def noise(self, assumed: Number | None) -> Array:
         """A policy's own sigma, or the bandit's when that is None."""
         return floats(self.sigma if assumed is None else assumed)
 
@@ -35,59 +48,101 @@ class Policy(Pytree):
     broadcasts_over_runs: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        self._check_parameters()
+        check_parameters(self)
 
-    def init(self, problem: Problem) -> Any:
+    def init(self, problem: Problem) -> State:
         """The state before the first step: any pytree of arrays."""
         raise NotImplementedError(f"{type(self).__name__} must define init(problem).")
 
-    def select(self, state: Any, t: Array, key: Array) -> Array:
+    def select(self, state: State, t: Step, key: Key) -> Arm:
         """The arm to pull at step t."""
         raise NotImplementedError(f"{type(self).__name__} must define select(state, t, key).")
 
-    def update(self, state: Any, t: Array, arm: Array, reward: Array) -> Any:
-        """The state after `arm` paid `reward` at step t."""
+    def update(self, state: State, t: Step, arm: Arm, reward: Reward) -> State:
+        """The state after `arm` paid `reward` at step t. Under a delay, t is in the past."""
         raise NotImplementedError(
             f"{type(self).__name__} must define update(state, t, arm, reward)."
         )
 
-    def estimated_periods(self, state: Any) -> Array | None:
+    def estimated_periods(self, state: State) -> Periods | None:
         """[K] periods that the policy believes in; None when it ignores seasons."""
         return None
 
-    def skip(self, state: Any, t: int, steps: int) -> Any:
+    def report(self, state: State) -> dict[str, Array]:
+        """Statistics by name, which `simulate(..., report=True)` returns for every checkpoint."""
+        periods = self.estimated_periods(state)
+        return {} if periods is None else {"periods": ints(periods)}
+
+    def check_delay(self, delay: int) -> None:
+        """Raise a ValueError if `update` cannot take rewards that come `delay` steps late."""
+
+    def assumed_reward_range(self) -> tuple[Number, Number] | None:
+        """The lowest and highest reward that the policy is made for, if it has such limits."""
+        return None
+
+    def assumed_sigma(self, problem: Problem) -> Array:
+        """The policy's field `sigma` if it has one that is set, and otherwise the bandit's."""
+        return problem.noise(getattr(self, "sigma", None))
+
+    def skip(self, state: State, t: int, steps: int) -> State:
         """The state after `steps` steps from t with no pull. Raise a ValueError to refuse."""
         return state
 
+    def preferences(self, state: State, t: Step, key: Key) -> PerArm | None:
+        """Scores whose highest `select` would pull, so that an agent can pass over missing arms."""
+        return None
+
+    def beliefs(self, state: State, t: Step) -> tuple[PerArm, PerArm] | None:
+        """Each arm's expected reward at step t and its standard error, infinite if unknown."""
+        return None
+
+    def observe(self, state: State, t: Step, arm: Arm, reward: Reward, now: Step) -> State:
+        """`update` for an agent that is at step `now`, and may hear of any number of pulls at any
+        t.
+        """
+        return self.update(state, t, arm, reward)
+
+    def check_clock(self) -> None:
+        """Raise a ValueError if `observe` cannot take many rewards a step, late and out of order."""
+        keeps_time = overrides(self, Policy, "skip") and not overrides(self, Policy, "observe")
+        try:
+            self.check_delay(1)
+        except ValueError:
+            keeps_time = True
+        if keeps_time:
+            raise ValueError(
+                f"{type(self).__name__} needs one reward a step, in order, so it cannot choose and "
+                "observe on a clock: use select and update, or a policy such as PhaseThompson."
+            )
+
+    def with_another_arm(self, period: int | None) -> "Policy":
+        """The policy for one arm more. `period` is that arm's, for a policy that is told them."""
+        if period is not None:
+            raise ValueError(f"{type(self).__name__} is not told periods: leave out period=.")
+        return self
+
     def check(self, problem: Problem) -> None:
         """Raise a ValueError if the policy is known to be unable to play this problem."""
-        self._check_parameters()
+        check_parameters(self)
         for name in domains(self):
             if np.ndim(getattr(self, name)):
                 raise ValueError(f"{name} must be one number; use jax.vmap or sweep for several.")
+        limits = self.assumed_reward_range()
+        if limits and not is_traced(limits) and not limits[1] > limits[0]:
+            raise ValueError(f"high must be above low; got low={limits[0]} and high={limits[1]}.")
 
     def is_valid(self, problem: Problem) -> Array:
         """`check` for traced values, which cannot raise: an invalid policy's results are NaN."""
-        valid = jnp.asarray(True)
-        for name, domain in domains(self).items():
-            if getattr(self, name) is not None:
-                valid &= domain.contains(floats(getattr(self, name)))
-        return valid
+        limits = self.assumed_reward_range()
+        return parameters_are_valid(self) & (limits is None or limits[1] > limits[0])
 
     def with_defaults(self, problem: Problem) -> "Policy":
         """An equivalent policy whose parameters that were None have their values."""
-        if "sigma" in domains(self) and vars(self)["sigma"] is None:
+        if "sigma" in domains(self) and getattr(self, "sigma", None) is None:
             return with_fields(self, sigma=problem.sigma)
         return self
 
-    def _check_parameters(self) -> None:
-        for name, domain in domains(self).items():
-            value = getattr(self, name)
-            if value is None and self.__dataclass_fields__[name].default is not None:
-                raise ValueError(f"{name} must be {domain.description}; got None.")
-            domain.check(name, value)
-
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         """Normalise a field of this frozen class, in `__post_init__` only."""
         object.__setattr__(self, name, value)
 
@@ -95,13 +150,22 @@ class Policy(Pytree):
 class SampledPolicy(Policy):
     """A policy that draws its arm from known probabilities, so score gradients apply to it."""
 
-    def probabilities(self, state: Any, t: Array) -> Array:
+    def probabilities(self, state: State, t: Step) -> PerArm:
         """[K] chances of each arm."""
         raise NotImplementedError(f"{type(self).__name__} must define probabilities(state, t).")
 
-    def select(self, state: Any, t: Array, key: Array) -> Array:
-        cumulative = running_sum(self.probabilities(state, t))
-        return ints((cumulative < uniforms(key, 1) * cumulative[-1:]).sum(axis=0))
+    def select(self, state: State, t: Step, key: Key) -> Arm:
+        return draw_arm(self.probabilities(state, t), key)
+
+    def preferences(self, state: State, t: Step, key: Key) -> PerArm | None:
+        # With Gumbel noise added, the best of any set of arms is drawn by their own chances.
+        chances = jnp.maximum(floats(self.probabilities(state, t)), 1e-30)
+        return jnp.log(chances) - jnp.log(-jnp.log(uniforms(key, len(chances))))
+
+
+def draw_arm(chances: PerArm, key: Key) -> Arm:
+    cumulative = running_sum(floats(chances))
+    return ints((cumulative < uniforms(key, 1) * cumulative[-1:]).sum(axis=0))
 
 
 def standardised(policy: Policy) -> Policy:
@@ -111,6 +175,7 @@ def standardised(policy: Policy) -> Policy:
         hint = f"write {policy.__name__}(...)" if is_class else "subclass pmab_jax.Policy"
         raise ValueError(f"policy must be a Policy instance, not {policy!r}: {hint}.")
     given = {name: getattr(policy, name) for name in domains(policy)}
+    check_leaves(policy)
     return with_fields(policy, **{k: host_floats(v) for k, v in given.items() if v is not None})
 
 
@@ -119,3 +184,8 @@ def check_period_count(periods: tuple[int, ...] | None, problem: Problem) -> Non
         raise ValueError(
             f"periods lists {len(periods)} arms but the bandit has {problem.arms}: give one each."
         )
+
+
+def broadcasts(policy: Policy) -> bool:
+    """Whether the policy's own class, not a parent, says that it accepts an axis of runs."""
+    return bool(vars(type(policy)).get("broadcasts_over_runs"))

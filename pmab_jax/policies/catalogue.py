@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
-
-import numpy as np
 
 from pmab_jax.core.checks import unknown_name
+from pmab_jax.core.identity import UnidentifiableError, content, digest
+from pmab_jax.core.importing import build, import_class
+from pmab_jax.core.pytree import field_names
+from pmab_jax.core.types import Json
 from pmab_jax.policies.base import Policy
 from pmab_jax.policies.baselines.discounted_ucb import DiscountedUCB
 from pmab_jax.policies.baselines.epsilon_greedy import EpsilonGreedy
@@ -23,6 +24,7 @@ from pmab_jax.policies.paper.sequential_elimination import SequentialElimination
 from pmab_jax.policies.paper.two_stage import TwoStage
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 
+LONGEST_LABEL = 200
 POLICIES: dict[str, type[Policy]] = {
     "two-stage": TwoStage,
     "seasonal-thompson": SeasonalThompson,
@@ -44,8 +46,10 @@ POLICIES: dict[str, type[Policy]] = {
 }
 
 
-def policy_class(name: Any) -> type[Policy]:
-    """The class called `name`; case and hyphens do not matter."""
+def policy_class(name: object) -> type[Policy]:
+    """The class called `name`, whatever its case and hyphens, or a user's own as "module:Class"."""
+    if ":" in str(name):
+        return import_class(str(name), Policy)
     wanted = str(name).lower().replace("-", "").replace("_", "")
     for known, cls in POLICIES.items():
         if wanted == known.replace("-", ""):
@@ -53,19 +57,12 @@ def policy_class(name: Any) -> type[Policy]:
     raise unknown_name("policy", name, POLICIES)
 
 
-def field_names(policy: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(policy)]
+def build_policy(name: object, arguments: Mapping[str, object]) -> Policy:
+    return build(policy_class(name), str(name), arguments)
 
 
-def build_policy(name: Any, arguments: Mapping[str, Any]) -> Policy:
-    cls = policy_class(name)
-    for argument in arguments:
-        if argument not in field_names(cls):
-            raise unknown_name(f"parameter of {name}", argument, field_names(cls))
-    for field in dataclasses.fields(cls):
-        if field.default is dataclasses.MISSING and field.name not in arguments:
-            raise ValueError(f"The policy {name} must be told its {field.name}.")
-    return cls(**arguments)
+def is_built_in(policy: Policy) -> bool:
+    return type(policy) in POLICIES.values()
 
 
 def policy_name(policy: Policy) -> str:
@@ -74,28 +71,38 @@ def policy_name(policy: Policy) -> str:
     return next(names, type(policy).__qualname__)
 
 
-def given_arguments(policy: Policy) -> dict[str, Any]:
-    """The fields that differ from their defaults, as plain Python values.
+def given_arguments(policy: Policy) -> dict[str, Json]:
+    """The fields' contents. A built-in policy's defaults are left out, so that it can gain fields.
 
-    Leaving defaults out keeps stored descriptions valid when a policy gains a field.
+    A user's are not, since their defaults may be edited.
     """
-    plain = {name: plain_value(getattr(policy, name)) for name in field_names(policy)}
-    defaults = {field.name: plain_value(field.default) for field in dataclasses.fields(policy)}
-    return {name: value for name, value in plain.items() if value != defaults[name]}
+    given = {name: content(getattr(policy, name)) for name in field_names(policy)}
+    if not is_built_in(policy):
+        return given
+    fields = (f for f in dataclasses.fields(policy) if f.default is not dataclasses.MISSING)
+    defaults = {field.name: content(field.default) for field in fields}
+    return {name: value for name, value in given.items() if (name, value) not in defaults.items()}
 
 
 def policy_label(policy: Policy) -> str:
-    arguments = ", ".join(f"{name}={value}" for name, value in given_arguments(policy).items())
-    return f"{policy_name(policy)}({arguments})" if arguments else policy_name(policy)
+    arguments = [
+        f"{field.name}={label(value)}"
+        for field in dataclasses.fields(policy)
+        if label(value := getattr(policy, field.name)) != label(field.default)
+    ]
+    return f"{policy_name(policy)}({', '.join(arguments)})" if arguments else policy_name(policy)
 
 
-def plain_value(value: Any) -> Any:
+def label(value: object) -> str:
+    """Short text for a value. Where it must leave something out, a digest tells values apart."""
     if isinstance(value, Policy):
         return policy_label(value)
-    if callable(value):
-        return getattr(value, "__qualname__", type(value).__qualname__)
-    if isinstance(value, list | tuple):
-        return [plain_value(item) for item in value]
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    return plain_value(np.asarray(value).tolist()) if hasattr(value, "dtype") else value
+    name = getattr(value, "__qualname__", type(value).__name__)
+    if callable(value) and "<" not in name and hasattr(value, "__qualname__"):
+        return name
+    try:
+        described = content(value)
+    except UnidentifiableError:
+        return name
+    is_short = len(str(described)) <= LONGEST_LABEL and not callable(value)
+    return str(described) if is_short else f"{name} {digest(described)[:8]}"

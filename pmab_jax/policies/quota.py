@@ -3,12 +3,15 @@
 Between two such moments the choices repeat, so an engine can take many steps at once, or leap.
 """
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import floats, ints, one_hot
+from pmab_jax.core.pytree import overrides
+from pmab_jax.core.types import Arm, Key, Periods, Reward, Step, Tree
 from pmab_jax.policies.base import Policy, Problem
 
 
@@ -16,32 +19,35 @@ class Schedule(Protocol):
     """A pytree that says which arm is pulled at any step, until the next cell fills."""
 
     @property
-    def periods(self) -> Array:
-        """[K] periods with whose least common multiple the choices repeat."""
+    def periods(self) -> Periods:
+        """Periods with whose least common multiple the choices repeat."""
 
     @property
-    def room(self) -> Array:
-        """[cells] pulls until each is full; at least 1."""
+    def room(self) -> Int[Array, " cells"]:
+        """Pulls until each cell is full; at least 1."""
 
     @property
-    def anchors(self) -> Array:
-        """[cells] values near each one's rewards. Sums are kept from these, for accuracy."""
+    def anchors(self) -> Float[Array, " cells"]:
+        """A value near each cell's rewards, or 0. Summing offsets from it keeps float32 accurate."""
 
-    def choose(self, steps: Array) -> tuple[Array, Array]:
-        """The arm, and the cell that takes its reward, at each of the steps [W]."""
+    def choose(self, steps: Int[Array, " W"]) -> tuple[Int[Array, " W"], Int[Array, " W"]]:
+        """The arm, and the cell that takes its reward, at each of the steps."""
 
-    def absorb(self, pulls: Array, sums: Array) -> Self:
-        """Add `pulls` [cells] rewards, whose offsets from the anchors add up to `sums`."""
+    def absorb(self, pulls: Int[Array, " cells"], sums: Float[Array, " cells"]) -> Self:
+        """Add `pulls` rewards, whose offsets from the anchors add up to `sums`."""
 
 
 class QuotaState(NamedTuple):
     problem: Problem
-    samples: Array  # [K, n] rewards of the opening
-    schedule: Any
+    samples: Float[Array, "K n"]  # the opening's rewards
+    schedule: Tree
 
 
 class QuotaPolicy(Policy):
-    """An opening that pulls each arm n times in a row, then a `Schedule`."""
+    """An opening that pulls each arm n times in a row, then a `Schedule`. Such a policy can leap.
+
+    A subclass defines `schedule`, and leaves `init`, `select` and `update` as they are.
+    """
 
     def opening_pulls(self, problem: Problem) -> int:
         """n, which may be 0."""
@@ -51,25 +57,50 @@ class QuotaPolicy(Policy):
         """A bound on the schedule's periods. It has this many cells an arm."""
         return 1
 
-    def schedule(self, problem: Problem, samples: Array) -> Schedule:
-        """The schedule that follows the opening's rewards [K, n]."""
-        raise NotImplementedError
+    def schedule(self, problem: Problem, samples: Float[Array, "K n"]) -> Schedule:
+        """The schedule that follows the opening's rewards."""
+        raise NotImplementedError(f"{type(self).__name__} must define schedule(problem, samples).")
 
-    def reported_periods(self, schedule: Any) -> Array:
+    def cell_of(self, schedule: Tree, t: Step, arm: Arm) -> Int[Array, ""]:
+        """The cell that takes the reward of pulling `arm` at step t.
+
+        By default it is the one chosen for that step, which is right only if no reward is late.
+        """
+        return schedule.choose(ints(t)[None])[1][0]
+
+    def check_delay(self, delay: int) -> None:
+        if not overrides(self, QuotaPolicy, "cell_of"):
+            raise ValueError(
+                f"{type(self).__name__} cannot bear a delay: it would go on pulling for a quota "
+                "that late rewards have already met. Use delay=0, or another policy."
+            )
+
+    def check_clock(self) -> None:
+        raise ValueError(
+            f"{type(self).__name__} follows a schedule of one pull a step, so it cannot choose and "
+            "observe on a clock: use select and update, or a policy such as PhaseThompson."
+        )
+
+    def with_another_arm(self, period: int | None) -> Policy:
+        raise ValueError(
+            f"{type(self).__name__} has a schedule for its arms, and cannot take another."
+        )
+
+    def reported_periods(self, schedule: Tree) -> Periods:
         return schedule.periods
 
     def init(self, problem: Problem) -> QuotaState:
         samples = jnp.zeros((problem.arms, self.opening_pulls(problem)), jnp.float32)
         return QuotaState(problem, samples, self.schedule(problem, samples))
 
-    def select(self, state: QuotaState, t: Array, key: Array) -> Array:
+    def select(self, state: QuotaState, t: Step, key: Key) -> Arm:
         scheduled = state.schedule.choose(ints(t)[None])[0][0]
         return jnp.where(t < state.samples.size, t // max(state.samples.shape[1], 1), scheduled)
 
-    def update(self, state: QuotaState, t: Array, arm: Array, reward: Array) -> QuotaState:
+    def update(self, state: QuotaState, t: Step, arm: Arm, reward: Reward) -> QuotaState:
         def follow_schedule() -> QuotaState:
             schedule = state.schedule
-            pulled = one_hot(schedule.choose(ints(t)[None])[1][0], len(schedule.room))
+            pulled = one_hot(self.cell_of(schedule, t, arm), len(schedule.room))
             offsets = jnp.where(pulled, floats(reward) - schedule.anchors, 0)
             return state._replace(schedule=schedule.absorb(ints(pulled), offsets))
 
@@ -86,5 +117,5 @@ class QuotaPolicy(Policy):
             return follow_schedule()
         return lax.cond(t < state.samples.size, open_further, follow_schedule)
 
-    def estimated_periods(self, state: QuotaState) -> Array:
+    def estimated_periods(self, state: QuotaState) -> Periods:
         return self.reported_periods(state.schedule)

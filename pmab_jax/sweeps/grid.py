@@ -1,147 +1,112 @@
-"""From a grid or a list of points to the simulations that they stand for."""
+"""A grid or a list of points, and how its points are labelled and told apart."""
 
-import hashlib
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from pmab_jax.bandits import PeriodicBandit, ReplayBandit
-from pmab_jax.core.arrays import host_floats
-from pmab_jax.core.checks import NON_NEGATIVE, unknown_name
-from pmab_jax.engine.plan import Request, prepare
-from pmab_jax.policies.base import Policy, standardised
-from pmab_jax.policies.catalogue import (
-    field_names,
-    given_arguments,
-    plain_value,
-    policy_label,
-    policy_name,
-)
+from pmab_jax.bandits import Bandit
+from pmab_jax.core.identity import digest
+from pmab_jax.core.types import Data, Json
+from pmab_jax.policies.catalogue import label
 
 MOST_POINTS = 1_000_000
-BANDIT_KEYS = ("bandit", "bandit.sigma", "bandit.noise", "bandit.means")
 
-Point = dict[str, Any]
+Point = dict[str, Data]
+GridLike = Mapping[str, Data] | Sequence[Mapping[str, Data]]
 
 
 class Grid(NamedTuple):
-    """Points in row-major order, and how to label them in a Dataset."""
+    """Axes by name, or a list of points; of the values themselves, or of their descriptions.
 
-    points: list[Point]
-    dims: tuple[str, ...]
-    shape: tuple[int, ...]
-    coords: dict[str, tuple[str, np.ndarray]]
-    description: Any  # plain values, for JSON
+    `labels` has, for each name, one label for each value on its axis or for each listed point.
+    It has None for bandits, which are numbered.
+    """
+
+    values: dict[str, list[Data]] | list[Point]
+    labels: dict[str, list[Json] | None]
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.values) if isinstance(self.values, dict) else ("point",)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        is_product = isinstance(self.values, dict)
+        return tuple(map(len, self.values.values())) if is_product else (len(self.values),)  # type: ignore[union-attr]
+
+    def points(self) -> list[Point]:
+        """In row-major order."""
+        if not isinstance(self.values, dict):
+            return self.values
+        rows = itertools.product(*self.values.values())
+        return [dict(zip(self.values, row, strict=True)) for row in rows]
+
+    def coords(self) -> dict[str, tuple[str, np.ndarray]]:
+        sizes, coords = dict(zip(self.dims, self.shape, strict=True)), {}
+        for name, labels in self.labels.items():
+            dim = name if isinstance(self.values, dict) else "point"
+            coords[name] = (dim, np.arange(sizes[dim]) if labels is None else _as_array(labels))
+        return (
+            coords
+            if isinstance(self.values, dict)
+            else coords | {"point": ("point", np.arange(*self.shape))}
+        )
+
+    def map(self, function: Callable[[Data], Data]) -> "Grid":
+        if isinstance(self.values, dict):
+            return self._replace(values={k: list(map(function, v)) for k, v in self.values.items()})
+        return self._replace(values=[{k: function(v) for k, v in p.items()} for p in self.values])
+
+    def keys(self) -> list[str]:
+        """For a grid of descriptions, each point's name. It does not depend on the other points."""
+        points = self.map(lambda description: digest(description)[:24]).points()
+        return [digest(sorted(point.items()))[:24] for point in points]
+
+    def union(self, older: "Grid") -> "Grid":
+        """For grids of descriptions with the same dimensions, one that has the points of both."""
+        if set(self.keys()) < set(older.keys()):
+            return older
+        values: Data = self.values
+        if not isinstance(values, dict):
+            extra = _absent(older.keys(), self.keys())
+            labels = {
+                name: _joined(self.labels, older.labels, name, len(values), extra)
+                for name in self.labels | older.labels
+            }
+            return Grid(values + [older.values[i] for i in extra], labels)  # type: ignore[index]
+        merged = Grid({}, {})
+        for name, own in values.items():
+            old = older.values[name]
+            extra = _absent(list(map(digest, old)), list(map(digest, own)))
+            merged.values[name] = own + [old[i] for i in extra]
+            merged.labels[name] = _joined(self.labels, older.labels, name, len(own), extra)
+        return merged
 
 
-def expand(grid: Any) -> Grid:
-    """The points of a mapping from names to values, or of a list of mappings."""
+def expand(grid: GridLike) -> Grid:
+    """The grid that a mapping from names to values, or a list of mappings, stands for."""
     if isinstance(grid, Mapping):
         axes = {name: _axis(name, values) for name, values in grid.items()}
-        shape = tuple(len(values) for values, _ in axes.values())
-        if math.prod(shape) > MOST_POINTS:
-            raise ValueError(f"The grid has {math.prod(shape):,} points; the most is 1,000,000.")
-        rows = itertools.product(*(values for values, _ in axes.values()))
-        return Grid(
-            [dict(zip(axes, row, strict=True)) for row in rows],
-            tuple(axes),
-            shape,
-            {name: (name, labels) for name, (_, labels) in axes.items()},
-            {name: describe(values) for name, (values, _) in axes.items()},
-        )
+        count = math.prod(len(values) for values, _ in axes.values())
+        if count > MOST_POINTS:
+            raise ValueError(f"The grid has {count:,} points; the most is 1,000,000.")
+        return Grid({k: v[0] for k, v in axes.items()}, {k: v[1] for k, v in axes.items()})
     if not isinstance(grid, Sequence) or not grid or not all(isinstance(p, Mapping) for p in grid):
         raise ValueError('grid must be like {"H": [1, 2]}, or a list of points like [{"H": 1}].')
     names = dict.fromkeys(name for point in grid for name in point)
-    coords = {name: ("point", _labels([point.get(name) for point in grid])) for name in names}
-    coords["point"] = ("point", np.arange(len(grid)))
-    return Grid([dict(point) for point in grid], ("point",), (len(grid),), coords, describe(grid))
+    labels = {name: _labels([point.get(name) for point in grid]) for name in names}
+    return Grid([dict(point) for point in grid], labels)
 
 
-def check_keys(grid: Grid, known: Sequence[str]) -> None:
-    for name in grid.coords:
-        if name not in known and (name, grid.dims) != ("point", ("point",)):
-            raise unknown_name("parameter", name, [k for k in known if "policy." not in k])
-    for point in grid.points:
-        if not isinstance(point.get("bandit"), PeriodicBandit | ReplayBandit | None):
-            raise ValueError(f'The values of "bandit" must be bandits; got {point["bandit"]!r}.')
-
-
-def check_sweep_keys(policy: Policy, grid: Grid) -> None:
-    """Every name must mean something to the bandit, or to some policy of the sweep."""
-    policies = {id(p): p for p in (point.get("policy", policy) for point in grid.points)}
-    names = [name for p in policies.values() for name in field_names(standardised(p))]
-    prefixed = (f"policy.{name}" for name in names)
-    check_keys(grid, [*names, *prefixed, *BANDIT_KEYS, "policy", "horizon"])
-
-
-def request_at(
-    bandit: Any, policy: Policy, horizon: int, runs: int, engine: str, point: Point
-) -> Request:
-    """The checked simulation at a point; a ValueError says why there is none."""
-    bandit, policy = bandit_at(bandit, point), _policy_at(policy, point)
-    return prepare(bandit, policy, point.get("horizon", horizon), runs, engine, False)
-
-
-def _policy_at(policy: Policy, point: Point) -> Policy:
-    """A parameter applies to the policies that have it, and leaves the others as they are."""
-    policy = point.get("policy", policy)
-    changes = {name.removeprefix("policy."): value for name, value in point.items()}
-    changes = {name: value for name, value in changes.items() if name in field_names(policy)}
-    return policy.replace(**changes) if changes else policy
-
-
-def bandit_at(bandit: Any, point: Point) -> Any:
-    bandit = point.get("bandit", bandit)
-    if "bandit.means" in point or "bandit.noise" in point:
-        if not isinstance(bandit, PeriodicBandit):
-            raise ValueError("Only a PeriodicBandit has means and a kind of noise to vary.")
-        noise = point.get("bandit.noise", bandit.noise)
-        if "bandit.means" in point:
-            bandit = PeriodicBandit.from_means(point["bandit.means"], bandit.sigma, noise)
-        bandit = bandit.replace(noise=noise)
-    if "bandit.sigma" in point:
-        NON_NEGATIVE.check("bandit.sigma", point["bandit.sigma"])
-        sigma = host_floats(point["bandit.sigma"]) + np.zeros(np.shape(bandit.sigma), np.float32)
-        bandit = bandit.replace(sigma=sigma)
-    return bandit
-
-
-def describe(value: Any) -> Any:
-    """Plain data that tells `value` from any other. Long arrays stand as their digests."""
-    if isinstance(value, Policy):
-        return {"name": policy_name(value), **given_arguments(value)}
-    if isinstance(value, PeriodicBandit):
-        arrays = {"means": value.means, "sigma": value.sigma, "periods": value.cycle_lengths}
-        return {"noise": value.noise, **jax.tree.map(_describe_array, arrays)}
-    if isinstance(value, ReplayBandit):
-        return jax.tree.map(_describe_array, {"rewards": value.rewards, "sigma": value.sigma})
-    if isinstance(value, Mapping):
-        return {str(name): describe(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [describe(item) for item in value]
-    return plain_value(value)
-
-
-def _describe_array(array: Any) -> Any:
-    array = np.asarray(array, "<f4")
-    if array.size <= 1000:
-        return array.tolist()
-    return {"shape": list(array.shape), "sha256": hashlib.sha256(array.tobytes()).hexdigest()}
-
-
-def _axis(name: str, values: Any) -> tuple[list[Any], np.ndarray]:
+def _axis(name: str, values: Data) -> tuple[list[Data], list[Json] | None]:
     """An axis's values and labels. A mapping gives its own labels."""
     if isinstance(values, Mapping) and values:
-        return list(values.values()), np.array([str(label) for label in values], object)
-    if isinstance(values, PeriodicBandit) and values.instances:
-        batch = values
-        values = [
-            jax.tree.map(lambda x, i=i: np.asarray(x)[i], batch) for i in range(len(batch.means))
-        ]
+        return list(values.values()), [str(text) for text in values]
+    if isinstance(values, Bandit) and values.instances:
+        values = [values.instance(i) for i in range(values.instances)]
     is_list = isinstance(values, list | tuple | range) or np.ndim(values) > 0
     if not is_list or len(values) == 0:
         raise ValueError(f"The grid's {name!r} must list one or more values; got {values!r}.")
@@ -149,12 +114,30 @@ def _axis(name: str, values: Any) -> tuple[list[Any], np.ndarray]:
     return values, _labels(values)
 
 
-def _labels(values: list[Any]) -> np.ndarray:
-    if any(isinstance(value, PeriodicBandit | ReplayBandit) for value in values):
-        return np.arange(len(values))
-    if all(value is None or np.asarray(value, object).ndim == 0 for value in values):
-        numbers = np.array([np.nan if value is None else value for value in values])
-        if numbers.dtype.kind in "iuf":
-            return numbers
-    texts = (policy_label(v) if isinstance(v, Policy) else str(plain_value(v)) for v in values)
-    return np.array(list(texts), object)
+def _labels(values: list[Data]) -> list[Json] | None:
+    if any(isinstance(value, Bandit) for value in values):
+        return None
+    plain = [x.item() if getattr(x, "shape", None) == () else x for x in values]
+    if all(x is None or type(x) in (int, float) for x in plain):
+        return plain
+    return [label(value) for value in plain]
+
+
+def _as_array(labels: list[Json]) -> np.ndarray:
+    if any(isinstance(text, str) for text in labels):
+        return np.array([str(text) for text in labels], object)
+    return np.array([np.nan if number is None else number for number in labels])
+
+
+def _absent(old: list[str], new: list[str]) -> list[int]:
+    present = set(new)
+    return [number for number, name in enumerate(old) if name not in present]
+
+
+def _joined(new: Json, old: Json, name: str, count: int, extra: list[int]) -> list[Json] | None:
+    own = new.get(name, [None] * count)
+    if own is None or not extra:
+        return own
+    return own + [
+        None if name not in old else i if old[name] is None else old[name][i] for i in extra
+    ]

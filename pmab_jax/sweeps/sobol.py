@@ -1,22 +1,28 @@
 """Variance-based sensitivity of regret or identification to the policy's parameters."""
 
-import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pmab_jax.bandits import Bandit, PeriodicBandit
+from pmab_jax.bandits import Bandit
+from pmab_jax.bandits.periodic import true_periods
 from pmab_jax.core.checks import unknown_name, whole_number
+from pmab_jax.core.intervals import independent
 from pmab_jax.core.pytree import domains
+from pmab_jax.core.types import Data, FilePath
 from pmab_jax.policies.base import Policy
-from pmab_jax.sweeps.grid import check_sweep_keys, describe, expand, request_at
+from pmab_jax.sweeps.description import describe_each
+from pmab_jax.sweeps.executors import Executor
+from pmab_jax.sweeps.grid import Point, expand
+from pmab_jax.sweeps.points import Planner
 from pmab_jax.sweeps.sweep import sweep
 
 if TYPE_CHECKING:
     import xarray as xr
 
 OUTPUTS = ("regret", "log_regret", "identified")
+RESAMPLES = 999
 
 
 def sobol_indices(
@@ -24,19 +30,19 @@ def sobol_indices(
     policy: Policy,
     horizon: int,
     runs: int,
-    ranges: Mapping[str, Any],
+    ranges: Mapping[str, Data],
     *,
     samples: int = 128,
     output: str = "regret",
     seed: int = 0,
-    out: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    out: FilePath | None = None,
+    executor: Executor = None,
     progress: bool | None = None,
 ) -> "xr.Dataset":
     """First-order and total Sobol indices, with 95% bootstrap intervals.
 
-    It sweeps `samples * (parameters + 2)` points. The intervals cover the choice of points; every
-    point has the same `runs` draws of noise.
+    It sweeps `samples * (parameters + 2)` points. The intervals cover the choice of points, and
+    of the runs, or over a batch of instances, of the instances.
 
     Args:
         ranges: for each name that `sweep` knows, a tuple (low, high) or a list of levels. A range
@@ -64,48 +70,57 @@ def sobol_indices(
     design = np.concatenate([a, b, *mixed])
     columns = [_values(n, ranges[n], unit, policy) for n, unit in zip(names, design.T, strict=True)]
     points = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
-    check_sweep_keys(policy, expand(points))
-    if output == "identified" and not isinstance(bandit, PeriodicBandit):
-        raise ValueError("Only a PeriodicBandit has true periods to identify.")
-    for point in points:
-        _check_point(bandit, policy, horizon, runs, point)
+    planner = Planner(bandit, policy, horizon, runs, "auto")
+    planner.check_names(expand(points))
+    bandits = [_checked_bandit(planner, point) for point in points]
+    truths = _true_periods(bandits) if output == "identified" else None
 
-    options: dict[str, Any] = {"seed": seed, "out": out, "executor": executor, "progress": progress}
-    data = sweep(bandit, policy, horizon, runs, points, **options)
-    results = _output(data, bandit, output).reshape(len(names) + 2, samples)
-    if np.ptp(results) == 0:
+    options: dict[str, Data] = {
+        "seed": seed,
+        "out": out,
+        "executor": executor,
+        "progress": progress,
+    }
+    data = sweep(bandit, policy, horizon, runs, points, curves=False, **options)
+    by_run = data.regret.values if truths is None else _identified(data, truths)
+    units = independent(by_run.T.astype(np.float64), bandit.instances)
+
+    def outputs(chosen: np.ndarray) -> np.ndarray:
+        means = np.bincount(chosen, minlength=len(units)) @ units / len(units)
+        return (np.log(means + 1e-9) if output == "log_regret" else means).reshape(-1, samples)
+
+    everything = np.arange(samples), np.arange(len(units))
+    if np.ptp(outputs(everything[1])) == 0:
         raise ValueError(f"The {output} is the same at every point: widen the ranges.")
 
-    def indices(rows: np.ndarray) -> np.ndarray:
-        drawn = results[:, None, rows]
+    def indices(rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        drawn = outputs(chosen)[:, None, rows]
         evaluations = {"f_A": drawn[0], "f_B": drawn[1], "f_AB": drawn[2:]}
         with np.errstate(divide="ignore", invalid="ignore"):
             found = stats.sobol_indices(func=evaluations, n=samples)
         return np.stack([found.first_order, found.total_order])
 
-    everything = np.arange(samples)
-    interval = stats.bootstrap(
-        (everything,), indices, n_resamples=999, method="percentile", vectorized=False, rng=random
-    ).confidence_interval
+    resampled = [indices(*(random.choice(x, len(x)) for x in everything)) for _ in range(RESAMPLES)]
+    low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
     variables = {
         order + suffix: ("parameter", values[i])
         for i, order in enumerate(("first_order", "total_order"))
         for suffix, values in (
-            ("", indices(everything)),
-            ("_low", interval.low),
-            ("_high", interval.high),
+            ("", indices(*everything)),
+            ("_low", low),
+            ("_high", high),
         )
     }
     attributes = {
         **data.attrs,
         "output": output,
-        "ranges": str(describe(ranges)),
+        "ranges": str(describe_each(ranges, strict=False)),
         "samples": samples,
     }
     return xr.Dataset(variables, {"parameter": names}, attributes)
 
 
-def _values(name: str, extent: Any, unit: np.ndarray, policy: Policy) -> list[Any]:
+def _values(name: str, extent: Data, unit: np.ndarray, policy: Policy) -> list[Data]:
     if isinstance(extent, list) and extent:
         return [extent[i] for i in (unit * len(extent)).astype(int)]
     is_pair = isinstance(extent, tuple) and len(extent) == 2
@@ -120,16 +135,24 @@ def _values(name: str, extent: Any, unit: np.ndarray, policy: Policy) -> list[An
     return (low * (high / low) ** unit if is_wide else low + unit * (high - low)).tolist()
 
 
-def _check_point(bandit: Bandit, policy: Policy, horizon: int, runs: int, point: Any) -> None:
+def _checked_bandit(planner: Planner, point: Point) -> Bandit:
     try:
-        request_at(bandit, policy, horizon, runs, "auto", point)
+        return planner.request_at(point).bandit
     except ValueError as error:
         raise ValueError(f"The ranges reach the invalid point {point}. {error}") from None
 
 
-def _output(data: "xr.Dataset", bandit: Any, output: str) -> np.ndarray:
-    if output != "identified":
-        regret = data.regret.values.mean(axis=1, dtype=np.float64)
-        return np.log(regret + 1e-9) if output == "log_regret" else regret
-    truth = np.resize(np.asarray(bandit.minimal_periods()), data.periods.shape[1:])
-    return (data.periods.values == truth[None]).all(axis=2).mean(axis=1)
+def _true_periods(bandits: list[Bandit]) -> list[np.ndarray]:
+    """Each point's [instances, K] periods. The ranges may vary the bandit, and so its periods."""
+    distinct = {id(bandit): bandit for bandit in bandits}
+    found = {
+        name: np.atleast_2d(true_periods(bandit, 'output="identified"'))
+        for name, bandit in distinct.items()
+    }
+    return [found[id(bandit)] for bandit in bandits]
+
+
+def _identified(data: "xr.Dataset", truths: list[np.ndarray]) -> np.ndarray:
+    estimates = data.get("estimated_periods", data.periods).values
+    pairs = ((x[:, : truth.shape[1]], truth) for x, truth in zip(estimates, truths, strict=True))
+    return np.array([(x == np.resize(truth, x.shape)).all(axis=1) for x, truth in pairs])

@@ -1,15 +1,18 @@
 """Reading a sweep from a TOML file."""
 
+import re
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from pmab_jax.bandits import PeriodicBandit, ReplayBandit, families
+from pmab_jax.bandits import Bandit, HarmonicBandit, PeriodicBandit, ReplayBandit, families
 from pmab_jax.core.checks import POSITIVE, REAL, unknown_name, whole_number
+from pmab_jax.core.importing import build, import_class
+from pmab_jax.core.streams import seed_key
+from pmab_jax.core.types import Data
 from pmab_jax.files.tables import OPTIONS, read_table
 from pmab_jax.files.text import decode
 from pmab_jax.policies.base import Policy
@@ -19,7 +22,7 @@ FORMAT_VERSION = 1
 MOST_BYTES = 10_000_000
 _COMMON = ("version", "kind", "runs", "seed", "bandit")
 _KEYS = {
-    "regret": (*_COMMON, "horizon", "engine", "policy", "grid", "points"),
+    "regret": (*_COMMON, "horizon", "engine", "delay", "curves", "policy", "grid", "points"),
     "identification": (*_COMMON, "n", "grid", "points"),
     "sobol": (*_COMMON, "horizon", "policy", "ranges", "samples", "output"),
 }
@@ -27,15 +30,21 @@ _FAMILIES = {
     "uniform-phases": families.uniform_phases,
     "sinusoids": families.sinusoids,
     "hard": families.hard,
+    "harmonic": families.harmonic,
 }
 _TABLE_OPTIONS = ("columns", *OPTIONS)
+_BANDIT_KEYS = (
+    *("means", "levels", "waves", "family", "file", "class"),
+    *("sigma", "noise", "arms", "periods", "instances", "seed"),
+    *_TABLE_OPTIONS,
+)
 
 
 class Specification(NamedTuple):
     """The kind of study, the arguments of its function, and what the table reader had to say."""
 
     kind: str
-    arguments: dict[str, Any]
+    arguments: dict[str, Data]
     notes: list[str]
 
 
@@ -54,15 +63,15 @@ def read_specification(path: Path) -> Specification:
     if isinstance(bandit, ReplayBandit):
         document.setdefault("horizon", len(bandit.rewards))
     _require(document, size)
-    plain = ("runs", "seed", size, "engine", "samples", "output")
+    plain = ("runs", "seed", size, "engine", "delay", "curves", "samples", "output")
     arguments = {"bandit": bandit, **{name: document[name] for name in plain if name in document}}
     if kind != "identification":
         arguments["policy"] = _policy(document.get("policy", "two-stage"))
 
-    def value_of(name: str, value: Any) -> Any:
+    def value_of(name: str, value: Data) -> Data:
         if name == "bandit":
             return _bandit(_table({name: value}, name), path.parent, document.get("horizon"), notes)
-        if name != "policy" and name != "bandit.noise" and isinstance(value, str):
+        if name != "policy" and isinstance(value, str) and _is_number(value):
             raise ValueError(f"{name} has the text {value!r}: write numbers without quotes.")
         return _policy(value) if name == "policy" else value
 
@@ -82,7 +91,11 @@ def read_specification(path: Path) -> Specification:
     return Specification(kind, arguments, notes)
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"\s*[-+]?[\d.,_]+(e[-+]?\d+)?\s*", text, re.IGNORECASE))
+
+
+def _parse(path: Path) -> dict[str, Data]:
     if not path.is_file():
         raise ValueError(f"{path} is not a file: give the path of a TOML specification.")
     if path.stat().st_size > MOST_BYTES:
@@ -110,25 +123,25 @@ def _check_keys(kind: str, table: Iterable[str], known: Iterable[str]) -> None:
             raise unknown_name(kind, name, known)
 
 
-def _require(table: dict[str, Any], *names: str) -> None:
+def _require(table: dict[str, Data], *names: str) -> None:
     for name in names:
         if name not in table:
             raise ValueError(f"The specification lacks {name!r}: add it.")
 
 
-def _table(document: dict[str, Any], name: str) -> dict[str, Any]:
+def _table(document: dict[str, Data], name: str) -> dict[str, Data]:
     table = document.get(name, {})
     if not isinstance(table, dict):
         raise ValueError(f"{name} must be a table, under a line [{name}]; got {table!r}.")
     return dict(table)
 
 
-def _flattened(table: dict[str, Any]) -> dict[str, Any]:
+def _flattened(table: dict[str, Data]) -> dict[str, Data]:
     """TOML reads an unquoted bandit.sigma as a table within a table."""
-    flat: dict[str, Any] = {}
+    flat: dict[str, Data] = {}
     for name, value in table.items():
         is_dotted = name in ("bandit", "policy") and isinstance(value, dict)
-        is_whole = is_dotted and value.keys() & {"name", "family", "file"}
+        is_whole = is_dotted and value.keys() & {"name", "family", "file", "class"}
         is_whole = is_whole or (
             is_dotted and {"means", "sigma"} <= value.keys() and np.ndim(value["sigma"]) == 0
         )
@@ -140,7 +153,7 @@ def _flattened(table: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _axis(name: str, axis: Any) -> list[Any]:
+def _axis(name: str, axis: Data) -> list[Data]:
     if not isinstance(axis, dict) or name in ("policy", "bandit"):
         return axis if isinstance(axis, list) else [axis]
     _check_keys(f"setting of the axis {name}", axis, ("from", "to", "count", "log"))
@@ -149,12 +162,12 @@ def _axis(name: str, axis: Any) -> list[Any]:
         (POSITIVE if axis.get("log") else REAL).check(f"{name}.{end}", axis[end])
     count = whole_number(f"{name}.count", axis["count"], high=100_000)
     values = (np.geomspace if axis.get("log") else np.linspace)(axis["from"], axis["to"], count)
-    if name in ("g", "n", "horizon", "max_period", "window", "pulls"):
+    if name in ("g", "n", "horizon", "max_period", "window", "pulls", "delay"):
         return list(dict.fromkeys(values.round().astype(int).tolist()))
     return [float(f"{value:.12g}") for value in values]
 
 
-def _range(name: str, extent: Any) -> Any:
+def _range(name: str, extent: Data) -> Data:
     if not isinstance(extent, dict):
         return extent
     _check_keys(f"setting of the range {name}", extent, ("from", "to"))
@@ -162,34 +175,59 @@ def _range(name: str, extent: Any) -> Any:
     return extent["from"], extent["to"]
 
 
-def _policy(value: Any) -> Policy:
+def _policy(value: Data) -> Policy:
     arguments = dict(value) if isinstance(value, dict) else {"name": value}
     return build_policy(arguments.pop("name", "two-stage"), arguments)
 
 
-def _bandit(table: dict[str, Any], folder: Path, horizon: Any, notes: list[str]) -> Any:
-    known = ("means", "family", "file", "sigma", "noise", "periods", "instances", "seed")
-    _check_keys("setting of [bandit]", table, (*known, *_TABLE_OPTIONS))
+def _bandit(table: dict[str, Data], folder: Path, horizon: Data, notes: list[str]) -> Bandit:
+    if "class" in table:
+        name = str(table.pop("class"))
+        cls = import_class(name, Bandit)
+        return build(cls, name, {k: _as_field(cls, k, value) for k, value in table.items()})
+    _check_keys("setting of [bandit]", table, _BANDIT_KEYS)
+    noise = table.get("noise", "gaussian")
     if "file" in table:
-        _check_keys("setting of a bandit from a file", table, ("file", "sigma", *_TABLE_OPTIONS))
+        known = ("file", "sigma", "noise", *_TABLE_OPTIONS)
+        _check_keys("setting of a bandit from a file", table, known)
         options = {name: table[name] for name in _TABLE_OPTIONS if name in table}
         data = read_table(folder / str(table["file"]), **options)
+        notes += data.notes
+        if "noise" in table:
+            _require(table, "sigma")
+            return ReplayBandit.from_means(data.rewards, table["sigma"], noise)
         bandit = ReplayBandit.from_array(data.rewards, table.get("sigma"))
-        notes += [*data.notes, *[f"Estimated sigma: {bandit.sigma:.4g}."] * bandit.sigma_estimated]
+        notes += [f"Estimated sigma: {bandit.sigma:.4g}."] * bandit.sigma_estimated
         return bandit
-    noise = table.get("noise", "gaussian")
-    if "family" not in table:
-        _check_keys("setting of a bandit with means", table, ("means", "sigma", "noise"))
-        _require(table, "means", "sigma")
-        return PeriodicBandit.from_means(table["means"], table["sigma"], noise)
-    _check_keys("setting of a family", table, ("family", *known[3:]))
-    _require(table, "periods", "sigma")
+    if "family" in table:
+        return _family(table, horizon)
+    parts = ("levels", "waves") if table.keys() & {"levels", "waves"} else ("means",)
+    _check_keys(f"setting of a bandit with {parts[-1]}", table, (*parts, "sigma", "noise"))
+    _require(table, *parts, "sigma")
+    make: Data = PeriodicBandit.from_means if "means" in table else HarmonicBandit.from_waves
+    return make(*(table[name] for name in (*parts, "sigma")), noise)
+
+
+def _family(table: dict[str, Data], horizon: Data) -> Bandit:
     family = str(table["family"]).replace("_", "-")
     if family not in _FAMILIES:
         raise unknown_name("family", family, _FAMILIES)
-    key = jax.random.key(whole_number("bandit.seed", table.get("seed", 0), 0, 2**32 - 1))
-    extra = {"horizon": horizon} if family == "hard" else {"noise": noise}
-    generate: Any = _FAMILIES[family]
-    return generate(
-        key, table["periods"], sigma=table["sigma"], instances=table.get("instances"), **extra
+    shape = ("arms", "periods", "waves") if family == "harmonic" else ("periods",)
+    _check_keys(
+        "setting of a family", table, ("family", "sigma", "noise", *shape, "instances", "seed")
     )
+    _require(table, shape[0], "sigma")
+    if family == "hard" and table.get("noise", "gaussian") != "gaussian":
+        raise ValueError("The hard family has Gaussian noise only: leave out noise.")
+    key = seed_key(whole_number("bandit.seed", table.get("seed", 0), 0, 2**32 - 1))
+    extra = {"horizon": horizon} if family == "hard" else {"noise": table.get("noise", "gaussian")}
+    given = {name: table[name] for name in (*shape, "sigma", "instances") if name in table}
+    generate: Data = _FAMILIES[family]
+    return generate(key, **given, **extra)
+
+
+def _as_field(cls: type[Bandit], name: str, value: Data) -> Data:
+    """A list of numbers becomes an array, unless the field is static."""
+    field = cls.__dataclass_fields__.get(name)
+    is_array = isinstance(value, list) and field and not field.metadata.get("static")
+    return np.array(value) if is_array else value

@@ -1,54 +1,102 @@
 """Running a specification, and writing its results and summary: `pmab sweep`."""
 
+import io
+import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pmab_jax.core.intervals import mean_and_margin
+from pmab_jax.core.types import Data
 from pmab_jax.files.atomic import write_atomically
 from pmab_jax.files.text import spreadsheet_safe
-from pmab_jax.sweeps.grid import describe
+from pmab_jax.periods import settings
+from pmab_jax.policies.paper.two_stage import TwoStage
+from pmab_jax.sweeps.description import describe, describe_each
+from pmab_jax.sweeps.executors import Executor
+from pmab_jax.sweeps.grid import expand
 from pmab_jax.sweeps.identification import identification_sweep
 from pmab_jax.sweeps.sobol import sobol_indices
 from pmab_jax.sweeps.specification import Specification
-from pmab_jax.sweeps.store import Store, check_folder, write_dataset
+from pmab_jax.sweeps.storage.manifest import Manifest, check_same, read_manifest
+from pmab_jax.sweeps.storage.opening import curves_fit
+from pmab_jax.sweeps.storage.version_one import old_description
 from pmab_jax.sweeps.sweep import sweep
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+RESULTS = ("regret", "reward", "identified", "missed", "spurious")
 
 
 def run_study(
-    specification: Specification, folder: Path, executor: Any = None
-) -> tuple[Any, Any, list[Path]]:
-    """The Dataset, its summary as a DataFrame, and the files written."""
+    specification: Specification, folder: Path, executor: Executor = None
+) -> tuple["xr.Dataset", "pd.DataFrame", list[Path]]:
+    """The Dataset, its summary, and the files written."""
     arguments = {**specification.arguments, "progress": True}
     if specification.kind == "identification":
-        # Quick enough to need no chunks, but the folder is guarded all the same.
-        identity = describe(specification.arguments)
-        check_folder(folder, identity)
+        # Quick enough to need no stored rows, but the folder is guarded all the same.
+        manifest = _guard(folder, specification.arguments)
         data = identification_sweep(**arguments)
-        Store(folder, identity)
+        manifest.write(folder)
     else:
-        run: Any = sweep if specification.kind == "regret" else sobol_indices
+        run: Data = sweep if specification.kind == "regret" else sobol_indices
         data = run(**arguments, out=folder, executor=executor)
-    summary = summarise(data)
+    summary, kept, content = summarise(data), data, io.BytesIO()
+    if "curve" in data and not curves_fit(data.valid.size, data.sizes["run"]):
+        kept = data.drop_vars("curve")  # open_sweep reads them from the files of rows
+    kept.to_netcdf(content, engine="h5netcdf")  # in memory, since HDF5 does not survive a full disk
     written = [folder / "results.nc", folder / "summary.csv"]
-    write_dataset(data, written[0])
+    write_atomically(written[0], content.getvalue())
     write_atomically(written[1], summary.map(spreadsheet_safe).to_csv(index=False).encode())
     return data, summary, written
 
 
-def summarise(data: Any) -> Any:
+def summarise(data: "xr.Dataset") -> "pd.DataFrame":
     """One row a point: each result's mean over runs, and its 95% interval's half-width."""
     if "parameter" in data.dims:
         return data.to_dataframe().reset_index()
-    summary = data[["valid", "reason"]].copy()
-    for name in ("regret", "reward", "identified", "missed", "spurious"):
-        if name in data:
-            mean, margin = mean_and_margin(data[name].transpose("run", ...).values)
-            summary[name], summary[f"{name}_ci95"] = (
-                (data.valid.dims, mean),
-                (data.valid.dims, margin),
-            )
+    summary, dims = data[["valid", "reason"]].copy(), data.valid.dims
+    for name in filter(data.data_vars.__contains__, RESULTS):
+        mean, margin = mean_and_margin(
+            data[name].transpose("run", ...).values, data.instances.values
+        )
+        summary[name], summary[f"{name}_ci95"] = (dims, mean), (dims, margin)
     summary = summary if summary.dims else summary.expand_dims(point=[0])
     frame = summary.to_dataframe(list(summary.valid.dims)).reset_index()
     results = [name for name in summary.data_vars if name not in ("valid", "reason")]
     labels = [name for name in frame if name not in summary.data_vars]
     return frame[[*labels, *results, "valid", "reason"]]
+
+
+def papers_default(specification: Specification, best: int) -> "pd.DataFrame | None":
+    """The summary of point number `best` with the paper's n, g and H, if the grid varies those."""
+    arguments = dict(specification.arguments)
+    if "grid" not in arguments:
+        return None
+    point = expand(arguments["grid"]).points()[best]
+    policy = point.get("policy", arguments.get("policy", TwoStage()))
+    varied = {"H", "g", "n"} if specification.kind == "regret" else {"H", "g"}
+    if not isinstance(policy, TwoStage) or not varied & point.keys():
+        return None
+    arguments["grid"] = [point | dict.fromkeys(varied & point.keys())]
+    data = (sweep if specification.kind == "regret" else identification_sweep)(
+        **arguments, progress=False
+    )  # type: ignore[operator]
+    if not data.valid.all():
+        return None
+    n = arguments["grid"][0].get("n") or arguments.get("n") or policy.n
+    n = n or settings.default_n(int(data.epochs.max()), data.sizes["arm"])
+    defaults = {"n": n, "g": settings.default_g(n), "H": settings.default_H(n)}
+    return summarise(data).assign(**{name: defaults[name] for name in varied & point.keys()})
+
+
+def _guard(folder: Path, arguments: dict[str, Data]) -> Manifest:
+    grid = expand(arguments["grid"])
+    asked = json.loads(json.dumps(describe_each(arguments) | {"grid": grid.map(describe).values}))
+    stored = read_manifest(folder)
+    if isinstance(stored, dict):
+        check_same(folder, stored, old_description(arguments), grows=False)
+    elif stored:
+        check_same(folder, stored.specification, asked, grows=False)
+    return Manifest(asked, grid.labels, {})

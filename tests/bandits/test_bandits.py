@@ -16,7 +16,7 @@ KEY = jax.random.key(0)
         (([0.1, 0.2], 0.1), "list of mean rewards"),
         (([[0.1]], -1), "sigma must be"),
         (([[0.1]], None), "sigma must be"),
-        (([[0.1], [0.2]], [0.1, 0.2]), "one number"),
+        (([[0.1], [0.2]], [0.1, 0.2, 0.3]), "one number, or one for each arm"),
         (([[1.5]], 0.5, "bernoulli"), r"in \[0, 1\]"),
         (([[0.5]], 0.5, "gausian"), "Did you mean 'gaussian'"),
     ],

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pmab_jax as pm
-from pmab_jax.engine import windows
+from pmab_jax.engine.quota.course import Course
 
 KEY = jax.random.key(5)
 LONGEST = 13
@@ -70,10 +70,13 @@ def test_so_does_leaping_over_laps_longer_than_a_window():
 
 
 def test_the_comparison_catches_a_wrong_variance(monkeypatch):
-    right = windows._leaped_noise
-    monkeypatch.setattr(windows, "_leaped_noise", lambda *arguments: 2**0.5 * right(*arguments))
-    # A new horizon, so that the fault is compiled in and goes no further.
-    assert least_p_value(pm.SequentialElimination(12), FAMILY, 30_001, 2000) < 1e-4
+    right = Course.slot_noise
+    monkeypatch.setattr(
+        Course, "slot_noise", lambda self, *x: (1 + 0.41 * self.leaps) * right(self, *x)
+    )
+    # A new number of arms, so that the fault is compiled in and goes no further.
+    family = pm.families.sinusoids(KEY, (2, 3, 4, 4), 0.5, instances=20)
+    assert least_p_value(pm.SequentialElimination(12), family, 30_000, 2000) < 1e-4
 
 
 def test_two_billion_steps():

@@ -10,8 +10,6 @@ import numpy as np
 import pytest
 
 import pmab_jax as pm
-from pmab_jax.engine import plan
-from pmab_jax.engine.kernel import play_chunk
 
 KEY = jax.random.key(4)
 BANDIT = pm.families.sinusoids(KEY, (2, 3, 4), 0.1)
@@ -32,7 +30,7 @@ def test_a_run_depends_on_the_key_and_its_number_alone(policy, horizon, monkeypa
     chex.assert_trees_all_equal(
         numbers(pm.simulate(KEY, BANDIT, policy, horizon)), numbers(many, slice(1))
     )
-    monkeypatch.setattr("pmab_jax.engine.chunks.cores", lambda: 50)
+    monkeypatch.setattr("pmab_jax.engine.cutting.cores", lambda: 50)
     chex.assert_trees_all_equal(
         numbers(pm.simulate(KEY, BANDIT, policy, horizon, 99)), numbers(many, slice(99))
     )
@@ -67,7 +65,7 @@ def test_plain_calls_compile_once_for_many_values(compilations):
         (np.float32(3), jnp.int32(20), 0, 7),
     ]:
         pm.simulate(KEY, BANDIT, pm.TwoStage(g=g, H=H, sigma=sigma, max_period=4), 9999, runs)
-    assert sum("play_chunk" in name for name in compilations) == 1
+    assert [compilations.count(f"jit({name})") for name in ("_search", "_play_cycles")] == [1, 1]
 
 
 @pytest.mark.parametrize(("policy", "horizon"), [(TWO_STAGE, HORIZON), (pm.UCB(), 300)])
@@ -137,7 +135,7 @@ def test_bad_requests_fail_before_compiling(changes, message, compilations):
     request = {"key": KEY, "bandit": BANDIT, "policy": pm.TwoStage(), "horizon": 1000}
     with pytest.raises(ValueError, match=message):
         pm.simulate(**request | changes)
-    assert not any("play_chunk" in name for name in compilations)
+    assert not {"jit(_open)", "jit(_step)"} & set(compilations)
 
 
 def test_an_arm_that_does_not_exist_gives_nan():
@@ -146,27 +144,6 @@ def test_an_arm_that_does_not_exist_gives_nan():
             return state
 
     assert np.isnan(pm.simulate(KEY, BANDIT, Lost(), 5).regret).all()
-
-
-@pytest.mark.parametrize("engine", ["leap", "lanes"])
-def test_lowers_for_cuda_with_no_host_callback(engine, monkeypatch):
-    monkeypatch.setattr(plan, "on_cpu", lambda: False)
-    policy, engine = (
-        (pm.SeasonalThompson(), "step") if engine == "lanes" else (pm.TwoStage(), engine)
-    )
-    regret = jax.jit(lambda key: pm.simulate(key, BANDIT, policy, 10**7, 512, engine=engine).regret)
-    text = jax.export.export(regret, platforms=["cuda"])(KEY).mlir_module()
-    assert "stablehlo.while" in text and not re.search(
-        r"stablehlo.(custom_call|outfeed|send)", text
-    )
-
-
-def test_the_accelerators_grouped_path_gives_the_same_results():
-    request = plan.prepare(BANDIT, TWO_STAGE, HORIZON, 4, "leap", False)
-    grouped = play_chunk(KEY, jnp.arange(4), 4, *request[:2], request.plan._replace(group=2))
-    assert np.allclose(
-        grouped.curve, pm.simulate(KEY, BANDIT, TWO_STAGE, HORIZON, 4).curve, rtol=1e-5
-    )
 
 
 SCRIPT = """

@@ -18,7 +18,9 @@ def test_every_policy_conforms(name):
 
 def test_the_examples_cover_every_exported_policy():
     exported = {x for x in vars(pm).values() if isinstance(x, type) and issubclass(x, pm.Policy)}
-    assert exported - {pm.Policy, pm.SampledPolicy} == {type(x) for x in EXAMPLES.values()}
+    assert exported - {pm.Policy, pm.SampledPolicy, pm.QuotaPolicy} == {
+        type(x) for x in EXAMPLES.values()
+    }
 
 
 class Greedy(pm.Policy):

@@ -6,7 +6,6 @@ import pytest
 import xarray as xr
 
 import pmab_jax as pm
-from pmab_jax.sweeps import work
 from tests.references import paper
 from tests.references.draws import reward_table
 from tests.sweeps import small
@@ -18,7 +17,7 @@ pytestmark = pytest.mark.plumbing
 def test_h_and_g_compile_once_and_each_point_is_its_own_simulation(compilations):
     policy = pm.TwoStage(n=250, max_period=4)
     data = pm.sweep(BANDIT, policy, 5000, 5, {"H": [0.5, 2, 9.0], "g": [2, 5, 16]}, seed=3)
-    assert sum("play_chunk" in name for name in compilations) == 1
+    assert compilations.count("jit(_search)") == 1
     assert data.regret.dims == ("H", "g", "run") and data.periods.shape == (3, 3, 5, 2)
     point = data.sel(H=2, g=5)
     alone = pm.simulate(jax.random.key(3), BANDIT, policy.replace(H=2, g=5), 5000, 5)
@@ -37,7 +36,7 @@ def test_h_and_g_compile_once_and_each_point_is_its_own_simulation(compilations)
 
 def test_a_point_does_not_depend_on_the_others_or_on_the_chunks(monkeypatch):
     whole = small.run()
-    monkeypatch.setattr(work, "ROWS_A_CHUNK", (3, 3))
+    monkeypatch.setattr("pmab_jax.engine.cutting.cores", lambda: 7)
     listed = small.run([{"exploration": 1, "bandit.sigma": 0.3}, {"exploration": -1}, {}])
     assert (listed.curve[0] == whole.curve[1, 1].values).all()
     assert listed.valid.values.tolist() == [True, False, True]

@@ -1,14 +1,18 @@
 """The public reader: a file in, an evenly spaced table of rewards out."""
 
 import dataclasses
-import os
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmab_jax.core.checks import unknown_name
+from pmab_jax.core.types import FilePath
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pmab_jax.files.tables.arms import Rewards
 
 LONG_GAP = 24  # steps; or a tenth of a short table
 
@@ -35,7 +39,7 @@ class Table:
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: "FilePath | pd.DataFrame | pd.Series",
     columns: Sequence[str] | None = None,
     *,
     time: str | None = None,
@@ -49,7 +53,7 @@ def read_table(
     sheet: str | None = None,
     empty_rows: str = "keep",
 ) -> Table:
-    """Read rewards from CSV, xlsx or Parquet, in wide or long form.
+    """Read rewards from CSV, xlsx, Parquet or a pandas object, in wide or long form.
 
     Every option is found out when left as None; what is ambiguous raises a ValueError that names
     the option, spelt as on the command line. Limits: 1 GiB, 10^7 rows, 10^8 cells, 10^4 columns.
@@ -86,7 +90,7 @@ def read_table(
         raise ValueError("--columns must name one or more columns, each once.")
 
     notes: list[str] = []
-    grid = source.load_grid(Path(path), encoding, delimiter, sheet, notes)
+    grid = source.load_grid(path, encoding, delimiter, sheet, notes)
     body = layout.find_body(grid, header, empty_rows, notes)
     numeric = {name: body.cells[name] for name, kind in body.kinds.items() if kind == kinds.NUMBER}
     decimal = decimal or numbers.decimal_mark(numeric, grid.delimiter, notes)
@@ -117,7 +121,9 @@ def read_table(
     return Table(tuple(names), table, filled, times, suggested, tuple(notes))
 
 
-def _report_order(positions: np.ndarray, found: Any, lines: Any, notes: list[str]) -> None:
+def _report_order(
+    positions: np.ndarray, found: "Rewards", lines: "pd.Index", notes: list[str]
+) -> None:
     owners = found.owners
     keys = positions if owners is None else (positions * (owners.max() + 1) + owners)[owners >= 0]
     repeats = len(keys) - np.count_nonzero(np.bincount(keys))
@@ -135,23 +141,18 @@ def _report_order(positions: np.ndarray, found: Any, lines: Any, notes: list[str
         notes.append(f"Inserted {missing:,} missing time steps.")
 
 
-def _are_copies(positions: np.ndarray, found: Any) -> bool:
+def _are_copies(positions: np.ndarray, found: "Rewards") -> bool:
     """Whether the rows that repeat a time repeat its rewards too."""
     labels = [positions] if found.owners is None else [positions, found.owners]
     rows = np.nan_to_num(np.column_stack([*labels, *found.values]))
     return len(np.unique(rows, axis=0)) < 1.1 * len(np.unique(rows[:, : len(labels)], axis=0))
 
 
-def _merge(found: Any, positions: np.ndarray) -> np.ndarray:
+def _merge(found: "Rewards", positions: np.ndarray) -> np.ndarray:
     """[T, K] means of the rewards at each step, NaN where there is none."""
+    from pmab_jax.files.tables.timeline import mean_at
+
     steps, arms = positions.max() + 1, len(found.names)
-
-    def mean_at(places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-        known = ~np.isnan(values) & (places >= 0)
-        counts = np.bincount(places[known], minlength=size)
-        sums = np.bincount(places[known], values[known], size)
-        return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0)
-
     if found.owners is None:
         return np.stack([mean_at(positions, values, steps) for values in found.values], axis=1)
     places = np.where(found.owners >= 0, positions * arms + found.owners, -1)
@@ -172,7 +173,9 @@ def _drop_empty(
     ]
 
 
-def _interpolate(table: np.ndarray, names: list[str], times: Any, notes: list[str]) -> None:
+def _interpolate(
+    table: np.ndarray, names: list[str], times: np.ndarray | None, notes: list[str]
+) -> None:
     steps, missing = np.arange(len(table)), np.isnan(table)
     if not missing.any():
         return

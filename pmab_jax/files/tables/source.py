@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 import re
 import warnings
 import zipfile
@@ -9,8 +10,10 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from pmab_jax.files.frames import as_pandas, index_times, is_frame
 from pmab_jax.files.text import decode
 
 MOST_BYTES = 2**30
@@ -28,8 +31,16 @@ class Grid(NamedTuple):
 
 
 def load_grid(
-    path: Path, encoding: str | None, delimiter: str | None, sheet: str | None, notes: list[str]
+    given: object, encoding: str | None, delimiter: str | None, sheet: str | None, notes: list[str]
 ) -> Grid:
+    if is_frame(given):
+        return _from_frame(pd.DataFrame(as_pandas(given)))
+    if not isinstance(given, str | os.PathLike):
+        raise ValueError(
+            f"read_table takes a path or a pandas object, not a {type(given).__name__}: "
+            "wrap an array in pandas.DataFrame, or pass it to ReplayBandit.from_array."
+        )
+    path = Path(given)
     if not path.exists() or path.is_dir():
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise ValueError(f"{path} {problem}: give the path of a CSV, xlsx or Parquet file.")
@@ -186,6 +197,26 @@ def _from_parquet(content: bytes) -> Grid:
         raise ValueError(f"Parquet columns must be numbers, times or text ({error}).") from None
     names = [re.sub(r"^__index_level_\d+__$", "", name) for name in table.column_names]
     return Grid(_tidy(pd.DataFrame(columns)), None, names)
+
+
+def _from_frame(frame: pd.DataFrame) -> Grid:
+    """A frame's columns, after the levels of its index that hold times or have names."""
+    _check_shape(*frame.shape)
+    levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+    is_regular = getattr(frame.index, "freq", None) is not None
+    kept = [x for x in levels if index_times(x) is not None or not (x.name is None or is_regular)]
+    names = [str(level.name or "time") for level in kept]
+    names += [" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in frame.columns]
+    columns = [*kept, *(pd.Index(column) for _, column in frame.items())]
+    return Grid(_tidy(pd.DataFrame(dict(enumerate(map(_as_text, columns))))), None, names)
+
+
+def _as_text(column: pd.Index) -> pd.Series:
+    times = index_times(column)
+    if times is not None and times.dtype.kind == "m":
+        times = times / np.timedelta64(1, "s")
+    values = pd.Series(column if times is None else times)
+    return (values.astype("Int8") if values.dtype.kind == "b" else values).astype(TEXT)
 
 
 def has_content(cells: pd.DataFrame) -> pd.Series:

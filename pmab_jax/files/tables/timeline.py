@@ -65,7 +65,7 @@ def sorted_distinct(values: np.ndarray) -> np.ndarray:
     return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
 
 
-def _step(distinct: np.ndarray, is_date: bool) -> Any:
+def _step(distinct: np.ndarray, is_date: bool) -> float:
     gaps = np.diff(distinct)
     usual = np.quantile(gaps, 0.3, method="lower")
     near = gaps[np.abs(gaps - usual) <= 0.35 * usual]
@@ -111,3 +111,11 @@ def _duration(step: int) -> str:
 
 def _plural(count: float, unit: str) -> str:
     return f"{count:g} {unit}{'s' * (count != 1)}"
+
+
+def mean_at(places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """The mean of the values at each of `size` places, NaN where there is none."""
+    known = ~np.isnan(values) & (places >= 0)
+    counts = np.bincount(places[known], minlength=size)
+    sums = np.bincount(places[known], values[known], size)
+    return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0)

@@ -1,21 +1,21 @@
 """UCB that forgets gradually."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from pmab_jax.core.arrays import first_best, floats, one_hot, ordered_sum
 from pmab_jax.core.checks import NON_NEGATIVE, OPEN_UNIT
 from pmab_jax.core.pytree import parameter
+from pmab_jax.core.types import Arm, Key, Number, PerArm, PerRun, Reward, Step
 from pmab_jax.policies.base import Policy, Problem
 from pmab_jax.policies.baselines.index import upper_bound
 
 
 class DiscountedState(NamedTuple):
-    counts: Array
-    sums: Array
-    sigma: Array
+    counts: PerArm
+    sums: PerArm
+    sigma: PerRun
 
 
 class DiscountedUCB(Policy):
@@ -26,25 +26,41 @@ class DiscountedUCB(Policy):
     """
 
     broadcasts_over_runs: ClassVar[bool] = True
-    discount: Any = parameter(0.99, OPEN_UNIT)
-    exploration: Any = parameter(2.0, NON_NEGATIVE)
-    sigma: Any = parameter(None, NON_NEGATIVE)
+    discount: Number = parameter(0.99, OPEN_UNIT)
+    exploration: Number = parameter(2.0, NON_NEGATIVE)
+    sigma: Number | None = parameter(None, NON_NEGATIVE)
 
     def init(self, problem: Problem) -> DiscountedState:
         zeros = jnp.zeros(problem.arms, jnp.float32)
         return DiscountedState(zeros, zeros, problem.noise(self.sigma))
 
-    def select(self, state: DiscountedState, t: Array, key: Array) -> Array:
+    def select(self, state: DiscountedState, t: Step, key: Key) -> Arm:
+        return first_best(self.preferences(state, t, key))
+
+    def preferences(self, state: DiscountedState, t: Step, key: Key) -> PerArm:
         width = self.exploration * jnp.log(jnp.maximum(ordered_sum(state.counts)[None], 1))
         counts = jnp.maximum(state.counts, 1e-30)
         index = upper_bound(state.sums, counts, state.sigma[None], width)
-        return first_best(jnp.where(state.counts < 1e-30, jnp.inf, index))
+        return jnp.where(state.counts < 1e-30, jnp.inf, index)
 
-    def update(self, state: DiscountedState, t: Array, arm: Array, reward: Array) -> Any:
+    def update(self, state: DiscountedState, t: Step, arm: Arm, reward: Reward) -> DiscountedState:
         pulled = one_hot(arm, len(state.counts))
         return state._replace(
             counts=self.discount * state.counts + floats(pulled),
             sums=self.discount * state.sums + jnp.where(pulled, floats(reward)[None], 0),
+        )
+
+    def observe(
+        self, state: DiscountedState, t: Step, arm: Arm, reward: Reward, now: Step
+    ) -> DiscountedState:
+        # The weight that `update` at step t would have left by now.
+        weight = jnp.where(one_hot(arm, len(state.counts)), self.discount ** floats(now - 1 - t), 0)
+        return state._replace(counts=state.counts + weight, sums=state.sums + weight * reward)
+
+    def beliefs(self, state: DiscountedState, t: Step) -> tuple[PerArm, PerArm]:
+        counts = jnp.maximum(state.counts, 1e-30)
+        return state.sums / counts, jnp.where(
+            state.counts < 1e-30, jnp.inf, state.sigma / jnp.sqrt(counts)
         )
 
     def skip(self, state: DiscountedState, t: int, steps: int) -> DiscountedState:

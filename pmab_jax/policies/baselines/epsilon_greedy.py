@@ -1,13 +1,13 @@
 """Greedy play with a fixed share of random pulls."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
 
 from pmab_jax.core.arrays import first_best, floats, one_hot
 from pmab_jax.core.checks import UNIT
 from pmab_jax.core.pytree import parameter
+from pmab_jax.core.types import Number, PerArm, Step
 from pmab_jax.policies.base import SampledPolicy
 from pmab_jax.policies.baselines.index import Tallies, TallyPolicy
 
@@ -19,9 +19,9 @@ class EpsilonGreedy(TallyPolicy, SampledPolicy):
     """
 
     broadcasts_over_runs: ClassVar[bool] = True
-    epsilon: Any = parameter(0.1, UNIT)
+    epsilon: Number = parameter(0.1, UNIT)
 
-    def probabilities(self, state: Tallies, t: Array) -> Array:
+    def probabilities(self, state: Tallies, t: Step) -> PerArm:
         arms = self.present(state, t)
         greedy = one_hot(first_best(jnp.where(arms.is_new, jnp.inf, arms.means)), len(arms.counts))
         return (1 - self.epsilon) * floats(greedy) + self.epsilon / len(greedy)

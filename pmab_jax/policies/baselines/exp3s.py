@@ -1,27 +1,27 @@
 """Exponential weights that can follow a changing best arm."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from pmab_jax.core.arrays import floats, one_hot, ordered_sum
-from pmab_jax.core.checks import NON_NEGATIVE, Domain
+from pmab_jax.core.checks import LEVEL, NON_NEGATIVE, Domain
 from pmab_jax.core.pytree import parameter, with_fields
+from pmab_jax.core.types import Arm, Number, PerArm, PerRun, Reward, Step
 from pmab_jax.policies.base import Problem, SampledPolicy
-from pmab_jax.policies.baselines.bounded import BoundedPolicy
 
 RATE = Domain("above 0 and at most 1", low=1e-30, high=1, closed=True)
 
 
 class Exp3State(NamedTuple):
-    log_weights: Array  # the weights add up to 1, so they cannot overflow
-    gamma: Array
-    alpha: Array
+    log_weights: PerArm  # the weights add up to 1, so they cannot overflow
+    gamma: PerRun
+    alpha: PerRun
 
 
-class Exp3S(BoundedPolicy, SampledPolicy):
+class Exp3S(SampledPolicy):
     """Pulls arm k with chance p_k = (1 - gamma) w_k / sum(w) + gamma / K. There are no ties.
 
     A reward x on arm k multiplies w_k by exp(gamma x / (K p_k)); then every weight gains
@@ -31,10 +31,22 @@ class Exp3S(BoundedPolicy, SampledPolicy):
     """
 
     broadcasts_over_runs: ClassVar[bool] = True
-    gamma: Any = parameter(None, RATE)
-    alpha: Any = parameter(None, NON_NEGATIVE)
-    low: Any = parameter(0.0)
-    high: Any = parameter(1.0)
+    gamma: Number | None = parameter(None, RATE)
+    alpha: Number | None = parameter(None, NON_NEGATIVE)
+    low: Number = parameter(0.0, LEVEL)
+    high: Number = parameter(1.0, LEVEL)
+
+    def assumed_reward_range(self) -> tuple[Number, Number]:
+        return self.low, self.high
+
+    def to_unit(self, reward: Array) -> Array:
+        return (reward - self.low) / (self.high - self.low)
+
+    def check_delay(self, delay: int) -> None:
+        raise ValueError(
+            "Exp3S cannot bear a delay: it divides a reward by the chance of its pull, which has "
+            "changed by the time a late reward comes. Use delay=0, or another policy."
+        )
 
     def with_defaults(self, problem: Problem) -> "Exp3S":
         arms, horizon = problem.arms, problem.horizon
@@ -50,14 +62,14 @@ class Exp3S(BoundedPolicy, SampledPolicy):
         even = jnp.full(problem.arms, -math.log(problem.arms), jnp.float32)
         return Exp3State(even, floats(settled.gamma), floats(settled.alpha))
 
-    def probabilities(self, state: Exp3State, t: Array) -> Array:
+    def probabilities(self, state: Exp3State, t: Step) -> PerArm:
         gamma = state.gamma[None]
         return (1 - gamma) * jnp.exp(state.log_weights) + gamma / len(state.log_weights)
 
-    def update(self, state: Exp3State, t: Array, arm: Array, reward: Array) -> Exp3State:
+    def update(self, state: Exp3State, t: Step, arm: Arm, reward: Reward) -> Exp3State:
         arms = len(state.log_weights)
         gain = (state.gamma * self.to_unit(floats(reward)) / arms)[None]
-        grown = state.log_weights + one_hot(arm, arms) * gain / self.probabilities(state, t)
+        grown = state.log_weights + floats(one_hot(arm, arms)) * gain / self.probabilities(state, t)
         shared = jnp.log(jnp.maximum(math.e * state.alpha / arms, 1e-37))
         mixed = jnp.logaddexp(grown, jnp.where(state.alpha > 0, shared, -1e30)[None])
         mixed -= mixed.max(axis=0, keepdims=True)

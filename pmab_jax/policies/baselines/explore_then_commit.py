@@ -1,13 +1,14 @@
 """A fixed experiment, then its winner for good."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from pmab_jax.core.arrays import first_best
+from pmab_jax.core.arrays import first_best, floats
 from pmab_jax.core.checks import COUNT
 from pmab_jax.core.pytree import parameter
+from pmab_jax.core.types import Arm, Key, Number, PerArm, Reward, Step
 from pmab_jax.policies.baselines.index import Tallies, TallyPolicy
 
 
@@ -18,15 +19,20 @@ class ExploreThenCommit(TallyPolicy):
     """
 
     broadcasts_over_runs: ClassVar[bool] = True
-    pulls: Any = parameter(100, COUNT)
+    pulls: Number = parameter(100, COUNT)
 
-    def select(self, state: Tallies, t: Array, key: Array) -> Array:
+    def select(self, state: Tallies, t: Step, key: Key) -> Arm:
         means = self.present(state, t).means
         return jnp.where(self._is_exploring(state), first_best(-state.counts), first_best(means))
 
-    def update(self, state: Tallies, t: Array, arm: Array, reward: Array) -> Tallies:
+    def preferences(self, state: Tallies, t: Step, key: Key) -> PerArm:
+        return jnp.where(
+            self._is_exploring(state), -floats(state.counts), self.present(state, t).means
+        )
+
+    def update(self, state: Tallies, t: Step, arm: Arm, reward: Reward) -> Tallies:
         # No arm is numbered -1, so nothing is learnt after committing.
         return super().update(state, t, jnp.where(self._is_exploring(state), arm, -1), reward)
 
     def _is_exploring(self, state: Tallies) -> Array:
-        return state.counts.min(axis=0) < self.pulls
+        return floats(state.counts.min(axis=0)) < self.pulls

@@ -1,11 +1,13 @@
 """What the index policies share: a count and a sum for each arm and phase."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from pmab_jax.core.arrays import (
     Sum,
@@ -17,9 +19,12 @@ from pmab_jax.core.arrays import (
     one_hot,
     pick,
     put_flat,
+    put_row,
     take,
 )
 from pmab_jax.core.checks import period_tuple
+from pmab_jax.core.pytree import static
+from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, PerRun, Reward, Step
 from pmab_jax.policies.base import Policy, Problem, check_period_count
 
 # On CPUs, whole rows are the fastest thing to write from JAX 0.11 on, and single cells before it.
@@ -29,20 +34,20 @@ _WRITE_ROWS = jax.__version_info__ >= (0, 11)
 class Tallies(NamedTuple):
     """One row for each (arm, phase)."""
 
-    counts: Array
+    counts: Int[Array, " rows *runs"]
     sums: Sum
-    sigma: Array
-    horizon: Array
+    sigma: PerRun
+    horizon: PerRun
 
 
 class Arms(NamedTuple):
-    """The [K] statistics of each arm's present phase."""
+    """The statistics of each arm's present phase."""
 
-    counts: Array  # at least 1
-    sums: Array
-    is_new: Array  # never pulled at this phase
-    sigma: Array  # broadcasts against the others
-    horizon: Array
+    counts: PerArm  # at least 1
+    sums: PerArm
+    is_new: Bool[Array, " K *runs"]  # never pulled at this phase
+    sigma: Float[Array, " 1 *runs"]
+    horizon: Float[Array, " 1 *runs"]
 
     @property
     def means(self) -> Array:
@@ -50,16 +55,21 @@ class Arms(NamedTuple):
 
 
 class TallyPolicy(Policy):
-    """Keeps `Tallies`. Seasons are ignored unless the subclass has a `periods` field."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if "periods" in vars(self):
-            self._set("periods", period_tuple(vars(self)["periods"]))
+    """Keeps `Tallies`. Seasons are ignored unless the subclass has `periods`."""
 
     def cycles(self) -> tuple[int, ...] | None:
-        """The number of rows of each arm."""
-        return vars(self).get("periods")
+        """The number of rows of each arm; None for one each."""
+        periods = getattr(self, "periods", None)
+        return None if periods is None else tuple(periods)
+
+    def uses_sigma(self) -> bool:
+        return hasattr(self, "sigma")
+
+    def beliefs(self, state: Tallies, t: Step) -> tuple[PerArm, PerArm]:
+        arms = self.present(state, t)
+        # With no sigma to go by, a mean is known but its error is not.
+        error = arms.sigma / jnp.sqrt(arms.counts) if self.uses_sigma() else jnp.nan
+        return arms.means, jnp.where(arms.is_new, jnp.inf, error)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -67,19 +77,19 @@ class TallyPolicy(Policy):
 
     def init(self, problem: Problem) -> Tallies:
         rows = sum(self.cycles() or [problem.arms])
-        sigma = problem.noise(vars(self).get("sigma"))
+        sigma = self.assumed_sigma(problem) if self.uses_sigma() else floats(0)
         return Tallies(
             jnp.zeros(rows, jnp.int32), Sum.zeros((rows,)), sigma, floats(problem.horizon)
         )
 
-    def present(self, state: Tallies, t: Array) -> Arms:
+    def present(self, state: Tallies, t: Step) -> Arms:
         counts, sums = state.counts, state.sums.value
         if self.cycles():
             counts, sums = take(counts, self._rows(t)), take(sums, self._rows(t))
         pulls = floats(jnp.maximum(counts, 1))
         return Arms(pulls, sums, counts == 0, state.sigma[None], state.horizon[None])
 
-    def update(self, state: Tallies, t: Array, arm: Array, reward: Array) -> Tallies:
+    def update(self, state: Tallies, t: Step, arm: Arm, reward: Reward) -> Tallies:
         tables, cycles = (state.counts, state.sums), self.cycles()
         arm, reward = ints(arm), floats(reward)
         if cycles is None:
@@ -99,12 +109,34 @@ class TallyPolicy(Policy):
             counts = add_at(state.counts.ravel(), cell, 1).reshape(state.counts.shape)
         return state._replace(counts=counts, sums=sums)
 
-    def estimated_periods(self, state: Tallies) -> Array | None:
+    def estimated_periods(self, state: Tallies) -> Periods | None:
         return None if self.cycles() is None else ints(self.cycles())
 
-    def _rows(self, t: Array) -> Array:
+    def _rows(self, t: Step) -> Array:
         cycles = np.array(self.cycles(), np.int32)
         return ints(cycles.cumsum() - cycles) + lax.rem(ints(t), cycles)
+
+
+class ByPhase(TallyPolicy):
+    """Keeps a row for each phase of each arm. As the last parent, it makes `periods` come first."""
+
+    periods: Sequence[int] = static()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("periods", period_tuple(self.periods))
+
+    def with_another_arm(self, period: int | None) -> Policy:
+        if period is None and len(set(self.periods)) > 1:
+            raise ValueError(
+                "The arms' periods differ, so the new arm needs its own: pass period=."
+            )
+        grown = self.replace(periods=(*self.periods, self.periods[0] if period is None else period))
+        if (grown.cycles() or ())[:-1] != self.cycles():
+            raise ValueError(
+                f"The period {period} would change the other arms' phases: start anew."
+            )
+        return grown
 
 
 class IndexPolicy(TallyPolicy):
@@ -113,31 +145,36 @@ class IndexPolicy(TallyPolicy):
     Ties go to the lowest-numbered arm.
     """
 
-    def index(self, arms: Arms, t: Array, key: Array) -> Array:
+    def index(self, arms: Arms, t: Step, key: Key) -> PerArm:
         """[K] scores."""
         raise NotImplementedError
 
-    def select(self, state: Tallies, t: Array, key: Array) -> Array:
+    def select(self, state: Tallies, t: Step, key: Key) -> Arm:
         arms = self.present(state, t)
         return first_best(jnp.where(arms.is_new, jnp.inf, self.index(arms, t, key)))
 
+    def preferences(self, state: Tallies, t: Step, key: Key) -> PerArm:
+        # With many pulls a step, the widths must grow with the pulls and not with the clock.
+        arms, elapsed = self.present(state, t), jnp.maximum(t, state.counts.sum(dtype=jnp.int32))
+        return jnp.where(arms.is_new, jnp.inf, self.index(arms, elapsed, key))
 
-def log_epoch(t: Array) -> Array:
+
+def log_epoch(t: Step) -> Array:
     """ln t, with time counted from 1."""
     return jnp.log(floats(t) + 1)
 
 
-def upper_bound(sums: Array, counts: Array, sigma: Any, width: Any) -> Array:
+def upper_bound(sums: Array, counts: Array, sigma: Array, width: Number) -> Array:
     """mean + sigma * sqrt(width / count), with one division."""
     return (sums + sigma * jnp.sqrt(width * counts)) / counts
 
 
-def _add_to_arm(counts: Array, sums: Sum, arm: Array, reward: Array) -> tuple[Array, Sum]:
+def _add_to_arm(counts: Array, sums: Sum, arm: Arm, reward: Reward) -> tuple[Array, Sum]:
     pulled = one_hot(arm, len(counts))
-    return counts + pulled, sums.add(reward[None]).where(pulled, sums)
+    return counts + ints(pulled), sums.add(reward[None]).where(pulled, sums)
 
 
 def _write_rows(table: Array, values: Array, rows: Array) -> Array:
     for value, row in zip(values, rows, strict=True):
-        table = lax.dynamic_update_index_in_dim(table, value, row, 0, allow_negative_indices=False)
+        table = put_row(table, row, value)
     return table

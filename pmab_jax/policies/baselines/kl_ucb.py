@@ -1,20 +1,20 @@
 """Upper confidence bounds from the Bernoulli divergence."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import xlog1py
 
-from pmab_jax.core.checks import NON_NEGATIVE
+from pmab_jax.core.checks import LEVEL, NON_NEGATIVE
 from pmab_jax.core.pytree import parameter
-from pmab_jax.policies.baselines.bounded import BoundedPolicy
+from pmab_jax.core.types import Key, Number, PerArm, Step
 from pmab_jax.policies.baselines.index import Arms, IndexPolicy, log_epoch
 
 BISECTIONS = 20
 
 
-class KLUCB(BoundedPolicy, IndexPolicy):
+class KLUCB(IndexPolicy):
     """Index: the largest q with count * KL(mean, q) <= exploration * ln t, to within 1e-6.
 
     Garivier and Cappe (2011), for rewards from `low` to `high`. Rewards are summed as they come,
@@ -22,11 +22,17 @@ class KLUCB(BoundedPolicy, IndexPolicy):
     """
 
     broadcasts_over_runs: ClassVar[bool] = True
-    exploration: Any = parameter(1.0, NON_NEGATIVE)
-    low: Any = parameter(0.0)
-    high: Any = parameter(1.0)
+    exploration: Number = parameter(1.0, NON_NEGATIVE)
+    low: Number = parameter(0.0, LEVEL)
+    high: Number = parameter(1.0, LEVEL)
 
-    def index(self, arms: Arms, t: Array, key: Array) -> Array:
+    def assumed_reward_range(self) -> tuple[Number, Number]:
+        return self.low, self.high
+
+    def to_unit(self, reward: Array) -> Array:
+        return (reward - self.low) / (self.high - self.low)
+
+    def index(self, arms: Arms, t: Step, key: Key) -> PerArm:
         mean = jnp.clip(self.to_unit(arms.means), 0, 1)
         budget = self.exploration * log_epoch(t) / arms.counts
 

@@ -1,12 +1,12 @@
 """The minimax-optimal index for stationary arms."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
 
 from pmab_jax.core.checks import NON_NEGATIVE
 from pmab_jax.core.pytree import parameter
+from pmab_jax.core.types import Key, Number, PerArm, Step
 from pmab_jax.policies.baselines.index import Arms, IndexPolicy, upper_bound
 
 
@@ -17,10 +17,10 @@ class MOSS(IndexPolicy):
     """
 
     broadcasts_over_runs: ClassVar[bool] = True
-    exploration: Any = parameter(4.0, NON_NEGATIVE)
-    sigma: Any = parameter(None, NON_NEGATIVE)
+    exploration: Number = parameter(4.0, NON_NEGATIVE)
+    sigma: Number | None = parameter(None, NON_NEGATIVE)
 
-    def index(self, arms: Arms, t: Array, key: Array) -> Array:
+    def index(self, arms: Arms, t: Step, key: Key) -> PerArm:
         shortfall = jnp.maximum(arms.horizon / (len(arms.counts) * arms.counts), 1)
         width = self.exploration * jnp.log(shortfall)
         return upper_bound(arms.sums, arms.counts, arms.sigma, width)

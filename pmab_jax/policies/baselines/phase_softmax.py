@@ -1,18 +1,18 @@
 """A policy that is smooth in its parameter and in every reward."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
 
 from pmab_jax.core.arrays import first_best, floats, one_hot, ordered_sum
 from pmab_jax.core.checks import NON_NEGATIVE, POSITIVE
-from pmab_jax.core.pytree import parameter, static
+from pmab_jax.core.pytree import parameter
+from pmab_jax.core.types import Number, PerArm, Step
 from pmab_jax.policies.base import SampledPolicy
-from pmab_jax.policies.baselines.index import Tallies, TallyPolicy
+from pmab_jax.policies.baselines.index import ByPhase, Tallies
 
 
-class PhaseSoftmax(TallyPolicy, SampledPolicy):
+class PhaseSoftmax(ByPhase, SampledPolicy):
     """Pulls an arm with chance proportional to exp(-count * gap^2 / (2 sigma^2 temperature)).
 
     The count, and the gap to the best mean, are those of the arm's present phase. An arm that is
@@ -21,11 +21,10 @@ class PhaseSoftmax(TallyPolicy, SampledPolicy):
     """
 
     broadcasts_over_runs: ClassVar[bool] = True
-    periods: Any = static()
-    temperature: Any = parameter(1.0, POSITIVE)
-    sigma: Any = parameter(None, NON_NEGATIVE)
+    temperature: Number = parameter(1.0, POSITIVE)
+    sigma: Number | None = parameter(None, NON_NEGATIVE)
 
-    def probabilities(self, state: Tallies, t: Array) -> Array:
+    def probabilities(self, state: Tallies, t: Step) -> PerArm:
         arms = self.present(state, t)
         gaps = arms.means.max(axis=0, keepdims=True) - arms.means
         # The bounds keep values and derivatives finite as sigma goes to 0.

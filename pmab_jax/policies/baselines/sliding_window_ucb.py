@@ -1,14 +1,16 @@
 """UCB on the most recent steps only."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import Sum, first_best, floats, ints, one_hot
 from pmab_jax.core.checks import NON_NEGATIVE, whole_number
 from pmab_jax.core.pytree import parameter, static
+from pmab_jax.core.types import Arm, Key, Number, PerRun, Reward, Step
 from pmab_jax.policies.base import Policy, Problem
 from pmab_jax.policies.baselines.index import log_epoch, upper_bound
 
@@ -16,12 +18,14 @@ NO_ARM = -1
 
 
 class WindowState(NamedTuple):
-    counts: Array
+    counts: Int[Array, " K *runs"]
     sums: Sum
-    arms: Array  # [window] ring of past pulls
-    rewards: Array  # [window]
-    oldest: tuple[Array, Array]  # read a step early: reading and writing a slot at once copies
-    sigma: Array
+    arms: Int[Array, " window *runs"]  # a ring of past pulls
+    rewards: Float[Array, " window *runs"]
+    # The pull that leaves next, read a step early: XLA copies a ring that one step both reads
+    # and then writes at the same place.
+    oldest: tuple[Arm, Reward]
+    sigma: PerRun
 
 
 class SlidingWindowUCB(Policy):
@@ -33,8 +37,8 @@ class SlidingWindowUCB(Policy):
 
     broadcasts_over_runs: ClassVar[bool] = True
     window: int = static(1000)
-    exploration: Any = parameter(2.0, NON_NEGATIVE)
-    sigma: Any = parameter(None, NON_NEGATIVE)
+    exploration: Number = parameter(2.0, NON_NEGATIVE)
+    sigma: Number | None = parameter(None, NON_NEGATIVE)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,16 +54,16 @@ class SlidingWindowUCB(Policy):
             problem.noise(self.sigma),
         )
 
-    def select(self, state: WindowState, t: Array, key: Array) -> Array:
+    def select(self, state: WindowState, t: Step, key: Key) -> Arm:
         width = self.exploration * log_epoch(jnp.minimum(t, self.window - 1))
         counts = floats(jnp.maximum(state.counts, 1))
         index = upper_bound(state.sums.value, counts, state.sigma[None], width)
         return first_best(jnp.where(state.counts == 0, jnp.inf, index))
 
-    def update(self, state: WindowState, t: Array, arm: Array, reward: Array) -> WindowState:
+    def update(self, state: WindowState, t: Step, arm: Arm, reward: Reward) -> WindowState:
         arm, reward = ints(arm), floats(reward)
         entering, leaving = (one_hot(a, len(state.counts)) for a in (arm, state.oldest[0]))
-        counts = state.counts + entering - leaving
+        counts = state.counts + ints(entering) - ints(leaving)
         sums = state.sums.add(jnp.where(leaving, -state.oldest[1][None], 0))
         sums = sums.add(jnp.where(entering, reward[None], 0))
         arms, rewards = (
@@ -79,7 +83,7 @@ class SlidingWindowUCB(Policy):
 
 @jax.jit
 def _idle(policy: SlidingWindowUCB, state: WindowState, start: int, stop: int) -> WindowState:
-    def pass_step(t: Array, state: WindowState) -> WindowState:
+    def pass_step(t: Step, state: WindowState) -> WindowState:
         return policy.update(state, t, ints(NO_ARM), floats(0))
 
     return lax.fori_loop(start, stop, pass_step, state)

@@ -1,22 +1,39 @@
 """Gaussian Thompson sampling, with no seasons or by phase."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
 
 from pmab_jax.core.arrays import first_best
-from pmab_jax.core.checks import NON_NEGATIVE, POSITIVE
-from pmab_jax.core.pytree import parameter, static
+from pmab_jax.core.checks import LEVEL, NON_NEGATIVE, POSITIVE
+from pmab_jax.core.pytree import parameter
 from pmab_jax.core.streams import to_normal, uniforms
-from pmab_jax.policies.baselines.index import Tallies, TallyPolicy
+from pmab_jax.core.types import Arm, Key, Number, PerArm, Step
+from pmab_jax.policies.baselines.index import ByPhase, Tallies, TallyPolicy
 
 
 class _PosteriorDraw(TallyPolicy):
-    def select(self, state: Tallies, t: Array, key: Array) -> Array:
+    prior_mean: Number = parameter(0.5, LEVEL)
+    prior_sd: Number | None = parameter(None, POSITIVE)
+    sigma: Number | None = parameter(None, NON_NEGATIVE)
+
+    def select(self, state: Tallies, t: Step, key: Key) -> Arm:
+        return first_best(self.preferences(state, t, key))
+
+    def beliefs(self, state: Tallies, t: Step) -> tuple[PerArm, PerArm]:
+        if self.prior_sd is None:
+            return super().beliefs(state, t)
+        mean = self._draw(state, t, jnp.zeros_like)
+        return mean, self._draw(state, t, jnp.ones_like) - mean
+
+    def preferences(self, state: Tallies, t: Step, key: Key) -> PerArm:
+        return self._draw(state, t, lambda counts: to_normal(uniforms(key, len(counts))))
+
+    def _draw(self, state: Tallies, t: Step, normals: Callable[[PerArm], PerArm]) -> PerArm:
         arms = self.present(state, t)
-        draws = to_normal(uniforms(key, len(arms.counts)))
-        prior_mean, prior_sd = vars(self)["prior_mean"], vars(self)["prior_sd"]
+        draws = normals(arms.counts)
+        prior_mean, prior_sd = self.prior_mean, self.prior_sd
         # The prior counts as this many rewards.
         prior_pulls = 0.0 if prior_sd is None else (arms.sigma / prior_sd) ** 2
         pulls = arms.counts + prior_pulls
@@ -24,7 +41,7 @@ class _PosteriorDraw(TallyPolicy):
             arms.sums + prior_pulls * prior_mean + arms.sigma * jnp.sqrt(pulls) * draws
         ) / pulls
         unknown = jnp.inf if prior_sd is None else prior_mean + prior_sd * draws
-        return first_best(jnp.where(arms.is_new, unknown, known))
+        return jnp.where(arms.is_new, unknown, known)
 
 
 class Thompson(_PosteriorDraw):
@@ -35,16 +52,9 @@ class Thompson(_PosteriorDraw):
     """
 
     broadcasts_over_runs: ClassVar[bool] = True
-    prior_mean: Any = parameter(0.5)
-    prior_sd: Any = parameter(None, POSITIVE)
-    sigma: Any = parameter(None, NON_NEGATIVE)
 
 
-class PhaseThompson(_PosteriorDraw):
+class PhaseThompson(_PosteriorDraw, ByPhase):
     """`Thompson` with a posterior for each phase of each arm. Ties go to the lowest arm."""
 
     broadcasts_over_runs: ClassVar[bool] = True
-    periods: Any = static()
-    prior_mean: Any = parameter(0.5)
-    prior_sd: Any = parameter(None, POSITIVE)
-    sigma: Any = parameter(None, NON_NEGATIVE)

@@ -1,20 +1,22 @@
 """Upper confidence bounds: with no seasons, by phase, and by phase of the joint period."""
 
 import math
-from typing import Any, ClassVar
-
-from jax import Array
+from typing import ClassVar
 
 from pmab_jax.core.checks import NON_NEGATIVE
-from pmab_jax.core.pytree import parameter, static
-from pmab_jax.policies.baselines.index import Arms, IndexPolicy, log_epoch, upper_bound
+from pmab_jax.core.pytree import parameter
+from pmab_jax.core.types import Key, Number, PerArm, Step
+from pmab_jax.policies.baselines.index import Arms, ByPhase, IndexPolicy, log_epoch, upper_bound
 
 MOST_LCM_CELLS = 10_000_000
 
 
 class _UpperBound(IndexPolicy):
-    def index(self, arms: Arms, t: Array, key: Array) -> Array:
-        width = vars(self)["exploration"] * log_epoch(t)
+    exploration: Number = parameter(2.0, NON_NEGATIVE)
+    sigma: Number | None = parameter(None, NON_NEGATIVE)
+
+    def index(self, arms: Arms, t: Step, key: Key) -> PerArm:
+        width = self.exploration * log_epoch(t)
         return upper_bound(arms.sums, arms.counts, arms.sigma, width)
 
 
@@ -25,32 +27,24 @@ class UCB(_UpperBound):
     """
 
     broadcasts_over_runs: ClassVar[bool] = True
-    exploration: Any = parameter(2.0, NON_NEGATIVE)
-    sigma: Any = parameter(None, NON_NEGATIVE)
 
 
-class PhaseUCB(_UpperBound):
+class PhaseUCB(_UpperBound, ByPhase):
     """`UCB` with a mean and a count for each phase of each arm. Ties go to the lowest arm.
 
     With equal periods this is one UCB a phase, as in the paper's last appendix.
     """
 
     broadcasts_over_runs: ClassVar[bool] = True
-    periods: Any = static()
-    exploration: Any = parameter(2.0, NON_NEGATIVE)
-    sigma: Any = parameter(None, NON_NEGATIVE)
 
 
-class LcmUCB(_UpperBound):
+class LcmUCB(_UpperBound, ByPhase):
     """One `UCB` for each phase of the periods' least common multiple. Ties go to the lowest arm.
 
     The paper's section 3.2 argues against this decomposition. K times the LCM is at most 10^7.
     """
 
     broadcasts_over_runs: ClassVar[bool] = True
-    periods: Any = static()
-    exploration: Any = parameter(2.0, NON_NEGATIVE)
-    sigma: Any = parameter(None, NON_NEGATIVE)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,8 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from pmab_jax.core.arrays import ints
+from pmab_jax.core.arrays import floats, ints
 from pmab_jax.core.streams import uniforms
+from pmab_jax.core.types import Arm, Key, PerArm, Reward, Step
 from pmab_jax.policies.base import Policy, Problem
 
 
@@ -18,8 +19,11 @@ class Uniform(Policy):
     def init(self, problem: Problem) -> Array:
         return ints(problem.arms)
 
-    def select(self, state: Array, t: Array, key: Array) -> Array:
-        return jnp.minimum(ints(uniforms(key, 1)[0] * state), state - 1)
+    def select(self, state: Array, t: Step, key: Key) -> Arm:
+        return jnp.minimum(ints(uniforms(key, 1)[0] * floats(state)), state - 1)
 
-    def update(self, state: Array, t: Array, arm: Array, reward: Array) -> Array:
+    def preferences(self, state: Array, t: Step, key: Key) -> PerArm:
+        return floats(0)[None]  # every arm ties
+
+    def update(self, state: Array, t: Step, arm: Arm, reward: Reward) -> Array:
         return state

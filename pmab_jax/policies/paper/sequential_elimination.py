@@ -1,7 +1,7 @@
 """Algorithm 3, for arms that share a period and a best arm."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +9,7 @@ from jax import Array
 from pmab_jax.core.arrays import NEVER, Sum, first_best, floats, ints
 from pmab_jax.core.checks import MAX_PERIOD, NON_NEGATIVE, whole_number
 from pmab_jax.core.pytree import parameter, static
+from pmab_jax.core.types import Number, Periods
 from pmab_jax.policies.base import Problem
 from pmab_jax.policies.quota import QuotaPolicy, QuotaState
 
@@ -26,7 +27,7 @@ class Elimination(NamedTuple):
     sums: Sum  # [K]
 
     @property
-    def periods(self) -> Array:
+    def periods(self) -> Periods:
         return jnp.ones_like(self.room)
 
     def choose(self, steps: Array) -> tuple[Array, Array]:
@@ -41,7 +42,7 @@ class Elimination(NamedTuple):
         means = self.anchors + totals.value / floats(self.lengths[self.round])
         best = jnp.where(self.active, means, -jnp.inf).max()
         kept = self.active & (means >= best - self.sigma / floats(2 << self.round))
-        following = self.round + is_over
+        following = self.round + ints(is_over)
         return self._replace(
             round=following,
             active=jnp.where(is_over, kept, self.active),
@@ -60,7 +61,7 @@ class SequentialElimination(QuotaPolicy):
     """
 
     period: int = static()
-    sigma: Any = parameter(None, NON_NEGATIVE)
+    sigma: Number | None = parameter(None, NON_NEGATIVE)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,7 +81,7 @@ class SequentialElimination(QuotaPolicy):
             sigma, ints(lengths), ints(0), everyone, everyone, room, empty.value, empty
         )
 
-    def reported_periods(self, schedule: Elimination) -> Array:
+    def reported_periods(self, schedule: Elimination) -> Periods:
         return schedule.periods * self.period
 
     def skip(self, state: QuotaState, t: int, steps: int) -> QuotaState:

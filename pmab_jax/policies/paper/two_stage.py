@@ -1,9 +1,9 @@
 """The paper's policy: estimate the periods, then run the tournament."""
 
-from typing import Any
+from collections.abc import Sequence
 
-import jax
 from jax import Array
+from jaxtyping import Int
 
 from pmab_jax.core.arrays import ints
 from pmab_jax.core.checks import (
@@ -15,8 +15,9 @@ from pmab_jax.core.checks import (
     whole_number,
 )
 from pmab_jax.core.pytree import parameter, static, with_fields
+from pmab_jax.core.types import Arm, Number, Step
 from pmab_jax.periods import settings
-from pmab_jax.periods.estimate import run_algorithm_one
+from pmab_jax.periods.estimate import map_series, run_algorithm_one
 from pmab_jax.policies.base import Policy, Problem, check_period_count
 from pmab_jax.policies.paper.tournament import Tournament, reachable_rounds
 from pmab_jax.policies.quota import QuotaPolicy, QuotaState
@@ -36,12 +37,12 @@ class TwoStage(QuotaPolicy):
     """
 
     n: int | None = static(None)
-    g: Any = parameter(None, settings.NEIGHBOURHOOD)
-    H: Any = parameter(None, POSITIVE)
-    delta: Any = parameter(None, OPEN_UNIT)
-    sigma: Any = parameter(None, NON_NEGATIVE)
+    g: Number | None = parameter(None, settings.NEIGHBOURHOOD)
+    H: Number | None = parameter(None, POSITIVE)
+    delta: Number | None = parameter(None, OPEN_UNIT)
+    sigma: Number | None = parameter(None, NON_NEGATIVE)
     max_period: int | None = static(None)
-    periods: Any = static(None)
+    periods: Sequence[int] | None = static(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,12 +89,12 @@ class TwoStage(QuotaPolicy):
             "delta": 8 / problem.horizon,
             "sigma": problem.sigma,
         }
-        return with_fields(self, **{k: v for k, v in defaults.items() if vars(self)[k] is None})
+        return with_fields(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
     def schedule(self, problem: Problem, samples: Array) -> Tournament:
         sigma = problem.noise(self.sigma)
         if self.periods is None:
-            periods = jax.lax.map(
+            periods = map_series(
                 lambda y: run_algorithm_one(y, sigma, self.g, self.H, self.max_period).period,
                 samples,
             )
@@ -105,7 +106,11 @@ class TwoStage(QuotaPolicy):
         rounds = reachable_rounds(max(problem.horizon, 2), problem.arms, min(loosest, 1.0))
         delta = default if self.delta is None else self.delta
         phases = self.longest_period(problem)
-        return Tournament.start(samples, periods, sigma, delta, phases, rounds)
+        return Tournament.start(samples, periods, sigma, delta, phases, rounds, samples.shape[1])
+
+    def cell_of(self, schedule: Tournament, t: Step, arm: Arm) -> Int[Array, ""]:
+        """A late reward counts toward whichever round of its arm and phase is open when it comes."""
+        return schedule.cell_of(ints(t), ints(arm))
 
     def skip(self, state: QuotaState, t: int, steps: int) -> QuotaState:
         if t < state.samples.size:

@@ -4,12 +4,13 @@ Every quantity is built from the rewards' own moments, so shifting and scaling t
 nothing. The constants were tuned on simulated families; docs/seasonal-thompson.md says which.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from pmab_jax.core.arrays import ordered_sum
+from pmab_jax.core.types import Number, PerArm, Reward
 
 # An arm's own estimate is shrunk toward all the arms', which counts as this many rewards.
 LEVEL_PULLS = 4.0
@@ -30,13 +31,13 @@ class Moments(NamedTuple):
     Rewards are weighted by how new their phase is, or the best phases would swamp the rest.
     """
 
-    weight: Array
-    mean: Array
-    squares: Array
-    residual: Array  # sum of squares about the phase means
-    freedom: Array  # and its degrees of freedom
+    weight: PerArm
+    mean: PerArm
+    squares: PerArm
+    residual: PerArm  # sum of squares about the phase means
+    freedom: PerArm  # and its degrees of freedom
 
-    def add(self, reward: Array, novelty: Array, residual: Array, freedom: Array) -> "Moments":
+    def add(self, reward: Reward, novelty: Array, residual: Array, freedom: Array) -> "Moments":
         weight, lead = self.weight + novelty, reward - self.mean
         share = novelty / weight
         kept = 1 - FADE * freedom / (1 + self.freedom)
@@ -52,13 +53,13 @@ class Moments(NamedTuple):
 class Priors(NamedTuple):
     """[K] Gaussian priors of a phase's mean, and the variance of the noise."""
 
-    level: Array
-    season: Array  # the variance, for a period above 1
-    flat: Array  # for the period 1; 0 until two rewards differ
-    noise: Array
+    level: PerArm
+    season: PerArm  # the variance, for a period above 1
+    flat: PerArm  # for the period 1; 0 until two rewards differ
+    noise: PerArm
 
 
-def fit_priors(moments: Moments, sigma: Any) -> Priors:
+def fit_priors(moments: Moments, sigma: Number | None) -> Priors:
     weight, mean, squares, residual, freedom = moments
 
     def pooled(values: Array) -> Array:

@@ -1,7 +1,7 @@
 """Thompson sampling over periods and means together."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from pmab_jax.core.arrays import (
 from pmab_jax.core.checks import NON_NEGATIVE, POSITIVE, whole_number
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.streams import to_normal, uniforms
+from pmab_jax.core.types import Arm, Key, Number, Periods, Reward, Step
 from pmab_jax.policies.base import Policy, Problem
 from pmab_jax.policies.seasonal.seasonal_priors import Moments, Priors, fit_priors, phase_posterior
 
@@ -64,8 +65,8 @@ class SeasonalThompson(Policy):
 
     broadcasts_over_runs: ClassVar[bool] = True
     max_period: int = static(32)
-    sigma: Any = parameter(None, NON_NEGATIVE)
-    half_life: Any = parameter(None, POSITIVE)
+    sigma: Number | None = parameter(None, NON_NEGATIVE)
+    half_life: Number | None = parameter(None, POSITIVE)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,7 +89,7 @@ class SeasonalThompson(Policy):
             floats(0),
         )
 
-    def select(self, state: SeasonalState, t: Array, key: Array) -> Array:
+    def select(self, state: SeasonalState, t: Step, key: Key) -> Arm:
         arms = len(state.evidence)
         marks = uniforms(key, arms, tag=1) * state.cumulative[:, -1]
         drawn = (state.cumulative < marks[:, None]).sum(axis=1, dtype=jnp.int32)
@@ -116,7 +117,7 @@ class SeasonalThompson(Policy):
         draws = jnp.where(is_due, jnp.inf, draws)
         return first_best(draws == draws.max(axis=0, keepdims=True))
 
-    def update(self, state: SeasonalState, t: Array, arm: Array, reward: Array) -> SeasonalState:
+    def update(self, state: SeasonalState, t: Step, arm: Arm, reward: Reward) -> SeasonalState:
         arm, reward = ints(arm), floats(reward)
         origin = jnp.where(state.moments.weight.max(axis=0) == 0, reward, state.origin)
         y = (reward - origin)[None]
@@ -152,7 +153,7 @@ class SeasonalThompson(Policy):
             origin,
         )
 
-    def estimated_periods(self, state: SeasonalState) -> Array:
+    def estimated_periods(self, state: SeasonalState) -> Periods:
         return first_best((SHARPNESS * state.evidence + np.log(self._period_prior)[None]).T) + 1
 
     @property
@@ -165,12 +166,12 @@ class SeasonalThompson(Policy):
         weights[0] *= FLAT_ODDS
         return weights
 
-    def _phase_rows(self, t: Array) -> Array:
+    def _phase_rows(self, t: Step) -> Array:
         """[P] where each period's present phase lies among an arm's cells."""
         periods = np.arange(1, self.max_period + 1, dtype=np.int32)
         return lax.rem(ints(t), periods) + periods * (periods - 1) // 2
 
-    def _recall(self, state: SeasonalState, cells: Array, t: Array) -> tuple[Array, Array]:
+    def _recall(self, state: SeasonalState, cells: Array, t: Step) -> tuple[Array, Array]:
         """Counts and means. A count is discounted when read, so idle cells cost nothing."""
         stored = take(state.cells.ravel(), cells)
         if state.last_pulls is None:

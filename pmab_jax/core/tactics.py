@@ -1,0 +1,54 @@
+"""Every choice that depends on the kind of device. None changes a result beyond rounding."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+from jax import lax
+
+from pmab_jax.core.types import Tree
+
+
+class Tactics(NamedTuple):
+    """How to lay work out on one kind of device.
+
+    Attributes:
+        block: steps whose noise and means are prepared at once.
+        unroll: steps in one turn of the innermost loop, across which kernels can be fused.
+        known_trips: whether loops are compiled for their exact lengths. A GPU otherwise waits for
+            the host on every turn; a CPU gains nothing, and would compile again for each horizon.
+        together: whether runs of uneven cost advance side by side. A CPU gains only where turns
+            are cheap and alike, and otherwise takes them one after another.
+        ordered_scatter: whether a scatter adds in a fixed order. A GPU's atomic adds do not.
+        most_lanes: the widest chunk.
+        chunk_bytes: what a chunk aims to stay under, where the device does not report its memory.
+    """
+
+    block: int
+    unroll: int
+    known_trips: bool
+    together: bool
+    ordered_scatter: bool
+    most_lanes: int
+    chunk_bytes: int
+
+
+CPU = Tactics(32, 1, False, False, True, 2048, 2**27)
+ACCELERATOR = Tactics(256, 4, True, True, False, 65_536, 2**32)
+
+
+def tactics_for(device: jax.Device) -> Tactics:
+    return CPU if device.platform == "cpu" else ACCELERATOR
+
+
+def on_any_platform(function: Callable[..., Tree], *arguments: Tree) -> Tree:
+    """`function(tactics, *arguments)` for the platform that the caller is later compiled for.
+
+    That need not be the one that traces it, as when a CPU host exports a program for CUDA.
+    """
+    return lax.platform_dependent(
+        *arguments,
+        cpu=functools.partial(function, CPU),
+        default=functools.partial(function, ACCELERATOR),
+    )

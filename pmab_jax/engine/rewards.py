@@ -1,0 +1,87 @@
+"""What the bandits of a chunk's lanes pay."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from pmab_jax.bandits import noise as noises
+from pmab_jax.bandits.base import Bandit
+from pmab_jax.core.arrays import floats, pick, take
+from pmab_jax.core.pytree import overrides
+from pmab_jax.core.streams import Stream
+from pmab_jax.engine.lanes import Lanes
+
+
+def rewards_at(bandit: Bandit, noise: Stream, steps: Array, arms: Array, means: Array) -> Array:
+    """What one run is paid for pulling `arms`, whose means are `means`. The three broadcast."""
+    steps, arms, means = jnp.broadcast_arrays(steps, arms, means)
+    if overrides(bandit, Bandit, "draw"):
+        draw = jax.vmap(lambda t, arm: floats(bandit.draw(noise.key(t), t, arm)).reshape(()))
+        return draw(steps.ravel(), arms.ravel()).reshape(steps.shape)
+    own = bandit.for_arm(arms)
+    return own.reward(means, own.shape_noise(noise.uniform(steps)))
+
+
+def allowed_means(bandit: Bandit, means: Array) -> Array:
+    """Which means the bandit's noise can have. A traced or drifting one may leave its limits."""
+    return jnp.asarray(noises.allows(bandit.noise_kind(), means))
+
+
+class Block(NamedTuple):
+    """The means of B consecutive steps, and as much of their noise as precedes the choices."""
+
+    steps: Int[Array, " B"]
+    means: Float[Array, "B K #W"]
+    best: Float[Array, " B #W"]
+    is_allowed: Bool[Array, " B #W"]
+    noise: Float[Array, "B W"] | None
+
+
+class Payer:
+    """Pays all lanes at once, a step at a time."""
+
+    def __init__(self, lanes: Lanes, noise: Stream) -> None:
+        self.lanes, self.noise = lanes, noise
+        by_arm = lanes.each(lambda bandit, _: np.zeros(int(bandit.has_sigma_by_arm())))
+        self._draws_ahead = not (len(by_arm) or overrides(lanes.bandit, Bandit, "draw"))
+
+    def prepare(self, steps: Int[Array, " B"]) -> Block:
+        def means(bandit: Bandit, _: object) -> Array:
+            return floats(bandit.means_at(steps)).T
+
+        try:
+            table = self.lanes.each(means, shared=True)[..., None]
+        except ValueError:  # they depend on a field that differs by lane
+            table = self.lanes.each(means)
+        noise, is_allowed = None, jnp.ones((len(steps), 1), bool)
+        if self._draws_ahead:
+            uniform = Stream(self.noise.high[None], self.noise.low[None]).uniform(steps[:, None])
+            noise = self._ask(lambda bandit, column: bandit.shape_noise(column), uniform)
+        # A mean that is not finite shows in the regret, and needs no check of its own.
+        if self.lanes.bandit.noise_kind() in noises.MEAN_LIMITS:
+            is_allowed = allowed_means(self.lanes.bandit, table).all(axis=1)
+        return Block(steps, table, table.max(axis=1), is_allowed, noise)
+
+    def pay(self, block: Block, row: Array, arm: Int[Array, " W"]) -> tuple[Array, Array]:
+        """Each lane's mean and reward at one of the block's steps."""
+        mean, t = pick(take(block.means, row), arm), take(block.steps, row)
+        if block.noise is not None:
+            return mean, self._ask(
+                lambda bandit, *x: bandit.reward(*x), mean, take(block.noise, row)
+            )
+        return mean, self.lanes.each(
+            lambda bandit, _, noise, *pull: rewards_at(bandit, noise, t, *pull),
+            self.noise,
+            arm,
+            mean,
+        )
+
+    def _ask(self, question: Callable[..., Array], *columns: Array) -> Array:
+        if not self.lanes.has_own_bandits:
+            return question(self.lanes.bandit, *columns)
+        return self.lanes.each(lambda bandit, _, *values: question(bandit, *values), *columns)

@@ -1,0 +1,224 @@
+"""Stepping any policy: all the lanes of a chunk advance together, one step at a time.
+
+Lanes lie along the last axis. Means and noise are prepared for a block of steps at once, and
+each block's plain totals are added to compensated ones.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from pmab_jax.core.arrays import Sum, ints, iota, put_row, take
+from pmab_jax.core.counter import PackedCounter
+from pmab_jax.core.streams import CHOICE, NOISE, run_stream
+from pmab_jax.core.tactics import Tactics
+from pmab_jax.core.types import Data, Key, Step, Tree
+from pmab_jax.engine.lanes import Lanes, are_valid, problem_for
+from pmab_jax.engine.plan import Plan
+from pmab_jax.engine.result import CHECKPOINTS, Outcome, padded_checkpoints
+from pmab_jax.engine.rewards import Block, Payer
+from pmab_jax.policies.base import State, broadcasts
+from pmab_jax.policies.catalogue import is_built_in
+
+
+class _Player(NamedTuple):
+    state: State
+    late: tuple[Int[Array, "ring W"], Float[Array, "ring W"]] | None  # pulls not yet heard of
+    arms: Int[Array, "T W"] | None
+
+
+class _InBlock(NamedTuple):
+    """Totals since the block began, which are short enough for plain float32."""
+
+    player: _Player
+    regret: Float[Array, " W"]
+    reward: Float[Array, " W"]
+    pulls: Int[Array, "words W"]
+
+
+class _Progress(NamedTuple):
+    t: Step
+    player: _Player
+    valid: Bool[Array, " W"]
+    regret: Sum
+    reward: Sum
+    pulls: Int[Array, "K W"]
+    checkpoint: Int[Array, ""]  # the next one
+    curve: Float[Array, "C W"]
+    reports: Tree
+
+
+def step_lanes(tactics: Tactics, plan: Plan, key: Key, lanes: Lanes) -> Outcome:
+    """Play every lane to the horizon."""
+    state, valid = _start(plan, lanes)
+    # Only `init` needs to know the horizon while compiling, so horizons can share the loop.
+    loop_plan = plan if tactics.known_trips or plan.record else plan._replace(horizon=0)
+    return _step(tactics, loop_plan, key, lanes, state, valid, padded_checkpoints(plan.horizon))[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _start(plan: Plan, lanes: Lanes) -> tuple[State, Bool[Array, " W"]]:
+    return lanes.each(lambda b, p: (p.init(problem_for(b, plan)), are_valid(b, p, plan)))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _step(
+    tactics: Tactics, plan: Plan, key: Key, lanes: Lanes, state: State, valid: Array, epochs: Array
+) -> tuple[Outcome, State]:
+    """The last state is returned so that `jax.debug_nans` sees a NaN in it."""
+    loop, width = _Loop(tactics, plan, key, lanes, epochs), lanes.width
+
+    def rows(count: int, dtype: type) -> Array:
+        return jnp.zeros((count, width), dtype)
+
+    ring = (
+        (rows(plan.delay + 1, jnp.int32), rows(plan.delay + 1, jnp.float32)) if plan.delay else None
+    )
+    reports = jax.eval_shape(loop.report, state) if plan.report else None
+    now = _Progress(
+        ints(0),
+        _Player(state, ring, rows(plan.horizon, jnp.int32) if plan.record else None),
+        valid,
+        Sum.zeros((width,)),
+        Sum.zeros((width,)),
+        rows(plan.arms, jnp.int32),
+        (epochs == 0).sum(dtype=jnp.int32),
+        rows(CHECKPOINTS, jnp.float32),
+        jax.tree.map(lambda x: jnp.zeros((CHECKPOINTS, *x.shape), x.dtype), reports),
+    )
+    if plan.delay:
+        now = loop.play_until(now, 0, plan.delay, learns=False)
+    end = loop.play_until(now, plan.delay, plan.horizon or epochs[-1], learns=True)
+    periods = lanes.each(lambda _, policy, state: policy.estimated_periods(state), end.player.state)
+    outcome = Outcome(
+        end.reward.value,
+        end.curve.T,
+        jnp.ones_like(end.pulls.T) if periods is None else ints(periods).T,
+        end.pulls.T,
+        None if end.player.arms is None else end.player.arms.T,
+        jax.tree.map(lambda table: jnp.moveaxis(table, -1, 0), end.reports),
+    )
+    return outcome.voided(end.valid), end.player.state
+
+
+def across_lanes(lanes: Lanes, method: str) -> Callable[..., Tree]:
+    """A policy's `method(state, t, *columns)`, for a last axis of lanes on all but t."""
+    # A user's promise to accept an axis of runs says nothing of one on the policy's own fields.
+    if broadcasts(lanes.policy) and not lanes.has_own_policies:
+        return getattr(lanes.policy, method)
+    if broadcasts(lanes.policy) and is_built_in(lanes.policy):
+        return jax.numpy_rank_promotion("allow")(getattr(lanes.policy, method))
+
+    def in_each(state: State, t: Step, *columns: Array) -> Tree:
+        return lanes.each(
+            lambda _, p, own, *rest: getattr(p, method)(own, t, *rest), state, *columns
+        )
+
+    return in_each
+
+
+class _Loop:
+    """What stays fixed while a chunk is stepped."""
+
+    def __init__(self, tactics: Tactics, plan: Plan, key: Key, lanes: Lanes, epochs: Array) -> None:
+        self.tactics, self.plan, self.lanes, self.epochs = tactics, plan, lanes, epochs
+        self.payer = Payer(lanes, run_stream(key, lanes.runs, NOISE))
+        self.choices = run_stream(key, lanes.runs, CHOICE)
+        self.select, self.update = across_lanes(lanes, "select"), across_lanes(lanes, "update")
+        self.counter = PackedCounter(plan.arms, tactics.block)
+        # A report needs the state at a checkpoint, so steps are taken in stretches that end there.
+        self.knows_trips = tactics.known_trips and not plan.report
+
+    def report(self, state: State) -> Tree:
+        return self.lanes.each(lambda _, policy, own: policy.report(own), state)
+
+    def play_until(self, now: _Progress, start: int, stop: int | Array, learns: bool) -> _Progress:
+        size = self.tactics.block
+        if self.knows_trips:
+            blocks, rest = divmod(int(stop) - start, size)
+            if blocks:
+                now = lax.fori_loop(0, blocks, lambda _, x: self._play_block(x, size, learns), now)
+            return self._play_block(now, rest, learns) if rest else now
+        return lax.while_loop(
+            lambda now: now.t < stop,
+            lambda now: self._play_block(now, jnp.minimum(stop - now.t, size), learns),
+            now,
+        )
+
+    def _play_block(self, now: _Progress, length: int | Array, learns: bool) -> _Progress:
+        block = self.payer.prepare(now.t + iota(self.tactics.block))
+        step = functools.partial(self._play_step, now.t, block, learns)
+        nothing = jnp.zeros(self.lanes.width, jnp.float32)
+        start = _InBlock(now.player, nothing, nothing, self.counter.zeros(self.lanes.width))
+        play = self._play_at_once if self.knows_trips else self._play_between_checkpoints
+        end, now = play(now, start, step, length)
+        pulls = self.counter.counts(end.pulls)
+        is_allowed = block.is_allowed | (iota(self.tactics.block)[:, None] >= length)
+        return now._replace(
+            t=now.t + length,
+            player=end.player,
+            # An arm that does not exist is not counted.
+            valid=now.valid
+            & (pulls.sum(axis=0, dtype=jnp.int32) == length)
+            & is_allowed.all(axis=0),
+            regret=now.regret.add(end.regret),
+            reward=now.reward.add(end.reward),
+            pulls=now.pulls + pulls,
+        )
+
+    def _play_step(
+        self, start: Step, block: Block, learns: bool, row: Array, now: _InBlock
+    ) -> _InBlock:
+        (state, late, arms), t, delay = now.player, start + ints(row), self.plan.delay
+        arm = ints(self.select(state, t, self.choices.key(t)))
+        mean, reward = self.payer.pay(block, ints(row), arm)
+        # Choices are piecewise constant in the rewards, so this leaves out no gradient.
+        heard: Tree = (arm, lax.stop_gradient(reward))
+        if delay:
+            late = jax.tree.map(lambda ring, x: put_row(ring, t % (delay + 1), x), late, heard)
+            heard = jax.tree.map(lambda ring: take(ring, (t + 1) % (delay + 1)), late)
+        state = self.update(state, t - delay, *heard) if learns else state
+        return _InBlock(
+            _Player(state, late, None if arms is None else put_row(arms, t, arm)),
+            now.regret + (take(block.best, row) - mean),
+            now.reward + reward,
+            self.counter.add(now.pulls, arm),
+        )
+
+    def _play_between_checkpoints(
+        self, now: _Progress, start: _InBlock, step: Callable[..., _InBlock], length: Array
+    ) -> tuple[_InBlock, _Progress]:
+        def play_stretch(carry: Tree) -> Tree:
+            row, inner, place, curve, reports = carry
+            ahead = take(self.epochs, place) - now.t
+            stop = jnp.minimum(ahead, length)
+            inner = lax.fori_loop(row, stop, step, inner)
+            # A checkpoint that is not reached yet will be written again.
+            curve = put_row(curve, place, now.regret.add(inner.regret).value)
+            if self.plan.report:
+                report = self.report(inner.player.state)
+                reports = jax.tree.map(lambda table, x: put_row(table, place, x), reports, report)
+            return stop, inner, place + ints(stop == ahead), curve, reports
+
+        first = (ints(0), start, now.checkpoint, now.curve, now.reports)
+        _, end, place, curve, reports = lax.while_loop(lambda x: x[0] < length, play_stretch, first)
+        return end, now._replace(checkpoint=place, curve=curve, reports=reports)
+
+    def _play_at_once(
+        self, now: _Progress, start: _InBlock, step: Callable[..., _InBlock], length: Data
+    ) -> tuple[_InBlock, _Progress]:
+        """With a known number of steps, whose running regret is kept for the checkpoints."""
+
+        def logged_step(inner: _InBlock, row: Array) -> tuple[_InBlock, Array]:
+            inner = step(row, inner)
+            return inner, inner.regret
+
+        end, running = lax.scan(logged_step, start, iota(length), unroll=self.tactics.unroll)
+        ahead = self.epochs - now.t
+        reached = jax.vmap(now.regret.add)(take(running, jnp.clip(ahead - 1, 0, length - 1))).value
+        return end, now._replace(curve=jnp.where(ahead[:, None] > 0, reached, now.curve))

@@ -1,0 +1,92 @@
+"""Spreading work over every core and local device, under the caller's JAX settings."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+from pmab_jax.core.machine import cores
+from pmab_jax.core.types import Tree
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+# JAX keeps these for each thread, so a worker would not otherwise see a caller's `with` block.
+SETTINGS = (
+    "enable_x64",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "debug_nans",
+    "debug_infs",
+    "debug_key_reuse",
+    "disable_jit",
+    "enable_checks",
+    "check_tracer_leaks",
+    "log_compiles",
+    "explain_cache_misses",
+    "no_tracing",
+)
+
+
+def current_settings() -> dict[str, object]:
+    values = jax.config.values
+    known = [name for name in SETTINGS if f"jax_{name}" in values and hasattr(jax, name)]
+    return {name: values[f"jax_{name}"] for name in known}
+
+
+@contextlib.contextmanager
+def applied(settings: dict[str, object]) -> Iterator[None]:
+    here = current_settings()
+    with contextlib.ExitStack() as stack:
+        for name, value in settings.items():
+            if here.get(name, value) != value:
+                stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
+def usable_devices() -> list[jax.Device]:
+    """The caller's `jax.default_device` if it set one, or else all the local devices."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def worker_count() -> int:
+    """One for each device, or for each core if that is more: programs compile on cores."""
+    return max(len(usable_devices()), cores())
+
+
+def in_threads(
+    work: Callable[[Item, jax.Device], Answer], items: Iterable[Item], workers: int | None = None
+) -> Iterator[Answer]:
+    """`work(item, device)` for each item, in order. Compiled code runs outside the GIL."""
+    devices, settings, workers = usable_devices(), current_settings(), workers or worker_count()
+
+    def as_the_caller(item: Item, device: jax.Device) -> Answer:
+        with applied(settings), jax.default_device(device):
+            return work(item, device)
+
+    pool = ThreadPoolExecutor(workers)
+    pending: list[Future[Answer]] = []
+    try:
+        for number, item in enumerate(items):
+            pending.append(pool.submit(as_the_caller, item, devices[number % len(devices)]))
+            if len(pending) > 4 * workers:
+                yield pending.pop(0).result()
+        while pending:
+            yield pending.pop(0).result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def moved_to(device: jax.Device, tree: Tree) -> Tree:
+    """A JAX array may be committed to another device. NumPy's arrays follow by themselves."""
+    return jax.tree.map(
+        lambda x: jax.device_put(x, device) if isinstance(x, jax.Array) else x, tree
+    )

@@ -1,0 +1,81 @@
+"""Tuning many numbers, such as a network's weights, by stochastic gradient descent."""
+
+import time
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from pmab_jax.core.checks import LEVEL
+from pmab_jax.core.types import FilePath, Key, Tree
+from pmab_jax.engine.plan import Request
+from pmab_jax.engine.simulate import fulfil
+from pmab_jax.gradients.checkpoint import Checkpoint
+from pmab_jax.gradients.coordinates import free_start
+from pmab_jax.gradients.family import Family
+from pmab_jax.gradients.knobs import Knob, leaves_of, with_leaves
+from pmab_jax.gradients.objective import mean_slopes
+from pmab_jax.gradients.optimising import take_step
+from pmab_jax.gradients.scales import Scale
+from pmab_jax.gradients.smoothing import default_smoothing
+
+LEARNING_RATE = 0.01
+SECONDS_BETWEEN_SAVES = 5.0
+
+
+def train(
+    key: Key,
+    family: Family,
+    start: Request,
+    knobs: Sequence[Knob],
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    path: FilePath | None,
+    advance: Callable[[int], None],
+) -> dict[int, np.ndarray]:
+    """The trained leaves, by place. Weights are their own coordinates; bounded numbers are not."""
+    if optimizer is None:
+        schedule = optax.cosine_decay_schedule(LEARNING_RATE, max(steps, 1), 0.05)
+        optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
+    scales = {knob.place: Scale(knob.domain or LEVEL, 1.0) for knob in knobs}
+    scales = {place: x if x.is_bounded else Scale(LEVEL, 1.0) for place, x in scales.items()}
+    point = {
+        place: jnp.float32(free_start(x, leaves_of(start)[place])) for place, x in scales.items()
+    }
+    # Gradients are taken relative to the first regret, so that step sizes need not know its scale.
+    typical = float(fulfil(key, start).regret.mean()) or 1.0
+
+    def values(point: Tree) -> Tree:
+        return {place: scale.value(point[place]) for place, scale in scales.items()}
+
+    @jax.jit
+    def descend(point: Tree, state: Tree, slopes: Tree) -> Tree:
+        [slope] = jax.vjp(values, point)[1](jax.tree.map(lambda x: x / typical, slopes))
+        return take_step(optimizer, state, point, 1.0, slope, LEARNING_RATE)
+
+    done, state, last_save = 0, optimizer.init(point), time.monotonic()
+    checkpoint = None if path is None else Checkpoint(path, key, start, knobs, optimizer, steps)
+    if checkpoint:
+        done, (point, state) = checkpoint.load((point, state))
+        advance(done)
+    for step in range(done, steps):
+        here = start._replace(bandit=family.request(step + 1).bandit)
+        here = with_leaves(here, jax.device_get(values(point)))
+        slopes = mean_slopes(
+            jax.random.fold_in(key, step), here, knobs, default_smoothing(start.runs)
+        )
+        if not all(np.isfinite(slope).all() for slope in slopes.values()):
+            raise ValueError(
+                f"The gradient is NaN or infinite at step {step}: lower the learning rate, or find "
+                "its source with jax.debug_nans."
+            )
+        point, state = descend(point, state, slopes)
+        if checkpoint and (
+            step + 1 == steps or time.monotonic() - last_save > SECONDS_BETWEEN_SAVES
+        ):
+            checkpoint.save(step + 1, (point, state))
+            last_save = time.monotonic()
+        advance(1)
+    return jax.device_get(values(point))

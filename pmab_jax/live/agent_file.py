@@ -1,0 +1,67 @@
+"""An agent's file: what its header says of the policy, and checking a policy against that."""
+
+import dataclasses
+import json
+import warnings
+from pathlib import Path
+
+from pmab_jax.core.identity import UnidentifiableError, content
+from pmab_jax.core.types import Json
+from pmab_jax.policies import catalogue
+from pmab_jax.policies.base import Policy
+from pmab_jax.policies.version_one import old_arguments
+
+FORMAT = "pmab-jax agent"
+FORMAT_VERSION = 2
+# What version 2 added to the header.
+VERSION_1_DEFAULTS: dict[str, Json] = {"clock": None, "requests": 0}
+
+
+def policy_header(policy: Policy) -> dict[str, Json]:
+    try:
+        return {
+            "policy": catalogue.policy_name(policy),
+            "arguments": catalogue.given_arguments(policy),
+        }
+    except UnidentifiableError as error:
+        raise ValueError(f"The agent cannot be saved. {error}") from None
+
+
+def saved_policy(path: Path, header: Json, policy: Policy | None) -> Policy:
+    """The policy that the file names, or the one given if it is that."""
+    name, arguments = header["policy"], header["arguments"]
+    if policy is None:
+        if name not in catalogue.POLICIES:
+            raise ValueError(f"{path} was saved with the policy {name}: pass it as policy=.")
+        return catalogue.build_policy(name, arguments)
+    if catalogue.policy_name(policy) != name:
+        raise ValueError(f"{path} was saved with the policy {name}: pass that policy.")
+    given = old_arguments(policy) if header["version"] == 1 else _arguments(policy, arguments)
+    for field in given | arguments:
+        then, now = (json.dumps(x.get(field, "the default")) for x in (arguments, given))
+        if then != now:
+            raise ValueError(
+                f"{path} was saved with {name}'s {field} = {then[:200]}: pass that policy. "
+                "To change a parameter, load the agent and then call retune."
+            )
+    if header["version"] == 1 and any(
+        mark in json.dumps(arguments) for mark in ("...", "<lambda>", "<locals>")
+    ):
+        warnings.warn(
+            f"{path} has format version 1, which kept too little of a long array or a closure to "
+            "prove that this is the policy it was saved with. If it is, save the agent again.",
+            stacklevel=3,
+        )
+    return policy
+
+
+def _arguments(policy: Policy, saved: dict[str, Json]) -> dict[str, Json]:
+    """A field that the class has gained since is left out, as long as it has its default."""
+    given = policy_header(policy)["arguments"]
+    gained = (f for f in dataclasses.fields(policy) if f.name in given and f.name not in saved)
+    idle = [
+        f.name
+        for f in gained
+        if f.default is not dataclasses.MISSING and content(f.default) == given[f.name]
+    ]
+    return {name: value for name, value in given.items() if name not in idle}

@@ -1,0 +1,94 @@
+"""The compiled calls behind an agent. Dispatch, not arithmetic, is what a call costs."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from pmab_jax.core.arrays import first_best, floats, ints, iota, one_hot
+from pmab_jax.core.pytree import has_last_word
+from pmab_jax.core.streams import REQUEST, Stream, uniforms
+from pmab_jax.core.types import Data, Key, Step, Tree
+from pmab_jax.policies.base import Policy, Problem, State
+
+TRIAL_DRAWS = 4096
+TIES = 7  # a tag that no built-in policy draws with
+
+
+@jax.jit
+def init(policy: Policy, problem: Problem) -> State:
+    return policy.init(problem)
+
+
+@jax.jit
+def select(policy: Policy, state: State, t: Data, stream: Array) -> Array:
+    return ints(policy.select(state, ints(t), Stream(stream[0], stream[1]).key(t)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def update_and_select(
+    structure: Tree, policy: Policy, leaves: tuple[Array, ...], step: Int[Array, "3"], stream: Array
+) -> tuple[tuple[Array, ...], Array]:
+    """`step` packs t, the arm and the reward's bits, so that a step needs one transfer."""
+    t, arm, reward = step[0], step[1], lax.bitcast_convert_type(step[2], jnp.float32)
+    state = policy.update(jax.tree.unflatten(structure, leaves), t, arm, reward)
+    return tuple(jax.tree.leaves(state)), select(policy, state, t + 1, stream)
+
+
+@jax.jit
+def choose(
+    policy: Policy,
+    state: State,
+    t: Data,
+    stream: Array,
+    request: Data,
+    available: Bool[Array, " K"],
+) -> Array:
+    """The answer to request number `request`, which is two words; -1 if it cannot be given."""
+    own = Stream(*Stream(stream[0], stream[1]).words(request[0], REQUEST))
+    return _choice(policy, state, ints(t), own.key(request[1]), available)
+
+
+@jax.jit
+def chances(
+    policy: Policy, state: State, t: Data, available: Bool[Array, " K"]
+) -> Float[Array, " K"]:
+    keys = Stream(jnp.uint32(0), jnp.uint32(REQUEST)).key(iota(TRIAL_DRAWS))
+    arms = jax.vmap(lambda key: _choice(policy, state, ints(t), key, available))(keys)
+    return floats(one_hot(arms, len(available))).mean(axis=1)
+
+
+def _choice(policy: Policy, state: State, t: Step, key: Key, available: Array) -> Array:
+    # A subclass with its own `select` no longer chooses by its parent's preferences.
+    scores = (
+        policy.preferences(state, t, key)
+        if has_last_word(policy, "preferences", "select")
+        else None
+    )
+    if scores is None:
+        arm = ints(policy.select(state, t, key))
+        return jnp.where((available & one_hot(arm, len(available))).any(), arm, -1)
+    # Ties are drawn for, or all the requests at a new phase would try the same arm.
+    is_best = available & (scores == jnp.where(available, scores, -jnp.inf).max())
+    return jnp.where(
+        is_best.any(), first_best(jnp.where(is_best, uniforms(key, len(available), TIES), -1)), -1
+    )
+
+
+@jax.jit
+def observe(
+    policy: Policy, state: State, now: Data, count: Data, steps: Array, arms: Array, rewards: Array
+) -> State:
+    """Learn the first `count` rows, in order."""
+
+    def learn(row: Array, state: State) -> State:
+        return policy.observe(state, steps[row], arms[row], rewards[row], ints(now))
+
+    return lax.fori_loop(ints(0), ints(count), learn, state)
+
+
+@jax.jit
+def beliefs(policy: Policy, state: State, t: Data) -> tuple[Array, Array] | None:
+    return policy.beliefs(state, ints(t))

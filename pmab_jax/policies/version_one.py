@@ -1,0 +1,44 @@
+"""How version 1 of the stored formats described a policy, which is needed to recognise one.
+
+It named a function and cut a long array short, so equal descriptions prove less than they do now.
+"""
+
+import dataclasses
+import json
+
+import numpy as np
+
+from pmab_jax.core.types import Data, Json
+from pmab_jax.policies.base import Policy
+from pmab_jax.policies.catalogue import policy_name
+
+
+def old_arguments(policy: Policy) -> dict[str, Json]:
+    return as_stored(_changed_fields(policy))
+
+
+def as_stored(description: Data) -> Json:
+    return json.loads(json.dumps(description, default=repr))
+
+
+def old_value(value: Data) -> Data:
+    if isinstance(value, Policy):
+        arguments = ", ".join(f"{name}={x}" for name, x in _changed_fields(value).items())
+        return f"{policy_name(value)}({arguments})" if arguments else policy_name(value)
+    if callable(value):
+        return getattr(value, "__qualname__", type(value).__qualname__)
+    if isinstance(value, list | tuple):
+        return [old_value(item) for item in value]
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return old_value(np.asarray(value).tolist()) if hasattr(value, "dtype") else value
+
+
+def _changed_fields(policy: Policy) -> dict[str, Data]:
+    pairs = {
+        field.name: (old_value(getattr(policy, field.name)), old_value(field.default))
+        for field in dataclasses.fields(policy)
+    }
+    return {
+        name: new for name, (new, default) in pairs.items() if as_stored(new) != as_stored(default)
+    }

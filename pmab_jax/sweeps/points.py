@@ -1,0 +1,149 @@
+"""From a sweep's points to the simulations that they stand for."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from pmab_jax.bandits import Bandit, PeriodicBandit
+from pmab_jax.bandits.families import sigmas_for
+from pmab_jax.bandits.inputs import check_is_bandit, standardised_bandit
+from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, unknown_name, whole_number
+from pmab_jax.core.importing import for_field
+from pmab_jax.core.pytree import field_names
+from pmab_jax.core.types import Data
+from pmab_jax.engine.plan import Request, prepare_policy
+from pmab_jax.policies.base import Policy, standardised
+from pmab_jax.sweeps.grid import Grid, Point
+
+
+class Facts(NamedTuple):
+    """What is known of a point before it is played. A point is valid if it has no `reason`."""
+
+    reason: str = ""
+    engine: str = ""
+    horizon: int = 0
+    arms: int = 0
+    instances: int = 1
+    code: str = ""  # of users' classes, from `code_reader`
+
+    @classmethod
+    def of(cls, request: Request) -> "Facts":
+        plan = request.plan
+        return cls("", plan.engine, plan.horizon, plan.arms, request.bandit.instances or 1)
+
+
+class Planner:
+    """Applies points to a sweep's base settings. Points with one bandit get the same object."""
+
+    def __init__(
+        self, bandit: Bandit, policy: Policy, horizon: int, runs: int, engine: str, delay: int = 0
+    ) -> None:
+        check_is_bandit(bandit)
+        self.bandit, self.policy, self.horizon = bandit, policy, horizon
+        self.runs, self.engine, self.delay = runs, engine, delay
+        self._bandits: dict[Data, tuple[Point, Bandit | ValueError]] = {}
+        self._policy_fields: set[str] = set()
+
+    def check_names(self, grid: Grid, known: Sequence[str] | None = None) -> None:
+        """Every name must mean something to some bandit, and to some policy or be `known`."""
+        bandits = [self.bandit, *_values(grid, "bandit")]
+        for bandit in bandits:
+            if not isinstance(bandit, Bandit):
+                raise ValueError(f'The values of "bandit" must be bandits; got {bandit!r}.')
+        if known is None:
+            is_replaced = all("policy" in point for point in grid.points())
+            policies = [*[self.policy] * (not is_replaced), *_values(grid, "policy")]
+            fields = _distinct(field_names(standardised(policy)) for policy in policies)
+            self._policy_fields = set(fields)
+            known = [*fields, "policy", "horizon", "delay", *(f"policy.{x}" for x in fields)]
+        of_bandits = _distinct([*map(field_names, bandits), ["means", "noise"]])
+        known = [*known, "bandit", *(f"bandit.{name}" for name in of_bandits)]
+        for name in grid.labels:
+            if name not in known:
+                raise unknown_name("parameter", name, [k for k in known if "policy." not in k])
+
+    def plan(self, points: Sequence[Point]) -> tuple[dict[int, Request], list[Facts]]:
+        """The valid points' requests by number, and every point's facts."""
+        requests, facts = {}, []
+        for number, point in enumerate(points):
+            try:
+                requests[number] = self.request_at(point)
+                facts.append(Facts.of(requests[number]))
+            except ValueError as error:
+                facts.append(Facts(str(error)))
+        return requests, facts
+
+    def request_at(self, point: Point) -> Request:
+        """The checked simulation at a point; a ValueError says why there is none."""
+        horizon = whole_number("horizon", point.get("horizon", self.horizon), high=MAX_HORIZON)
+        # A policy's own field called "delay" keeps that name.
+        delay = self.delay if "delay" in self._policy_fields else point.get("delay", self.delay)
+        bandit, policy = self.bandit_at(point, horizon), self._policy_at(point)
+        return prepare_policy(bandit, policy, horizon, self.runs, self.engine, delay=delay)
+
+    def bandit_at(self, point: Point, horizon: int) -> Bandit:
+        changes = {name: value for name, value in point.items() if name.split(".")[0] == "bandit"}
+        identity = (
+            horizon,
+            *((k, v if type(v) in (float, str) else (id(v),)) for k, v in changes.items()),
+        )
+        if identity not in self._bandits:
+            found: Bandit | ValueError
+            try:
+                found = standardised_bandit(_changed(self.bandit, changes), horizon)
+            except ValueError as error:
+                found = error
+            self._bandits[identity] = changes, found  # kept, so that no id is used again
+        found = self._bandits[identity][1]
+        if isinstance(found, ValueError):
+            raise ValueError(str(found))
+        return found
+
+    def _policy_at(self, point: Point) -> Policy:
+        """A parameter applies to the policies that have it, and leaves the others as they are."""
+        policy = point.get("policy", self.policy)
+        changes = {name.removeprefix("policy."): value for name, value in point.items()}
+        changes = {k: _like(policy, k, changes[k]) for k in field_names(policy) if k in changes}
+        return policy.replace(**changes) if changes else policy
+
+
+def _changed(bandit: Bandit, point: Point) -> Bandit:
+    bandit = point.get("bandit", bandit)
+    changes = {name.removeprefix("bandit."): x for name, x in point.items() if name != "bandit"}
+    for name in changes.keys() - set(field_names(bandit)):
+        raise ValueError(f"A {type(bandit).__name__} has no field {name} to vary.")
+    if "means" in changes and isinstance(bandit, PeriodicBandit):
+        fresh = PeriodicBandit.from_means(changes["means"], 0)
+        changes |= {"means": fresh.means, "cycle_lengths": fresh.cycle_lengths}
+        if bandit.instances and "sigma" not in changes:
+            raise ValueError("bandit.means replaces a whole batch: give bandit.sigma with it.")
+    if "sigma" in changes:
+        NON_NEGATIVE.check("bandit.sigma", changes["sigma"])
+        changes["sigma"] = sigmas_for(
+            changes["sigma"], None if "means" in changes else bandit.instances
+        )
+    return (
+        bandit.replace(**{k: _like(bandit, k, v) for k, v in changes.items()})
+        if changes
+        else bandit
+    )
+
+
+def _like(node: Bandit | Policy, name: str, value: Data) -> Data:
+    """A list from a grid becomes an array where the field holds one."""
+    holds_array = isinstance(getattr(node, name), np.ndarray | jax.Array)
+    return (
+        np.array(value) if holds_array and isinstance(value, list) else for_field(node, name, value)
+    )
+
+
+def _values(grid: Grid, name: str) -> list[Data]:
+    if isinstance(grid.values, dict):
+        return grid.values.get(name, [])
+    return list({id(point[name]): point[name] for point in grid.values if name in point}.values())
+
+
+def _distinct(lists: Iterable[list[str]]) -> list[str]:
+    return list(dict.fromkeys(name for names in lists for name in names))

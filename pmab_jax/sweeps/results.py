@@ -1,0 +1,125 @@
+"""A sweep's results as they come in, and the Dataset that they make."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pmab_jax.core.machine import check_memory
+from pmab_jax.core.types import Data, Json
+from pmab_jax.engine.result import CHECKPOINTS, Outcome, padded_checkpoints
+from pmab_jax.sweeps.grid import Grid
+from pmab_jax.sweeps.points import Facts
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Rows(NamedTuple):
+    """One row for each of some (point, run) pairs."""
+
+    regret: np.ndarray
+    reward: np.ndarray
+    periods: np.ndarray
+    pulls: np.ndarray | None  # version 1 did not store them
+    curve: np.ndarray | None
+
+    @classmethod
+    def of(cls, outcome: Outcome, curves: bool) -> "Rows":
+        curve = outcome.curve if curves else None
+        return cls(
+            outcome.curve[:, -1].copy(), outcome.reward, outcome.periods, outcome.pulls, curve
+        )
+
+    def part(self, start: int, count: int) -> "Rows":
+        return Rows(*(None if x is None else x[start : start + count] for x in self))  # type: ignore[arg-type]
+
+
+class Results:
+    """Tables of [points, runs]. An invalid point counts as finished, with NaN results."""
+
+    def __init__(self, facts: Sequence[Facts], runs: int, arms: int, curves: bool) -> None:
+        shape, arms = (len(facts), runs), max([point.arms for point in facts]) or arms
+        remedy = "use fewer points or runs" + ", or pass curves=False or out=" * curves
+        check_memory(len(facts) * runs * 4 * (3 + 2 * arms + CHECKPOINTS * curves), remedy)
+        self.facts, self.runs = facts, runs
+        self.finished = np.zeros(shape, bool)
+        self.finished[[bool(point.reason) for point in facts]] = True
+        self.regret, self.reward = (np.full(shape, np.nan, np.float32) for _ in range(2))
+        self.periods, self.pulls = (np.zeros((*shape, arms), np.int32) for _ in range(2))
+        self.curve: Data = np.empty((*shape, CHECKPOINTS), np.float32) if curves else None
+        self._has_curve = np.zeros(shape, bool) if curves else None
+        self.versions: set[str] = set()
+
+    def add(self, points: Sequence[int], runs: range, rows: Rows) -> None:
+        """Take the given runs of each point in turn."""
+        place = (list(points), slice(runs.start, runs.stop))
+
+        def by_point(column: np.ndarray) -> np.ndarray:
+            return column.reshape(len(points), len(runs), *column.shape[1:])
+
+        arms = slice(min(rows.periods.shape[1], self.periods.shape[2]))
+        self.finished[place] = True
+        self.regret[place], self.reward[place] = by_point(rows.regret), by_point(rows.reward)
+        self.periods[*place, arms] = by_point(rows.periods[:, arms])
+        self.pulls[*place, arms] = -1 if rows.pulls is None else by_point(rows.pulls[:, arms])
+        if self._has_curve is not None and rows.curve is not None:
+            self.curve[place], self._has_curve[place] = by_point(rows.curve), True
+
+    def missing(self, points: Iterable[int]) -> dict[range, list[int]]:
+        """Each stretch of runs that is still to be played, with the points that lack it."""
+        lacking = defaultdict(list)
+        for point in points:
+            edges = np.flatnonzero(np.diff(self.finished[point], prepend=True, append=True))
+            for start, stop in edges.reshape(-1, 2).tolist():
+                lacking[range(start, stop)].append(point)
+        return lacking
+
+    def dataset(
+        self, grid: Grid, attributes: dict[str, Json], lazy_curve: Data = None
+    ) -> "xr.Dataset":
+        import xarray as xr
+
+        def by_point(values: Data, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
+            values = np.asarray(values)
+            return (*grid.dims, *dims), values.reshape((*grid.shape, *values.shape[1:]))
+
+        facts = Facts(*zip(*self.facts, strict=True))
+        horizons, which = np.unique(facts.horizon, return_inverse=True)
+        epochs = np.array(
+            [
+                padded_checkpoints(x) if x else np.zeros(CHECKPOINTS, np.int32)
+                for x in horizons.tolist()
+            ]
+        )[which]
+        pulls: Data = self.pulls
+        if pulls.min() < 0 or not self.finished.all():
+            pulls = np.where((pulls < 0) | ~self.finished[..., None], np.nan, pulls)
+        variables: dict[str, Data] = {
+            "regret": by_point(self.regret, "run"),
+            "reward": by_point(self.reward, "run"),
+            "periods": by_point(self.periods, "run", "arm"),
+            "pulls": by_point(pulls, "run", "arm"),
+            "finished": by_point(self.finished, "run"),
+            "epochs": by_point(epochs, "checkpoint"),
+            "valid": by_point([not reason for reason in facts.reason]),
+            "reason": by_point(np.array(facts.reason, object)),
+            "engine": by_point(np.array(facts.engine, object)),
+            "instances": by_point(facts.instances),
+        }
+        if self._has_curve is not None:
+            self.curve[~self._has_curve] = np.nan
+            for point in np.flatnonzero(epochs[:, 0] == 0):  # a horizon below 100 has fewer points
+                self.curve[point, :, epochs[point] == 0] = np.nan
+            variables["curve"] = by_point(self.curve, "run", "checkpoint")
+        elif lazy_curve is not None:
+            variables["curve"] = ((*grid.dims, "run", "checkpoint"), lazy_curve)
+        coords = grid.coords()
+        # The grid may vary a policy's field of the same name, and its coordinate keeps the name.
+        for name in coords.keys() & variables.keys():
+            variables[RENAMED.get(name, f"result_{name}")] = variables.pop(name)
+        return xr.Dataset(variables, {**coords, "run": np.arange(self.runs)}, attributes)
+
+
+RENAMED = {"periods": "estimated_periods", "pulls": "arm_pulls"}

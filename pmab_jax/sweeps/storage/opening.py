@@ -1,0 +1,54 @@
+"""Reading what a sweep's folder holds, without the call that made it."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pmab_jax.core.types import FilePath
+from pmab_jax.engine.result import CHECKPOINTS
+from pmab_jax.sweeps.description import provenance
+from pmab_jax.sweeps.points import Facts
+from pmab_jax.sweeps.results import Results
+from pmab_jax.sweeps.storage import version_one
+from pmab_jax.sweeps.storage.folder import Folder
+from pmab_jax.sweeps.storage.manifest import read_manifest
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_CURVE_BYTES = 2**28  # beyond which a stored sweep's curves are read on demand
+NEVER_ASKED = Facts("No call to sweep has asked for this point.")
+
+
+def curves_fit(points: int, runs: int) -> bool:
+    return 4 * CHECKPOINTS * points * runs <= MOST_CURVE_BYTES
+
+
+def open_sweep(folder: FilePath) -> "xr.Dataset":
+    """The Dataset that `sweep(..., out=folder)` has stored so far. Nothing is computed or written.
+
+    It has every point and run that any call asked for. Where `finished` is false, results are NaN.
+    A user's classes are not needed, and none of their code is run.
+    """
+    path = Path(folder)
+    manifest = read_manifest(path)
+    if manifest is None:
+        raise ValueError(f"{path} holds no sweep: give the folder that was passed as out=.")
+    specification = manifest if isinstance(manifest, dict) else manifest.specification
+    if "horizon" not in specification:
+        import xarray as xr
+
+        return xr.load_dataset(path / "results.nc", engine="h5netcdf")  # stage one has no rows
+    manifest = version_one.read_alone(manifest) if isinstance(manifest, dict) else manifest
+    grid, runs = manifest.grid, specification["runs"]
+    keys = grid.keys()
+    facts = [manifest.facts.get(key, NEVER_ASKED) for key in keys]
+    results = Results(facts, runs, 1, curves_fit(len(keys), runs))
+    stored = Folder(path, manifest, keys, results)
+    stored.load(need_curves=False)
+    lazy = stored.lazy_curves(grid.shape) if stored.has_curves and results.curve is None else None
+    data = results.dataset(grid, provenance(specification, results.versions), lazy)
+    return (
+        data
+        if stored.has_curves or not results.versions
+        else data.drop_vars("curve", errors="ignore")
+    )

@@ -1,0 +1,118 @@
+"""Files of finished rows. Each says which runs of which points it holds, in any cut."""
+
+import hashlib
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pmab_jax.core.types import Data
+from pmab_jax.files.atomic import write_atomically
+from pmab_jax.sweeps.description import FORMAT_VERSION
+from pmab_jax.sweeps.results import Rows
+
+PATTERN = "rows-*.nc"
+_DIMENSIONS = {
+    "regret": ("row",),
+    "reward": ("row",),
+    "periods": ("row", "arm"),
+    "pulls": ("row", "arm"),
+    "curve": ("row", "checkpoint"),
+    "point": ("stretch", "byte"),
+    "first_run": ("stretch",),
+    "runs": ("stretch",),
+}
+
+
+class Stretch(NamedTuple):
+    """Consecutive runs of the point with this key."""
+
+    key: str
+    runs: range
+
+
+class RowFile(NamedTuple):
+    """The rows of each stretch in turn, and the library versions that computed them."""
+
+    path: Path
+    stretches: list[Stretch]
+    rows: Rows
+    versions: str
+
+
+def write_rows(
+    folder: Path, sweep: str, stretches: list[Stretch], parts: Sequence[Rows], versions: str
+) -> RowFile:
+    """`sweep` identifies the folder's sweep, so that a file copied from another is not believed."""
+    import h5netcdf
+
+    arms = max(part.periods.shape[1] for part in parts)
+
+    def widened(part: Data) -> Rows:
+        margins = ((0, 0), (0, arms - part.periods.shape[1]))
+        return part._replace(
+            periods=np.pad(part.periods, margins), pulls=np.pad(part.pulls, margins)
+        )
+
+    columns: Data = zip(*map(widened, parts), strict=True)
+    rows = Rows(*(None if x[0] is None else np.concatenate(x) for x in columns))  # type: ignore[arg-type]
+    arrays = {name: array for name, array in rows._asdict().items() if array is not None} | {
+        "point": np.array([list(bytes.fromhex(key)) for key, _ in stretches], np.uint8),
+        "first_run": np.array([runs.start for _, runs in stretches], np.int32),
+        "runs": np.array([len(runs) for _, runs in stretches], np.int32),
+    }
+    checksum, content = _checksum(sweep, arrays), io.BytesIO()
+    # Built in memory, since HDF5 does not survive a full disk.
+    with h5netcdf.File(content, "w") as file:
+        file.dimensions = {
+            dim: size
+            for name, array in arrays.items()
+            for dim, size in zip(_DIMENSIONS[name], array.shape, strict=True)
+        }
+        for name, array in arrays.items():
+            file.create_variable(name, _DIMENSIONS[name], data=array)
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["versions"], file.attrs["sha256"] = versions, checksum
+    path = folder / PATTERN.replace("*", checksum[:20])
+    write_atomically(path, content.getvalue())
+    return RowFile(path, stretches, rows, versions)
+
+
+def read_rows(path: Path, sweep: str) -> RowFile | None:
+    """None if the file is cut short, altered or another sweep's."""
+    if (found := read_arrays(path, list(_DIMENSIONS))) is None:
+        return None
+    arrays, checksum, versions = found
+    if checksum != _checksum(sweep, arrays):
+        return None
+    places = zip(
+        arrays["point"], arrays["first_run"].tolist(), arrays["runs"].tolist(), strict=True
+    )
+    stretches = [Stretch(key.tobytes().hex(), range(first, first + n)) for key, first, n in places]
+    return RowFile(path, stretches, Rows(*map(arrays.get, Rows._fields)), versions)  # type: ignore[arg-type]
+
+
+def read_arrays(path: Path, names: list[str]) -> tuple[dict[str, np.ndarray], str, str] | None:
+    """Those of the arrays that the file has, its checksum and its versions; None if damaged."""
+    import h5py
+
+    try:
+        with h5py.File(io.BytesIO(path.read_bytes()), "r") as file:
+            texts = [file.attrs[name] for name in ("sha256", "versions")]
+            checksum, versions = (x.decode() if isinstance(x, bytes) else str(x) for x in texts)
+            return {name: file[name][...] for name in names if name in file}, checksum, versions
+    except MemoryError:
+        raise
+    except Exception:  # HDF5 reports damage in many ways
+        return None
+
+
+def _checksum(sweep: str, arrays: dict[str, np.ndarray]) -> str:
+    checksum = hashlib.sha256(sweep.encode())
+    for name in _DIMENSIONS:
+        if name in arrays:
+            checksum.update(f"{name}{arrays[name].shape}".encode())
+            checksum.update(np.ascontiguousarray(arrays[name]))
+    return checksum.hexdigest()

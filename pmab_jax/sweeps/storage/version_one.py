@@ -1,0 +1,136 @@
+"""Reading a folder of format version 1, whose files stay as they are when it grows.
+
+Row r of such a sweep is run `r % runs` of point `r // runs`, and a file is named by its rows.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from pmab_jax.bandits import PeriodicBandit, ReplayBandit
+from pmab_jax.core.identity import digest
+from pmab_jax.core.types import Data, Json
+from pmab_jax.policies.base import Policy
+from pmab_jax.policies.baselines.uniform import Uniform
+from pmab_jax.policies.catalogue import POLICIES, build_policy, policy_name
+from pmab_jax.policies.version_one import as_stored, old_arguments, old_value
+from pmab_jax.sweeps.description import describe
+from pmab_jax.sweeps.grid import Grid, expand
+from pmab_jax.sweeps.points import Planner
+from pmab_jax.sweeps.results import Rows
+from pmab_jax.sweeps.storage.manifest import Manifest, check_same
+from pmab_jax.sweeps.storage.row_files import RowFile, Stretch, read_arrays
+
+UNKNOWN_CODE = "version 1/"
+
+
+def old_description(value: Data) -> Json:
+    if isinstance(value, Policy):
+        return {"name": policy_name(value), **old_arguments(value)}
+    for built_in in (PeriodicBandit, ReplayBandit):
+        if isinstance(value, built_in):  # a subclass was described as its parent
+            parent = object.__new__(built_in)
+            vars(parent).update(vars(value))
+            return describe(parent)
+    if isinstance(value, Mapping):
+        return {str(name): old_description(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [old_description(item) for item in value]
+    return as_stored(old_value(value))
+
+
+def upgraded(
+    folder: Path, stored: dict[str, Json], asked: Manifest, settings: dict[str, Data], grid: Grid
+) -> Manifest:
+    """The folder's manifest in today's terms, if it is the sweep that `settings` and `grid` ask
+    for.
+    """
+    old_grid = grid.map(old_description)
+    check_same(folder, stored, old_description(settings) | {"grid": old_grid.values}, grows=True)
+    renamed = dict(zip(map(digest, _all_values(old_grid)), _all_values(asked.grid), strict=True))
+    plain = read_alone(stored)
+    current = plain.grid.map(lambda description: renamed.get(digest(description), description))
+    keys = current.keys()
+    facts = dict(zip(keys, map(plain.facts.__getitem__, plain.grid.keys()), strict=True))
+    specification = asked.specification | {"runs": stored["runs"], "grid": current.values}
+    return Manifest(specification, plain.labels, facts, {"specification": stored, "keys": keys})
+
+
+def read_alone(stored: dict[str, Json]) -> Manifest:
+    """The manifest that follows from the specification, with no call to compare it to.
+
+    Version 1 stored no facts, so they are worked out again, on stand-ins where it kept a digest.
+    """
+    described = Grid(stored["grid"], {})
+    keys, stand_ins = described.keys(), described.map(_stand_in)
+    base = map(_stand_in, (stored["bandit"], stored["policy"]))
+    planner = Planner(*base, stored["horizon"], stored["runs"], stored["engine"])  # type: ignore[call-arg]
+    facts = planner.plan(stand_ins.points())[1]
+    facts = [point._replace(code=UNKNOWN_CODE) for point in facts]
+    labels = expand(described.map(_label).values).labels
+    older = {"specification": stored, "keys": keys}
+    return Manifest(stored, labels, dict(zip(keys, facts, strict=True)), older)
+
+
+def read_chunks(folder: Path, older: dict[str, Json]) -> Iterator[RowFile]:
+    """The files that are whole."""
+    runs, identity = older["specification"]["runs"], json.dumps(older["specification"])
+    for path in sorted(folder.glob(f"chunk-{'[0-9]' * 10}-{'[0-9]' * 10}.nc")):
+        start, stop = map(int, path.stem.split("-")[1:])
+        if (found := read_arrays(path, ["reward", "curve", "periods"])) is None:
+            continue
+        arrays, stated, versions = found
+        checksum = hashlib.sha256(f"{identity}{start}-{stop}".encode())
+        for array in arrays.values():
+            checksum.update(np.ascontiguousarray(array))
+        if stated != checksum.hexdigest():
+            continue
+        stretches = [
+            Stretch(
+                older["keys"][point],
+                range(max(start - point * runs, 0), min(stop - point * runs, runs)),
+            )
+            for point in range(start // runs, (stop - 1) // runs + 1)
+        ]
+        curve = arrays["curve"]
+        yield RowFile(
+            path,
+            stretches,
+            Rows(curve[:, -1], arrays["reward"], arrays["periods"], None, curve),
+            versions,
+        )
+
+
+def _all_values(grid: Grid) -> list[Json]:
+    found: list[Json] = []
+    grid.map(found.append)
+    return found
+
+
+def _stand_in(description: Json) -> Data:
+    """Something that is as valid, and gets the same engine, as what was described."""
+    if not isinstance(description, dict):
+        return description
+    if "name" in description:
+        arguments = {name: value for name, value in description.items() if name != "name"}
+        is_known = description["name"] in POLICIES
+        return build_policy(description["name"], arguments) if is_known else Uniform()
+    if "sigma" not in description or not description.keys() & {"rewards", "means"}:
+        return description
+    arrays = {
+        name: np.ones(value["shape"], np.float32) if isinstance(value, dict) else np.float32(value)
+        for name, value in description.items()
+        if name != "noise"
+    }
+    if "rewards" in arrays:
+        return ReplayBandit(arrays["rewards"], arrays["sigma"])  # type: ignore[arg-type]
+    return PeriodicBandit(arrays["means"], arrays["sigma"], arrays["periods"], description["noise"])  # type: ignore[arg-type]
+
+
+def _label(description: Json) -> Data:
+    value = _stand_in(description)
+    is_users = isinstance(value, Policy) and description["name"] not in POLICIES
+    return json.dumps(description) if is_users else value
