@@ -163,7 +163,7 @@ def check_assumptions(
             _bounded_means(np.concatenate(cycles)),
             _UNKNOWN_TAILS if own_noise else _light_tails(bandit, np.concatenate(cycles), sigma),
             _short_periods(int(periods.max()), bandit.arms, horizon, n, constants.g),
-            _strong_frequencies(cycles, sigma, n, constants),
+            _strong_frequencies(cycles, sigma, horizon, n, constants),
         )
     )
 
@@ -206,7 +206,7 @@ def _short_periods(period: int, arms: int, horizon: int, n: int, g: int) -> Find
 
 
 def _strong_frequencies(
-    cycles: list[np.ndarray], sigma: float, n: int, constants: StageOneConstants
+    cycles: list[np.ndarray], sigma: float, horizon: int, n: int, constants: StageOneConstants
 ) -> Finding:
     spectra = {k: np.abs(np.fft.rfft(cycle)) / len(cycle) for k, cycle in enumerate(cycles)}
     # What float32 rounding leaves at an absent frequency is not a component.
@@ -234,7 +234,8 @@ def _strong_frequencies(
     enough = len(cycles) * pulls**2
     beyond = ", more than can be simulated" if enough > MAX_HORIZON else ""
     remedy = (
-        f"Use n = {pulls:,} with the default g and H and T >= {pulls * len(cycles):,}; "
-        f"it is the default n at T = {enough:,}{beyond}."
+        f"Use n = {pulls:,} with the default g and H, the default n at T = {enough:,}{beyond}."
+        + f" That n needs a horizon of {pulls * len(cycles):,} or more."
+        * (pulls * len(cycles) > horizon)
     )
     return Finding(4, False, detail, remedy)

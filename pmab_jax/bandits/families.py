@@ -61,7 +61,7 @@ def harmonic(
     instances: int | None = None,
     noise: str = "gaussian",
 ) -> HarmonicBandit:
-    """Each arm is 0.5 plus `waves` cosines, with real periods and amplitudes from the given ranges."""
+    """Each arm is 0.5 plus `waves` cosines, with real periods and amplitudes in the ranges."""
     arms, waves = whole_number("arms", arms), whole_number("waves", waves)
     count = 1 if instances is None else whole_number("instances", instances)
     for name, extent in (("periods", periods), ("amplitude", amplitude)):

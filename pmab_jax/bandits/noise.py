@@ -15,6 +15,7 @@ from jax import Array
 from pmab_jax.core.arrays import floats
 from pmab_jax.core.checks import unknown_name
 from pmab_jax.core.streams import to_normal
+from pmab_jax.core.types import Data
 
 NOISES = ("gaussian", "bernoulli", "uniform", "poisson", "student", "none")
 # Kinds whose spread follows from the mean, not from sigma, and the means that they allow.
@@ -78,7 +79,7 @@ def log_density(kind: str, reward: Array, mean: Array, sigma: Array) -> Array:
 
 
 def step_unit(kind: str, means: Array, level: Array) -> Array:
-    """The change in each mean that matters: `level`, or where noise follows the mean, its spread."""
+    """The change in each mean that matters: `level`, or the spread of noise that follows it."""
     if kind not in MEAN_LIMITS:
         return level + jnp.zeros_like(means)
     room = jnp.maximum(jnp.minimum(means, MEAN_LIMITS[kind][1] - means), 1e-3)
@@ -109,7 +110,7 @@ def _stretch_polynomial(degrees: float) -> list[float]:
     """ln(t / z) is smooth in z^2, so a polynomial gives it to float32's precision."""
     from scipy import special
 
-    def log_ratio(x: np.ndarray) -> np.ndarray:
+    def log_ratio(x: Data) -> Data:
         z = LARGEST_NORMAL * np.sqrt((x + 1) / 2)
         return np.log(-special.stdtrit(degrees, special.ndtr(-z)) / z)
 

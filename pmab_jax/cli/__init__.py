@@ -7,6 +7,7 @@ import warnings
 
 import typer
 
+from pmab_jax.cli.advise import advise
 from pmab_jax.cli.options import with_shared_options
 from pmab_jax.cli.periods import periods
 from pmab_jax.cli.run import run
@@ -20,7 +21,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (run, periods, sweep):
+for command in (run, periods, advise, sweep):
     app.command()(with_shared_options(command))
 
 

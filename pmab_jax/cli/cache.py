@@ -46,9 +46,9 @@ def compiling_time() -> Iterator[list[float]]:
     """Yields a list that ends up holding the seconds in which any thread compiled, and the rest."""
     spans, seconds, start = [], list[float](), time.time()
 
-    def note(event: str, begin: float, end: float, **_: object) -> None:
+    def note(event: str, start_time: float, end_time: float, **_: object) -> None:
         if "/compile/" in event:
-            spans.append((begin, end))
+            spans.append((start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(note)
     try:

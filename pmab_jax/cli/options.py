@@ -27,15 +27,17 @@ def _reading(kind: Data, description: str, *names: str) -> Data:
 _READING = {
     "columns": _reading(str, "The arms to read, as A,B."),
     "time": _reading(str, "The time column, or none to take rows as they come."),
-    "arm": _reading(str, "In long form, the column that names the arms."),
+    "arm": _reading(str, "In long form, the columns that name the arms, as A or A,B."),
     "reward": _reading(str, "In long form, the column of rewards."),
     "header": _reading(bool, "Whether there is a header.", "--header/--no-header"),
     "delimiter": _reading(str, "One character, tab or space."),
     "decimal": _reading(str, "The decimal mark: . or ,"),
     "date_order": _reading(str, "dmy, mdy or ymd."),
     "encoding": _reading(str, "Such as utf-8 or cp1252."),
-    "sheet": _reading(str, "The sheet of a workbook."),
+    "sheet": _reading(str, "The sheet of a workbook, or the file in a zip archive."),
     "empty_rows": _reading(str, "keep or drop empty rows when there is no time column."),
+    "transpose": _reading(bool, "Whether each row is a series.", "--transpose/--no-transpose"),
+    "missing": _reading(str, "Words or numbers that mean no value, as -999,closed."),
 }
 _CACHE = Annotated[
     bool,

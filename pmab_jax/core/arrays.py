@@ -38,7 +38,7 @@ def unmasked(value: Data) -> Data:
     """NaN in place of masked entries, whose hidden numbers NumPy would otherwise hand over."""
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         return [unmasked(row) for row in value]
-    return value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else value
+    return np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else value
 
 
 def on_device(value: Data) -> Array:
@@ -51,7 +51,7 @@ def on_device(value: Data) -> Array:
 
 
 def as_input(leaf: Data) -> Data:
-    """A leaf in 32 bits. Small arrays are quickest to pass from NumPy; a long one stays in place."""
+    """A leaf in 32 bits. Small arrays are quickest to pass from NumPy; a long one stays put."""
     if is_traced(leaf):
         return floats(leaf) if leaf.dtype == np.float64 else leaf
     if isinstance(leaf, Array) and (

@@ -12,7 +12,7 @@ from pmab_jax.core.arrays import ints, iota
 
 
 class PackedCounter(NamedTuple):
-    """Counts of up to `most` for each of `size` things, in every lane. Other indices are ignored."""
+    """Counts of up to `most` for each of `size` things, by lane. Other indices are ignored."""
 
     size: int
     most: int

@@ -75,7 +75,7 @@ def content(value: Data, within: tuple[int, ...] = ()) -> Json:
 
 def _parts(value: Data) -> dict[str, Data]:
     if isinstance(value, types.FunctionType):
-        names = inspect.getclosurevars(value).nonlocals | _globals_used(value, value.__code__)
+        names = dict(inspect.getclosurevars(value).nonlocals) | _globals_used(value, value.__code__)
         defaults = [value.__defaults__, value.__kwdefaults__]
         return {"code": value.__code__, "captured": names, "defaults": defaults}
     if isinstance(value, types.CodeType):

@@ -57,7 +57,7 @@ class Chunk(NamedTuple):
         return len(self.points) * len(self.runs)
 
     def rows(self, runs_a_point: int) -> np.ndarray:
-        """Where its outcomes belong in a table that has all of one point's runs, then the next's."""
+        """Where its outcomes belong in a table of all one point's runs, then the next's."""
         starts = np.array(self.points)[:, None] * runs_a_point
         return (starts + np.arange(self.runs.start, self.runs.stop)).ravel()
 
@@ -76,7 +76,7 @@ class Chunk(NamedTuple):
 
 
 def cut(requests: Mapping[int, Request], runs: range, room: Room) -> list[Chunk]:
-    """The given runs of each numbered request. Programs take turns, so they compile side by side."""
+    """The given runs of each numbered request. Programs alternate, to compile at once."""
     groups = defaultdict(list)
     for point, request in requests.items():
         groups[program_of(request)].append(point)
@@ -104,7 +104,7 @@ def program_of(request: Request) -> Hashable:
 
 def _kind_of(leaf: Data, is_by_run: bool) -> Hashable:
     if not hasattr(leaf, "dtype"):
-        return type(leaf)
+        return type(leaf).__name__
     return (leaf.shape, leaf.dtype) if is_small(leaf, len(leaf) if is_by_run else 1) else id(leaf)
 
 
@@ -133,7 +133,7 @@ def _cut_lanes(
         together, share = math.ceil(len(points) / count), len(runs)
     else:
         together, share = 1, math.ceil(len(runs) / math.ceil(len(runs) / share))
-    own = own if together > 1 else first.by_run
+    own = own if together > 1 else own_leaves([first])
     width = width or _rounded(together * share, fitting)
     for span, some in itertools.product(pieces(range(len(points)), together), pieces(runs, share)):
         kept = slice(span.start, span.stop)

@@ -11,11 +11,12 @@ from jaxtyping import Int
 from pmab_jax.bandits.base import Bandit
 from pmab_jax.core.arrays import floats, ints, iota
 from pmab_jax.core.checks import is_traced
-from pmab_jax.core.pytree import Pytree, static
+from pmab_jax.core.pytree import Pytree, is_real, static
 from pmab_jax.core.streams import is_key
 from pmab_jax.core.types import Data, Tree
 from pmab_jax.engine.plan import Plan, Request
-from pmab_jax.policies.base import Policy, Problem
+from pmab_jax.policies.base import Policy, Problem, broadcasts
+from pmab_jax.policies.catalogue import is_built_in
 
 LARGEST_COPIED = 2**12  # numbers; points that differ in a larger array go in separate chunks
 
@@ -40,7 +41,7 @@ class Lanes(Pytree):
     def of_points(
         cls, requests: Sequence[Request], points: Data, runs: Data, own: tuple[bool, ...]
     ) -> "Lanes":
-        """Lane i plays run `runs[i]` of `requests[points[i]]`, which differ only in `own` leaves."""
+        """Lane i plays run `runs[i]` of `requests[points[i]]`. Only their `own` leaves differ."""
         first = requests[0]
         columns = zip(*(jax.tree.leaves(r.nodes) for r in requests), strict=True)
         leaves, marks = [], list(own)
@@ -51,14 +52,20 @@ class Lanes(Pytree):
             xp: Data = jnp if is_traced((values, runs)) else np
             is_shared = all(value is values[0] for value in values)
             table = xp.asarray(values[0])[None] if is_shared else xp.stack(values)
-            if xp is np and cycles and len(requests) == 1 and (table == table[:, :1]).all():
+            if (
+                xp is np
+                and cycles
+                and is_shared
+                and table.ndim > 2
+                and (table == table[:, :1]).all()
+            ):
                 # Often so for periods, and lanes that share those can share much indexing.
                 marks[len(leaves)] = False
                 leaves.append(table[0, 0])
                 continue
             rows = (0 if is_shared else points) + 0 * runs
             leaves.append(table[rows, runs % table.shape[1]] if cycles else table[rows])
-        bandit, policy = jax.tree.structure(first.nodes).unflatten(leaves)
+        bandit, policy = jax.tree.unflatten(jax.tree.structure(first.nodes), leaves)
         return cls(runs, bandit, policy, tuple(marks))
 
     @property
@@ -87,7 +94,8 @@ class Lanes(Pytree):
         for place in np.flatnonzero(own):
             table = np.asarray(leaves[place])
             leaves[place] = table[numbers] if self.own[place] else table[None][0 * numbers]
-        return Lanes(self.runs[numbers], *structure.unflatten(leaves), own)
+        bandit, policy = jax.tree.unflatten(structure, leaves)
+        return Lanes(self.runs[numbers], bandit, policy, own)
 
     def at(self, lane: Array) -> tuple[Bandit, Policy]:
         return self._with([jnp.asarray(leaf)[lane] for leaf in self._own_leaves()])
@@ -111,8 +119,8 @@ class Lanes(Pytree):
 
     def _with(self, own: list[Array]) -> tuple[Bandit, Policy]:
         (leaves, structure), given = jax.tree.flatten((self.bandit, self.policy)), iter(own)
-        return structure.unflatten(
-            next(given) if o else x for x, o in zip(leaves, self.own, strict=True)
+        return jax.tree.unflatten(
+            structure, [next(given) if o else x for x, o in zip(leaves, self.own, strict=True)]
         )
 
 
@@ -122,11 +130,22 @@ def is_small(leaf: Data, copies: int = 1) -> bool:
 
 
 def own_leaves(requests: Sequence[Request]) -> tuple[bool, ...]:
-    """Which leaves of (bandit, policy) differ between runs or between the requests."""
-    columns = zip(*(jax.tree.leaves(r.nodes) for r in requests), strict=True)
+    """Which leaves of (bandit, policy) get an axis of lanes: all that differ, and some that might.
+
+    XLA rounds otherwise with a number that all lanes share. So the numbers that sweeps vary are
+    never shared, and a point is computed just as its lone simulation is.
+    """
+    first = requests[0]
+    # A user's promise to accept an axis of runs says nothing of one on the policy's own fields.
+    can_vary = first.policy is None or is_built_in(first.policy) or not broadcasts(first.policy)
+    might = [path[0].name == "sigma" for path, _ in jax.tree.leaves_with_path(first.bandit)]
+    might += [can_vary and is_real(x) and not np.ndim(x) for x in jax.tree.leaves(first.policy)]
+    columns = zip(*(jax.tree.leaves(request.nodes) for request in requests), strict=True)
     return tuple(
-        by_run or any(x is not values[0] and not np.array_equal(x, values[0]) for x in values)
-        for by_run, values in zip(requests[0].by_run, columns, strict=True)
+        by_run
+        or may
+        or any(x is not values[0] and not np.array_equal(x, values[0]) for x in values)
+        for by_run, may, values in zip(first.by_run, might, columns, strict=True)
     )
 
 

@@ -6,7 +6,7 @@ import jax
 
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.streams import as_key
-from pmab_jax.core.types import Key
+from pmab_jax.core.types import Data, Key
 from pmab_jax.engine.chunks import play_all
 from pmab_jax.engine.plan import Request, prepare
 from pmab_jax.engine.result import Outcome, Result, checkpoints
@@ -57,7 +57,7 @@ def fulfil(key: Key, request: Request, progress: Callable[[int], None] | None = 
 
 
 def as_result(request: Request, outcome: Outcome) -> Result:
-    epochs = checkpoints(request.plan.horizon)
+    epochs: Data = checkpoints(request.plan.horizon)
     curve, reports = jax.tree.map(lambda x: x[:, -len(epochs) :], (outcome.curve, outcome.reports))
     return Result(
         regret=curve[:, -1],

@@ -71,6 +71,7 @@ def _step(
     tactics: Tactics, plan: Plan, key: Key, lanes: Lanes, state: State, valid: Array, epochs: Array
 ) -> tuple[Outcome, State]:
     """The last state is returned so that `jax.debug_nans` sees a NaN in it."""
+    lanes, epochs = jax.tree.map(jnp.asarray, (lanes, epochs))  # debug_nans calls this unjitted
     loop, width = _Loop(tactics, plan, key, lanes, epochs), lanes.width
 
     def rows(count: int, dtype: type) -> Array:
@@ -108,7 +109,6 @@ def _step(
 
 def across_lanes(lanes: Lanes, method: str) -> Callable[..., Tree]:
     """A policy's `method(state, t, *columns)`, for a last axis of lanes on all but t."""
-    # A user's promise to accept an axis of runs says nothing of one on the policy's own fields.
     if broadcasts(lanes.policy) and not lanes.has_own_policies:
         return getattr(lanes.policy, method)
     if broadcasts(lanes.policy) and is_built_in(lanes.policy):
@@ -191,7 +191,7 @@ class _Loop:
         )
 
     def _play_between_checkpoints(
-        self, now: _Progress, start: _InBlock, step: Callable[..., _InBlock], length: Array
+        self, now: _Progress, start: _InBlock, step: Callable[..., _InBlock], length: int | Array
     ) -> tuple[_InBlock, _Progress]:
         def play_stretch(carry: Tree) -> Tree:
             row, inner, place, curve, reports = carry

@@ -84,7 +84,7 @@ def _with_forward_derivatives(play: Callable[..., Outcome]) -> Callable[..., Out
 
     def jvp(primals: Tree, tangents: Tree) -> tuple[Outcome, Outcome]:
         leaves, structure = jax.tree.flatten(primals[0])
-        changes = structure.flatten_up_to(tangents[0])
+        changes = jax.tree.leaves(tangents[0])
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
         point, rebuild = ravel_pytree([leaves[i] for i in moving])
         if point.size > MOST_DIFFERENTIATED:
@@ -95,7 +95,9 @@ def _with_forward_derivatives(play: Callable[..., Outcome]) -> Callable[..., Out
 
         def totals(point: Array) -> tuple[tuple[Array, Array], Outcome]:
             moved = dict(zip(moving, rebuild(point), strict=True))
-            bandit = structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves))
+            bandit = jax.tree.unflatten(
+                structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             outcome = play(bandit, *primals[1:])
             return (outcome.reward, outcome.curve), outcome
 

@@ -54,7 +54,9 @@ def restored(fresh: Tree, arrays: dict[str, np.ndarray], name: str, path: Path) 
         if label not in arrays or arrays[label].shape != raw_numbers(like).shape:
             raise ValueError(f"{path} does not fit this policy's state: {label} differs.")
         if is_key(like):
-            return jax.random.wrap_key_data(arrays[label], impl=jax.random.key_impl(like))
+            return jax.random.wrap_key_data(
+                jnp.asarray(arrays[label]), impl=jax.random.key_impl(like)
+            )
         stored = arrays[label]  # NumPy saves bfloat16 and the like as raw bytes
         return jnp.asarray(stored.view(like.dtype) if stored.dtype.kind == "V" else stored)
 

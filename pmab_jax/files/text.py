@@ -51,7 +51,7 @@ def printable(value: object) -> str:
 def spreadsheet_safe(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     is_formula = isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@")
-    return "'" + value if is_formula else value
+    return f"'{value}" if is_formula else value
 
 
 def _marked_encoding(content: bytes) -> str | None:

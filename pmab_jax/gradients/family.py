@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 
 from pmab_jax.bandits.base import Bandit
-from pmab_jax.core.types import Key
+from pmab_jax.core.types import Data, Key
 from pmab_jax.engine.plan import Request, prepare
 from pmab_jax.policies.base import Policy
 
@@ -17,7 +17,9 @@ class Family:
     ) -> None:
         self.is_fresh = callable(source) and not isinstance(source, Bandit | type)
         self._key, self._policy, self._horizon = key, policy, horizon
-        self._draw = jax.jit(source) if self.is_fresh else lambda _: source  # type: ignore[arg-type]
+        self._draw: Data = (
+            jax.jit(source) if callable(source) and self.is_fresh else lambda _: source
+        )
         self.first = self._prepare(0)
 
     def request(self, number: int) -> Request:

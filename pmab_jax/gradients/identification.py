@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pmab_jax.bandits.base import Bandit
@@ -72,7 +73,7 @@ def identification_probability(
     NON_NEGATIVE.check("sigma", sigma)
     REAL.check("g", g)
     g = settings.default_g(n) if g is None else g
-    settings.check_g(n, g if is_traced(g) else g // 1)
+    settings.check_g(n, g if is_traced(g) else np.floor(g))
     H = settings.default_H(n) if H is None else H
     numbers = jax.tree.map(host_floats, (g, H, sigma, temperature))
     return _relaxed(as_key(key), bandit, periods, *numbers, n=n, runs=runs, max_period=max_period)

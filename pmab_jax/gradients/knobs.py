@@ -39,7 +39,9 @@ def leaves_of(request: Request) -> list[Data]:
 
 def with_leaves(request: Request, changed: Mapping[int, Data]) -> Request:
     leaves, structure = jax.tree.flatten(request.nodes)
-    bandit, policy = structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
+    bandit, policy = jax.tree.unflatten(
+        structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+    )
     # Keeping an unchanged bandit's identity lets its stage one be shared.
     is_same = all(place >= len(jax.tree.leaves(bandit)) for place in changed)
     return request._replace(bandit=request.bandit if is_same else bandit, policy=policy)
@@ -78,7 +80,7 @@ def usual_knobs(request: Request) -> list[Knob]:
 
 def named_knobs(known: Sequence[Knob], names: str | Sequence[str]) -> list[Knob]:
     """A field's name stands for all its leaves, or for all its real ones if it has any."""
-    chosen = {}
+    chosen: dict[str, Knob] = {}
     for name in [names] if isinstance(names, str) else names:
         found = [k for k in known if k.name == name or k.name.startswith((f"{name}.", f"{name}["))]
         if not found or name == "bandit":

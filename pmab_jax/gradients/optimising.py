@@ -35,6 +35,6 @@ def _parabola(centre: Tree, value: Number, slope: Tree, reach: float, point: Tre
         jax.tree.leaves(slope),
     )
     steepest = jnp.stack([jnp.abs(x).max() for x in slopes]).max() + 1e-6
-    return value + sum(
+    return jnp.asarray(value) + sum(
         (x * (g + x * steepest / reach)).sum() for x, g in zip(steps, slopes, strict=True)
     )

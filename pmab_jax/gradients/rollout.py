@@ -26,7 +26,7 @@ from pmab_jax.policies.base import State, draw_arm
 
 
 class Steps(NamedTuple):
-    """What each step of a segment adds to the regret, and the log chance of what was drawn in it."""
+    """What each step of a segment adds to the regret, and the log chance of what it drew."""
 
     regret: Float[Array, "L W"]
     log_chance: Float[Array, "L W"]
@@ -122,7 +122,9 @@ class Rollout(NamedTuple):
 
             def objective(point: Tree, carried: list[Array]) -> tuple[Array, list[Array]]:
                 given = dict(zip(moving, carried, strict=True))
-                start = structure.unflatten(given.get(i, leaf) for i, leaf in enumerate(leaves))
+                start = jax.tree.unflatten(
+                    structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+                )
                 end, steps = self.play(key, lanes_at(point), CHOICE, start, segment)
                 regret = lax.stop_gradient(steps.regret)
                 _, later = lax.scan(lambda x, y: (x + y, x), 0 * surprise, regret, reverse=True)

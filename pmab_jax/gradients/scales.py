@@ -42,7 +42,7 @@ class Scale(NamedTuple):
         return low + xp.exp(free) if np.isfinite(low) else high - xp.exp(-free)
 
     def moved(self, value: Data, step: Data) -> Data:
-        """The float32 that lies `step` from `value` in the coordinate, and at least the next one."""
+        """The float32 that lies `step` from `value` in the coordinate, and is never equal to it."""
         xp, low, high = self._tools(value, step)
         value = floats(value) if xp is jnp else np.asarray(value, np.float64)
         if self.domain.whole:

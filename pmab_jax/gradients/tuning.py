@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from pmab_jax.bandits import Bandit
+from pmab_jax.core.arrays import host_floats
 from pmab_jax.core.checks import whole_number
 from pmab_jax.core.intervals import Estimate, independent
 from pmab_jax.core.progress import progress_bar
@@ -100,7 +101,7 @@ def _start(
     names = [parameters] if isinstance(parameters, str) else list(parameters)
     if not names:
         raise ValueError("parameters is empty: name at least one to tune.")
-    sigma = np.mean(request.bandit.told_sigma())
+    sigma = host_floats(np.mean(request.bandit.told_sigma()))
     settled = policy.with_defaults(Problem(request.plan.arms, request.plan.horizon, sigma))
     for name in set(names) & domains(policy).keys():
         if getattr(settled, name) is None:

@@ -49,6 +49,9 @@ class Agent:
         start, step: when step 0 begins, and a step's length. Times may then be datetimes.
     """
 
+    _leaves: tuple[Array, ...]
+    _next: Array | None  # the arm for the next step, which `update` works out in the same call
+
     def __init__(
         self,
         policy: Policy,
@@ -201,7 +204,7 @@ class Agent:
             return arms - 1
 
     def retune(self, horizon: int | None = None, **parameters: Number) -> None:
-        """Go on with another horizon, or other values of the policy's fields that are not static."""
+        """Go on with another horizon, or with other values of fields that are not static."""
         with self._lock:
             fields = self._policy.__dataclass_fields__
             free = [name for name, field in fields.items() if not field.metadata.get("static")]
@@ -254,7 +257,7 @@ class Agent:
 
     @property
     def _state(self) -> State:
-        return self._structure.unflatten(self._leaves)
+        return jax.tree.unflatten(self._structure, self._leaves)
 
     def _first_state(self, policy: Policy, arms: int, horizon: int) -> State:
         # A NaN shows in the state if the policy takes up a sigma that it was not given.
@@ -276,7 +279,7 @@ class Agent:
         self._arms, self._horizon, self._limits = arms, horizon, policy.assumed_reward_range()
         leaves, self._structure = jax.tree.flatten(state)
         self._leaves = tuple(leaves)
-        self._next: Array | None = None
+        self._next = None
 
     def _change(self, policy: Policy, arms: int, horizon: int, wish: str) -> None:
         firsts = (

@@ -22,7 +22,7 @@ def carried_over(
     An array may grow only along an axis of arms, from `grown[0]` entries to `grown[1]`; with None,
     at the end of its first axis by any amount.
     """
-    if jax.tree.structure(present) != jax.tree.structure(new_first):
+    if len({jax.tree.structure(present), jax.tree.structure(new_first)}) > 1:
         raise ValueError("its state would have another form")
 
     def carry(now: Data, old: Data, new: Data) -> Data:

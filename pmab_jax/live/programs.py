@@ -71,7 +71,9 @@ def _choice(policy: Policy, state: State, t: Step, key: Key, available: Array) -
         arm = ints(policy.select(state, t, key))
         return jnp.where((available & one_hot(arm, len(available))).any(), arm, -1)
     # Ties are drawn for, or all the requests at a new phase would try the same arm.
-    is_best = available & (scores == jnp.where(available, scores, -jnp.inf).max())
+    scores = jnp.where(available, scores, -jnp.inf)
+    # XLA may compute the scores twice and round them apart, so the best is also named outright.
+    is_best = available & ((scores >= scores.max()) | one_hot(first_best(scores), len(scores)))
     return jnp.where(
         is_best.any(), first_best(jnp.where(is_best, uniforms(key, len(available), TIES), -1)), -1
     )

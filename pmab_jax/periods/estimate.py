@@ -66,7 +66,7 @@ def estimate_period(
 
 
 def map_series(function: Callable[[Array], Data], series: Array) -> Data:
-    """`function` of each row: side by side on an accelerator, and on a CPU only if rows are short."""
+    """`function` of each row: side by side on an accelerator, or if rows are very short."""
 
     def mapped(tactics: Tactics, series: Array) -> Data:
         together = (tactics.chunk_bytes // 1024 if tactics.together else 64) // series.shape[1]

@@ -46,7 +46,7 @@ def periodogram_rows(y: Float[Array, "*batch n"]) -> Float[Array, "*batch 24 col
         return jnp.swapaxes(jnp.pad(flat, margins).reshape(*y.shape[:-1], kept, -1), -1, -2)
     # Row r of the padded FFT is a short FFT of y, turned by r / N a step. Short FFTs share their
     # set-up and stay in cache, and symmetry gives the rows past 12 from those before.
-    turns = np.exp(-2j * np.pi * np.outer(np.arange(half + 1), np.arange(n)) / size) / n
+    turns: np.ndarray = np.exp(-2j * np.pi * np.outer(np.arange(half + 1), np.arange(n)) / size) / n
     turns = turns.astype(np.complex64).reshape(batch + turns.shape)
     turned = lax.complex(y[..., None, :] * turns.real, y[..., None, :] * turns.imag)
     rows = _modulus(jnp.fft.fft(turned, short))

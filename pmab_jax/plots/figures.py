@@ -68,5 +68,9 @@ def legend(ax: "Axes", handles: Data = None, labels: Data = None) -> None:
         handles, labels = ax.get_legend_handles_labels()
     below = offset_copy(ax.transAxes, ax.get_figure(root=True), y=-34, units="points")
     columns = max(1, min(4, 72 // (8 + max(map(len, labels), default=0))))
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    place: dict[str, Data] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": below,
+    }
     ax.legend(handles, labels, ncols=columns, fontsize="small", frameon=False, **place)

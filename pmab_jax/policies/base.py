@@ -1,6 +1,7 @@
 """The protocol that every policy follows."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar, TypeAlias
 
 import jax.numpy as jnp
@@ -97,13 +98,11 @@ class Policy(Pytree):
         return None
 
     def observe(self, state: State, t: Step, arm: Arm, reward: Reward, now: Step) -> State:
-        """`update` for an agent that is at step `now`, and may hear of any number of pulls at any
-        t.
-        """
+        """`update` for an agent at step `now`, which may hear of many pulls at any t."""
         return self.update(state, t, arm, reward)
 
     def check_clock(self) -> None:
-        """Raise a ValueError if `observe` cannot take many rewards a step, late and out of order."""
+        """Raise a ValueError if `observe` cannot take many rewards a step, in any order."""
         keeps_time = overrides(self, Policy, "skip") and not overrides(self, Policy, "observe")
         try:
             self.check_delay(1)
@@ -179,7 +178,7 @@ def standardised(policy: Policy) -> Policy:
     return with_fields(policy, **{k: host_floats(v) for k, v in given.items() if v is not None})
 
 
-def check_period_count(periods: tuple[int, ...] | None, problem: Problem) -> None:
+def check_period_count(periods: Sequence[int] | None, problem: Problem) -> None:
     if periods is not None and len(periods) != problem.arms:
         raise ValueError(
             f"periods lists {len(periods)} arms but the bandit has {problem.arms}: give one each."

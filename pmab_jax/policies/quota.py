@@ -28,7 +28,7 @@ class Schedule(Protocol):
 
     @property
     def anchors(self) -> Float[Array, " cells"]:
-        """A value near each cell's rewards, or 0. Summing offsets from it keeps float32 accurate."""
+        """A value near each cell's rewards, or 0. Offsets from it sum accurately in float32."""
 
     def choose(self, steps: Int[Array, " W"]) -> tuple[Int[Array, " W"], Int[Array, " W"]]:
         """The arm, and the cell that takes its reward, at each of the steps."""

@@ -26,7 +26,7 @@ FORMAT_VERSION = 2
 
 
 def describe(value: Data, strict: bool = True) -> Json:
-    """Plain data that tells `value` from any other. Unless `strict`, a class's name may have to do."""
+    """Plain data that tells `value` from any other. If not `strict`, a class's name may do."""
     try:
         if isinstance(value, Policy):
             fields = {"name." if k == "name" else k: v for k, v in given_arguments(value).items()}
@@ -105,7 +105,9 @@ def code_reader() -> Callable[[Request], str]:
     @functools.cache
     def read(structure: Tree, kinds: tuple[Data, ...], plan: Plan) -> str:
         text = (
-            jax.jit(_one_step, static_argnums=0).lower(plan, *structure.unflatten(kinds)).as_text()
+            jax.jit(_one_step, static_argnums=0)
+            .lower(plan, *jax.tree.unflatten(structure, kinds))
+            .as_text()
         )
         # A callback is known by its place in memory, which differs between processes.
         code = re.sub(r".*callback.*", "", text)

@@ -5,7 +5,7 @@ import itertools
 import uuid
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import NamedTuple
 
 from pmab_jax.core.streams import seed_key
@@ -50,7 +50,8 @@ def compute_through(executor: Executor, seed: int, work: Work, curves: bool) -> 
     room, process = pool.submit(_introduce, source_digest()).result()
     workers = len(executor.nthreads()) if is_dask else getattr(executor, "_max_workers", 1)
     chunks = _cut(work, room._replace(workers=room.workers * max(workers, FEWEST_JOBS)))
-    packer, sent, settings = Packer(code_reader()), {}, current_settings()
+    packer, settings = Packer(code_reader()), current_settings()
+    sent: dict[str, Data] = {}
 
     def submit(some: list[Chunk]) -> Data:
         # Bound into the function, where Dask will not search them for tasks.
@@ -64,7 +65,7 @@ def compute_through(executor: Executor, seed: int, work: Work, curves: bool) -> 
         task = functools.partial(_play_job, source_digest(), seed, job, curves, settings)
         return pool.submit(task, *(sent[name] for name in job.parcels))
 
-    waiting, running = iter(pieces(chunks, room.workers)), set()
+    waiting, running = iter(pieces(chunks, room.workers)), set[Future]()
     try:
         while True:
             workers = len(executor.nthreads()) if is_dask else workers

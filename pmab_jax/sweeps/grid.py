@@ -77,9 +77,9 @@ class Grid(NamedTuple):
                 for name in self.labels | older.labels
             }
             return Grid(values + [older.values[i] for i in extra], labels)  # type: ignore[index]
-        merged = Grid({}, {})
+        merged: Data = Grid({}, {})
         for name, own in values.items():
-            old = older.values[name]
+            old: Data = older.values[name]  # type: ignore[call-overload]
             extra = _absent(list(map(digest, old)), list(map(digest, own)))
             merged.values[name] = own + [old[i] for i in extra]
             merged.labels[name] = _joined(self.labels, older.labels, name, len(own), extra)

@@ -97,7 +97,7 @@ def identification_sweep(
 
 def _request_at(planner: Planner, point: Point, n: int) -> Request:
     """A simulation that ends with stage one."""
-    given = {"n": n} | {name: point[name] for name in KEYS if name in point}
+    given: Point = {"n": n} | {name: point[name] for name in KEYS if name in point}
     policy = TwoStage(**given)
     bandit = planner.bandit_at(point, policy.n or n)
     horizon = whole_number(

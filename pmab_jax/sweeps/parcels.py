@@ -75,7 +75,7 @@ class Packer:
 
     def _pack(self, node: Tree) -> _Packed:
         leaves, structure = jax.tree.flatten(node)
-        shell = self._parcel(structure, lambda: structure.unflatten([0] * len(leaves)))
+        shell = self._parcel(structure, lambda: jax.tree.unflatten(structure, [0] * len(leaves)))
         packed = [
             _on_host(leaf)
             if is_small(leaf)
@@ -106,7 +106,11 @@ def unpack(job: Job, parcels: Sequence[bytes], code_of: Callable[[Request], str]
     for shell, packed, proof in job.objects:
         leaves = [contents[x.name] if isinstance(x, _InParcel) else x for x in packed]
         structure = jax.tree.structure(contents[shell])
-        node = structure.unflatten(leaves) if structure.num_leaves == len(leaves) else None
+        node = (
+            jax.tree.unflatten(structure, leaves)
+            if len(jax.tree.leaves(contents[shell])) == len(leaves)
+            else None
+        )
         if node is None or _proof(node) != proof:
             raise _not_received(f"the fields of {type(contents[shell]).__name__} differ")
         nodes.append(node)

@@ -85,7 +85,7 @@ class Results:
             values = np.asarray(values)
             return (*grid.dims, *dims), values.reshape((*grid.shape, *values.shape[1:]))
 
-        facts = Facts(*zip(*self.facts, strict=True))
+        facts: Data = Facts._make(zip(*self.facts, strict=True))
         horizons, which = np.unique(facts.horizon, return_inverse=True)
         epochs = np.array(
             [

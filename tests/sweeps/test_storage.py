@@ -1,23 +1,30 @@
+import json
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import threading
-import time
 from pathlib import Path
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 import xarray as xr
 
-from pmab_jax.sweeps import work
+import pmab_jax as pm
+from pmab_jax.sweeps import executors
+from tests.released import own
 from tests.sweeps import small
 
+pytestmark = pytest.mark.plumbing
 ROOT = Path(__file__).parents[2]
+STORED = ROOT / "tests" / "stored"
 KILLED_MID_WRITE = """
 import os, sys
+from pmab_jax.engine import cutting
+from pmab_jax.sweeps.storage import folder
 from tests.sweeps import small
-calls = []
+calls, folder.PATIENCE, cutting.cores = [], 0, lambda: 6
 def fsync(descriptor):
     calls.append(descriptor)
     if len(calls) == 4:
@@ -32,16 +39,38 @@ def contents(folder):
     return {path.name: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.iterdir()}
 
 
-def test_resumes_after_a_kill(tmp_path):
+@pytest.fixture
+def a_file_a_point(monkeypatch):
+    monkeypatch.setattr("pmab_jax.sweeps.storage.folder.PATIENCE", 0)
+    monkeypatch.setattr("pmab_jax.engine.cutting.cores", lambda: 6)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The sizes of the chunks that sweeps have played."""
+    sizes, play = [], executors.play_chunks
+    monkeypatch.setattr(
+        executors,
+        "play_chunks",
+        lambda key, chunks: sizes.extend(c.size for c in chunks) or play(key, chunks),
+    )
+    return sizes
+
+
+def test_resumes_after_a_kill_on_a_machine_that_cuts_work_otherwise(tmp_path, computed):
     assert subprocess.run([sys.executable, "-c", KILLED_MID_WRITE, tmp_path], cwd=ROOT).returncode
     finished = {name: value for name, value in contents(tmp_path).items() if name.endswith(".nc")}
-    assert len(finished) == 2
-    xr.testing.assert_identical(small.run(out=tmp_path), small.run())
-    assert finished.items() < contents(tmp_path).items() and len(contents(tmp_path)) == 7
+    partial = pm.open_sweep(tmp_path)
+    assert partial.finished.sum() == 16 and (partial.regret.isnull() == ~partial.finished).all()
+    resumed = small.run(out=tmp_path)
+    assert sum(computed) == 32 and finished.items() < contents(tmp_path).items()
+    assert not any(name.startswith(".") for name in contents(tmp_path))
+    xr.testing.assert_identical(resumed, small.run())
+    xr.testing.assert_identical(resumed, pm.open_sweep(tmp_path))
 
 
 @pytest.mark.parametrize("writes", [0, 3])
-def test_resumes_after_a_full_disk(tmp_path, monkeypatch, writes):
+def test_resumes_after_a_full_disk(tmp_path, monkeypatch, writes, a_file_a_point):
     room = iter(range(writes))
 
     def fsync(_):
@@ -54,22 +83,25 @@ def test_resumes_after_a_full_disk(tmp_path, monkeypatch, writes):
     xr.testing.assert_identical(small.run(out=tmp_path), small.run())
 
 
-def test_damaged_chunks_are_computed_again(tmp_path):
-    expected = small.run(out=tmp_path)
-    chunks = sorted(tmp_path.glob("*.nc"))
-    with xr.open_dataset(chunks[0]) as chunk:
-        first = chunk.reward.values.tobytes()
-    chunks[1].write_bytes(chunks[1].read_bytes()[:3000])
-    chunks[2].write_bytes(b"")
-    shutil.copy(chunks[0], chunks[3])
-    chunks[0].write_bytes(chunks[0].read_bytes().replace(first, bytes(len(first))))
-    xr.testing.assert_identical(small.run(out=tmp_path), expected)
+def test_damaged_and_foreign_files_are_computed_again(tmp_path, a_file_a_point, computed):
+    expected = small.run(out=tmp_path / "own")
+    small.run(out=tmp_path / "other", seed=1)
+    files = sorted((tmp_path / "own").glob("*.nc"))
+    with xr.open_dataset(files[0]) as file:
+        first = file.reward.values.tobytes()
+    files[0].write_bytes(files[0].read_bytes().replace(first, bytes(len(first))))
+    files[1].write_bytes(files[1].read_bytes()[:3000])
+    files[2].write_bytes(b"")
+    shutil.copy(next((tmp_path / "other").glob("*.nc")), files[3])
+    computed.clear()
+    xr.testing.assert_identical(small.run(out=tmp_path / "own"), expected)
+    assert sum(computed) == 32
 
 
 def test_another_sweeps_folder_is_refused_and_untouched(tmp_path):
     small.run(out=tmp_path)
     before = contents(tmp_path)
-    for change in ({"seed": 1}, {"grid": dict(reversed(small.GRID.items()))}):
+    for change in ({"seed": 1}, {"delay": 1}, {"grid": dict(reversed(small.GRID.items()))}):
         with pytest.raises(ValueError, match=f"different sweep: see its {next(iter(change))}"):
             small.run(out=tmp_path, **change)
     assert contents(tmp_path) == before
@@ -78,41 +110,146 @@ def test_another_sweeps_folder_is_refused_and_untouched(tmp_path):
         small.run(out=tmp_path)
 
 
-def test_a_version_1_folder_opens_whole(tmp_path):
-    folder = shutil.copytree(ROOT / "tests" / "stored" / "sweep-v1", tmp_path / "sweep")
-    before, grid = contents(folder), {"exploration": [2, -1]}
-    stored = small.run(grid, out=folder)
-    assert contents(folder) == before
-    xr.testing.assert_allclose(stored.curve, small.run(grid).curve)
+def test_a_sweep_grows_by_only_what_is_new(tmp_path, computed):
+    def run(values, runs, **options):
+        return pm.sweep(
+            small.BANDIT, pm.PhaseUCB((2, 3)), 200, runs, {"exploration": values}, **options
+        )
+
+    run([1, 2], 8, out=tmp_path)
+    grown = run([0.5, 2.0, 1], 16, out=tmp_path)
+    run([2], 4, out=tmp_path)
+    assert sum(computed) == 3 * 16
+    xr.testing.assert_identical(grown, run([0.5, 2.0, 1], 16))
+    xr.testing.assert_identical(grown, pm.open_sweep(tmp_path))
+    run([9], 8, out=tmp_path)
+    whole = pm.open_sweep(tmp_path)
+    assert whole.finished.sum("run").to_series().to_dict() == {9: 8, 0.5: 16, 2: 16, 1: 16}
 
 
-# Dask leaves some of its own sockets for the garbage collector to close.
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_result(tmp_path):
-    distributed = pytest.importorskip("dask.distributed")
-    grid = {"exploration": [0.01 * i for i in range(4 * work.FEWEST_CHUNKS)]}
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        victim, killed_at = cluster.workers[0].pid, []
+def test_curves_can_be_left_out_or_stay_on_disk(tmp_path, monkeypatch, a_file_a_point):
+    expected = small.run()
+    assert "curve" not in small.run(out=tmp_path, curves=False) and "curve" not in pm.open_sweep(
+        tmp_path
+    )
+    monkeypatch.setattr("pmab_jax.sweeps.storage.opening.MOST_CURVE_BYTES", 0)
+    for data in (small.run(out=tmp_path), pm.open_sweep(tmp_path)):
+        part = {"exploration": [2, 0], "bandit.sigma": 1, "run": slice(1, 7, 2), "checkpoint": -3}
+        assert not data.curve.variable._in_memory
+        xr.testing.assert_identical(data.curve.isel(part), expected.curve.isel(part))
+        xr.testing.assert_identical(data.load(), expected)
 
-        def kill_midway():
-            deadline = time.monotonic() + 120
-            while not any(tmp_path.glob("*.nc")) and time.monotonic() < deadline:
-                time.sleep(0.002)
-            os.kill(victim, signal.SIGKILL)
-            killed_at.append(len(list(tmp_path.glob("*.nc"))))
 
-        killer = threading.Thread(target=kill_midway)
-        killer.start()
-        result = small.run(grid, executor=client, out=tmp_path)
-        killer.join()
-    assert 0 < killed_at[0] < work.FEWEST_CHUNKS
-    xr.testing.assert_identical(result, small.run(grid))
+def shifted(amount):
+    return lambda scores: scores + amount * jnp.arange(2)
+
+
+def with_the_middle_swapped():
+    table = own.weights(600)["w"]
+    return {"w": np.concatenate([table[:50], table[50:550, ::-1], table[550:]])}
+
+
+def class_that_captures(amount):
+    class Made(own.Tabled):
+        def select(self, state, t, key):
+            return super().select(state + amount * jnp.arange(2), t, key)
+
+    return Made
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda same: own.Tabled(own.weights(600) if same else with_the_middle_swapped()),
+        lambda same: own.Tabled(own.weights(6), shifted(0 if same else 5)),
+        lambda same: own.Tabled(own.weights(6), (lambda x: x) if same else (lambda x: -x)),
+        lambda same: class_that_captures(0 if same else 50)(own.weights(6)),
+    ],
+)
+def test_policies_are_told_apart_by_content(build, tmp_path, computed):
+    def run(policy):
+        return pm.sweep(own.BANDIT, policy, 150, 2, {"rate": [0.5]}, out=tmp_path)
+
+    xr.testing.assert_identical(run(build(True)), run(build(True)))
+    with pytest.raises(ValueError, match="different sweep"):
+        run(build(False))
+    assert sum(computed) == 2
+
+
+def test_what_cannot_be_identified_is_refused_only_for_storing(tmp_path):
+    lock = threading.Lock()
+    policy = own.Tabled(own.weights(6), lambda scores: scores if lock else None)
+    assert pm.sweep(own.BANDIT, policy, 150, 2, [{}]).valid.all()
+    with pytest.raises(ValueError, match="cannot be identified"):
+        pm.sweep(own.BANDIT, policy, 150, 2, [{}], out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_rows_that_another_release_computed_otherwise_are_not_mixed_in(tmp_path, monkeypatch):
+    def other_release(key, chunks):
+        return ((chunk, x._replace(curve=x.curve * 1.1)) for chunk, x in play(key, chunks))
+
+    play = executors.play_chunks
+    with monkeypatch.context() as patch:
+        patch.setattr(executors, "versions", lambda: "pmab-jax 0.0")
+        small.run({"exploration": [1]}, out=tmp_path / "alike")
+        patch.setattr(executors, "play_chunks", other_release)
+        small.run({"exploration": [1]}, out=tmp_path / "unlike")
+    assert "0.0" in small.run({"exploration": [1, 2]}, out=tmp_path / "alike").versions
+    before = contents(tmp_path / "unlike")
+    with pytest.raises(ValueError, match=r"from pmab-jax 0\.0, are not what this call computes"):
+        small.run({"exploration": [1, 2]}, out=tmp_path / "unlike")
+    assert (
+        contents(tmp_path / "unlike") == before
+        and pm.open_sweep(tmp_path / "unlike").finished.all()
+    )
+
+
+def copy_of(name, tmp_path):
+    return Path(shutil.copytree(STORED / name, tmp_path / name))
+
+
+@pytest.mark.parametrize("name", ["sweep-v1", "sweep-v2"])
+def test_a_stored_folder_opens_whole(name, tmp_path, computed):
+    folder, grid = copy_of(name, tmp_path), {"exploration": [2, -1]}
+    before, stored, opened = contents(folder), small.run(grid, out=folder), pm.open_sweep(folder)
+    assert contents(folder) == before and not sum(computed)
+    xr.testing.assert_equal(stored, opened)
+    xr.testing.assert_allclose(stored.drop_vars("pulls"), small.run(grid).drop_vars("pulls"))
+    assert stored.pulls[0].isnull().all() == (name == "sweep-v1")
+
+
+def test_an_unfinished_version_1_folder_resumes_and_grows(tmp_path, computed):
+    def run(heights, **options):
+        grid = {"H": heights, "bandit.sigma": [0.1, 0.3]}
+        return pm.sweep(own.BANDIT, pm.TwoStage(max_period=4), 20_000, 4, grid, seed=5, **options)
+
+    folder = copy_of("unfinished-sweep-v1", tmp_path)
+    old = {name: value for name, value in contents(folder).items() if name.endswith(".nc")}
+    assert pm.open_sweep(folder).finished.sum() == 12
+    grown = run([0.5, 1, 9], out=folder)
+    assert sum(computed) == 12 and old.items() < contents(folder).items()
+    assert json.loads((folder / "sweep.json").read_text())["version"] == 2
+    xr.testing.assert_allclose(grown.curve, run([0.5, 1, 9]).curve)
+    xr.testing.assert_identical(grown, pm.open_sweep(folder))
+
+
+def test_version_1_could_not_tell_long_arrays_apart_so_its_rows_are_checked(tmp_path):
+    def run(weights):
+        return pm.sweep(own.BANDIT, own.Tabled(weights), 150, 3, {"rate": [0, 0.5]}, out=folder)
+
+    folder = copy_of("own-sweep-v1", tmp_path)
+    assert (run(own.weights(600)).regret == pm.open_sweep(folder).regret).all()
+    with pytest.raises(ValueError, match="different sweep"):
+        run(with_the_middle_swapped())
+
+
+def test_saving_keeps_a_link_and_a_files_privacy(tmp_path):
+    target, link = tmp_path / "kept" / "agent", tmp_path / "link"
+    target.parent.mkdir()
+    target.write_text("old")
+    target.chmod(0o600)
+    link.symlink_to(target)
+    pm.Agent(pm.Uniform(), 3, 10).save(link)
+    assert link.is_symlink() and pm.Agent.load(target).arms == 3
+    assert os.stat(target).st_mode & 0o777 == 0o600 and len(list(target.parent.iterdir())) == 1

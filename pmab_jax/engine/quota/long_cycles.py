@@ -128,7 +128,9 @@ def _plan_window(course: Course, now: _Progress, left: Array) -> _Window:
     inside = slots < span
 
     room, share = now.schedule.room, tally(cell, ints(inside), len(now.schedule.room))
-    repeats = jnp.where(share > 0, lax.div(room - 1, jnp.maximum(share, 1)), NEVER).min()
+    repeats = jnp.where(
+        share > 0, lax.div(jnp.maximum(room - 1, 0), jnp.maximum(share, 1)), NEVER
+    ).min()
     repeats = jnp.minimum(repeats, lax.div(left, jnp.maximum(span, 1)))
     repeats = jnp.where(is_repeating, jnp.minimum(repeats, course.most_repeats), 0)
     need = room - repeats * share

@@ -107,7 +107,7 @@ def _play_cycles(
     needed: Data,
 ) -> Outcome:
     def play_lane(lane: Array, anyone: Anyone) -> tuple[Outcome, Array]:
-        start = jax.tree.map(lambda rows: rows[lane], starts)
+        start = jax.tree.map(lambda rows: rows[jnp.minimum(lane, needed - 1)], starts)
         # Lanes that only pad the chunk, and those that are invalid, have nothing to play.
         idle = NARROW + 1 if kind == "short" else 1
         start = start._replace(

@@ -109,7 +109,9 @@ def _until_first_fill(
         return lax.population_count(early & below[0]) + lax.population_count(late & below[1])
 
     share = lax.population_count(early) + lax.population_count(late)
-    fitting = jnp.where(share > 0, lax.div(room - 1, jnp.maximum(share, 1)), course.most_repeats)
+    fitting = jnp.where(
+        share > 0, lax.div(jnp.maximum(room - 1, 0), jnp.maximum(share, 1)), course.most_repeats
+    )
     repeats = jnp.minimum(fitting.min(), jnp.minimum(lax.div(left, span), course.most_repeats))
     need, unfilled = room - repeats * share, jnp.zeros_like(room)
     for stride in (32, 16, 8, 4, 2, 1):  # bisect for the most steps that leave each cell short

@@ -49,10 +49,10 @@ def play_entries(openings: Openings, plan: Plan, entries: Entries) -> tuple[Outc
     entries = jax.tree.map(lambda column: column[first], entries)
 
     deltas, by_delta = np.unique(entries.delta, return_inverse=True)
-    rounds = [
+    reached = [
         reachable_rounds(max(plan.horizon, 2), plan.arms, min(x, 1.0)) for x in deltas.tolist()
     ]
-    rounds = ROUNDS[np.searchsorted(ROUNDS, rounds)][by_delta]
+    rounds = ROUNDS[np.searchsorted(ROUNDS, reached)][by_delta]
     phases = PHASES[np.searchsorted(PHASES, entries.periods.max(axis=1))]
     parts, order = [], []
     for sizes in sorted(set(zip(phases.tolist(), rounds.tolist(), strict=True))):

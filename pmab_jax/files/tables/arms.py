@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pmab_jax.core.checks import unknown_name
-from pmab_jax.files.tables.kinds import EMPTY, NUMBER, TEXT
+from pmab_jax.files.tables.kinds import EMPTY, NUMBER
+from pmab_jax.files.tables.labels import key_columns, named_columns, read_labels
 from pmab_jax.files.tables.layout import Body
 from pmab_jax.files.tables.numbers import parse_numbers
 from pmab_jax.files.tables.source import MOST_COLUMNS, check_size
 from pmab_jax.files.tables.time_columns import Time, calendar_columns, counters, plain_name
 
-_ARM_NAMES = (
-    "(?:arm|action|variable|series|uniqueid|item|sensor|station|name|key|group)(?:id|name)?|id"
-)
 _REWARD_NAMES = "rewards?|values?|y"
 
 
@@ -37,18 +35,18 @@ def find_rewards(
     decimal: str,
     notes: list[str],
 ) -> Rewards:
-    for option, name in (("arm column", arm), ("reward column", reward)):
-        if name is not None and name not in body.kinds:
-            raise unknown_name(option, name, body.kinds)
+    if reward is not None and reward not in body.kinds:
+        raise unknown_name("reward column", reward, body.kinds)
     others = [name for name in body.kinds if time is None or name not in time.columns]
-    arm = arm or _arm_column(body, time, others)
+    keys = named_columns(body, arm) if arm else key_columns(body, time, others)
+    arm = ",".join(keys) or None
     if arm is None and columns is not None:
         for name in columns:
             if name not in body.kinds:
                 raise unknown_name("column", name, others)
         return Rewards(list(columns), [parse_numbers(body.cells[n], n, decimal) for n in columns])
 
-    others = [name for name in others if name != arm]
+    others = [name for name in others if name not in keys]
     reasons = {
         n: "empty" if body.kinds[n] == EMPTY else "not numbers"
         for n in others
@@ -75,29 +73,12 @@ def find_rewards(
             f"The rewards could be in {' or '.join(map(repr, candidates))}: set --reward."
         )
     notes.append(f"Long form: arms are named in {arm!r}, and rewards are in {candidates[0]!r}.")
-    if (unnamed := body.cells[arm] == "").any():
-        raise ValueError(f"Line {unnamed.idxmax()} names no arm in {arm!r}: fill it in.")
-    present = list(pd.unique(body.cells[arm]))
+    labels = read_labels(body, keys, notes)
+    present = list(pd.unique(labels))
     check_size("arms", len(present), MOST_COLUMNS)
     for name in columns or ():
         if name not in present:
             raise unknown_name("arm", name, present)
     names = list(columns or present)
     values = parse_numbers(body.cells[candidates[0]], candidates[0], decimal)
-    return Rewards(names, [values], pd.Index(names).get_indexer(body.cells[arm]))
-
-
-def _arm_column(body: Body, time: Time | None, others: list[str]) -> str | None:
-    """The column that tells apart rows with the same time, if times repeat."""
-    named = [name for name in others if re.fullmatch(_ARM_NAMES, plain_name(name))]
-    if time is None:
-        return next((n for n in named if plain_name(n) == "arm" and len(others) > 1), None)
-    moments, _ = pd.factorize(time.values)
-    if moments.max() + 1 > 0.8 * len(moments):
-        return next((n for n in named if plain_name(n) == "arm" and body.kinds[n] == TEXT), None)
-    for name in dict.fromkeys([*named, *(n for n in others if body.kinds[n] == TEXT)]):
-        labels, distinct = pd.factorize(body.cells[name])
-        pairs = len(pd.unique(moments * len(distinct) + labels))
-        if pairs > 0.8 * len(moments) and len(distinct) < 0.8 * len(moments) + 1:
-            return name
-    return None
+    return Rewards(names, [values], pd.Index(names).get_indexer(labels))

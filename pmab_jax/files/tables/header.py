@@ -21,13 +21,24 @@ def find_header(
     seen = pd.DataFrame({column: cell_kinds(top[column]) for column in valued})
     fitting = (seen == pd.Series({column: kinds[column] for column in valued})).sum(axis=1)
     is_data = (fitting > 0) & (seen != TEXT).all(axis=1)
+    # Where a column holds dates, what comes before the first of them is no data.
+    is_dated = _from_first_date(seen, kinds)
+    is_data &= is_dated
     if not is_data.any():
         raise ValueError(f"No data in the first {TOP} lines: check --delimiter and --decimal.")
     start = is_data.idxmax()
     above = top.loc[: start - 1]
 
     line = None if header is False else _naming_line(above, seen.loc[above.index])
-    if line is None and (header or (header is None and _counts_columns(top.loc[start:, valued]))):
+    if (
+        line is None
+        and header is not False
+        and len(above) == 1
+        and _is_undated_row(above, valued, kinds)
+    ):
+        line = above.index[0]
+        notes.append(f"Took line {line} as the header; --no-header skips it.")
+    elif line is None and (header or (header is None and _counts_columns(top.loc[start:, valued]))):
         line = start
         notes.append(f"Took line {line} as the header; --no-header reads it as data.")
     elif header is None and line is None and len(above):
@@ -37,18 +48,57 @@ def find_header(
 
     # A row with values where they belong is data, even if another of its cells is spoilt.
     if line is None:
-        first = top.index[is_data | (fitting > len(valued) / 2)][0]
+        first = top.index[is_data | (is_dated & (fitting > len(valued) / 2))][0]
     else:
-        below = top.index[(top.index > line) & ((fitting > 0) | (len(valued) == 1))]
+        below = top.index[(top.index > line) & is_dated & ((fitting > 0) | (len(valued) == 1))]
         if below.empty:
             raise ValueError("The file has a header but no rows of data.")
         first = below[0]
-    if skipped := [str(n) for n in top.index if n < first and n != line]:
+    names, lines = (
+        (None, [])
+        if line is None
+        else _names(top.loc[: first - 1] if first > line else top, line, valued)
+    )
+    if skipped := [str(n) for n in top.index if n < first and n not in lines]:
         notes.append(f"Skipped above the data: line {', '.join(skipped)}.")
     if line is None:
         notes.append("There is no header, so the columns are numbered.")
         return None, first
-    return [" ".join(name.split()) for name in top.loc[line]], first
+    return names, first
+
+
+def _from_first_date(seen: pd.DataFrame, kinds: dict[int, str]) -> pd.Series:
+    dated = [column for column in seen if kinds[column] == STAMP]
+    if not dated:
+        return pd.Series(True, seen.index)
+    is_date = seen[dated[0]] == STAMP
+    # A lone date among other lines above the data, such as that of the export, does not count.
+    return (
+        (is_date & is_date.shift(-1, fill_value=True)).cummax()
+        if len(seen) > 3
+        else is_date.cummax()
+    )
+
+
+def _is_undated_row(above: pd.DataFrame, valued: list[int], kinds: dict[int, str]) -> bool:
+    """As pandas writes the header of a series with no name: ",0"."""
+    return all((above[column] == "").item() == (kinds[column] == STAMP) for column in valued)
+
+
+def _names(above: pd.DataFrame, line: int, valued: list[int]) -> tuple[list[str], list[int]]:
+    """The names, and the lines that they came from: more than one if `line` repeats a name."""
+    lines, place = [line], above.index.get_loc(line)
+    rows = above.loc[[line]]
+    for other in (x for x in (place - 1, place + 1, place - 2) if 0 <= x < len(above)):
+        if not rows[valued].T.duplicated().any():
+            break
+        # A cell that was merged over several columns is written in the first of them.
+        row = above.iloc[other].mask(above.iloc[other] == "").ffill().fillna("")
+        if row[valued[1:] or valued].nunique() > 1:
+            lines.append(above.index[other])
+            rows = pd.concat([rows, row.to_frame().T]).sort_index()
+    names = [" ".join(" ".join(dict.fromkeys(rows[column])).split()) for column in rows]
+    return names, lines
 
 
 def _naming_line(above: pd.DataFrame, seen: pd.DataFrame) -> int | None:
@@ -58,7 +108,10 @@ def _naming_line(above: pd.DataFrame, seen: pd.DataFrame) -> int | None:
     is_header &= (seen != STAMP).all(axis=1) | (texts > seen.shape[1] / 2)
     if not is_header.any():
         return None
-    scores = (texts + (above != "").sum(axis=1))[is_header]
+    # A fuller line wins only if it follows at once; those further down describe the columns.
+    is_early = is_header.cumsum() <= 2 if seen.shape[1] > 1 else is_header
+    distinct = above[seen.columns[1:] if seen.shape[1] > 1 else seen.columns].nunique(axis=1)
+    scores = (5 * distinct + (texts + (above != "").sum(axis=1)) * is_early)[is_header]
     # Names come before their units; but over a single column, a title looks like a name.
     return scores.idxmax() if seen.shape[1] > 1 else scores[::-1].idxmax()
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import pandas as pd
 
 from pmab_jax.files.tables.header import TOP, find_header
-from pmab_jax.files.tables.kinds import NUMBER, TEXT, VALUED, cell_kinds, column_kind
+from pmab_jax.files.tables.kinds import NUMBER, STAMP, TEXT, VALUED, cell_kinds, column_kind
 from pmab_jax.files.tables.source import Grid, has_content
 
+FOOTER = 60  # lines at most
 _SUMMARY = r"(?i)^(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|mean)\b"
 
 
@@ -35,7 +36,7 @@ def find_body(grid: Grid, header: bool | None, empty_rows: str, notes: list[str]
     names, first = grid.names, filled.index[0]
     if names is None:
         names, first = find_header(filled.head(TOP), kinds, header, grid.delimiter, notes)
-    last = _last_data_line(filled.loc[first:].tail(10), valued)
+    last = _last_data_line(filled.loc[first:], kinds)
     if last < filled.index[-1]:
         notes.append(f"Skipped the footer after line {last}.")
     rows = cells[~is_comment].loc[first:last]
@@ -64,13 +65,35 @@ def _refuse_overflow(rows: pd.DataFrame, names: list[str]) -> None:
         )
 
 
-def _last_data_line(tail: pd.DataFrame, valued: list[int]) -> int:
-    for line, row in tail[::-1].iterrows():
-        written = row[row != ""].astype(tail.dtypes.iloc[0])
+def _last_data_line(rows: pd.DataFrame, kinds: dict[int, str]) -> int:
+    valued = [column for column, kind in kinds.items() if kind in VALUED]
+    dated = [column for column in valued if kinds[column] == STAMP]
+    for line, row in rows.tail(FOOTER)[::-1].iterrows():
+        written = row[row != ""].astype(rows.dtypes.iloc[0])
         is_remark = len(valued) > 1 and len(written) == 1 and cell_kinds(written).iloc[0] == TEXT
-        if not (is_remark or re.match(_SUMMARY, written.iloc[0])):
+        # A date that is only misspelt still starts with a digit, and is reported later.
+        is_undated = (
+            dated
+            and not re.match(r"\d", row[dated[0]])
+            and (cell_kinds(rows.loc[[line], dated[0]]) != STAMP).all()
+        )
+        is_total = re.match(_SUMMARY, written.iloc[0]) or _is_sum(rows.loc[:line], kinds)
+        if not (is_remark or is_undated or is_total):
             return int(str(line))
-    raise ValueError("The file has a header but no rows of data.")
+    raise ValueError(f"The file has no rows of data, or a footer of over {FOOTER} lines.")
+
+
+def _is_sum(rows: pd.DataFrame, kinds: dict[int, str]) -> bool:
+    """Whether the last row adds up the others, in a table that has no dates to show it."""
+    if STAMP in kinds.values() or not 8 < len(rows) < 10**5:
+        return False
+    numeric = rows[[column for column, kind in kinds.items() if kind == NUMBER][-4:]]
+    values = numeric.apply(pd.to_numeric, errors="coerce").astype(float)
+    last, sums = values.iloc[-1], values.iloc[:-1].sum()
+    is_far = last.abs() > 4 * values.iloc[:-1].abs().max()
+    return bool(
+        (is_far & ((last - sums).abs() <= 1e-3 * sums.abs())).sum() * 2 > last.notna().sum()
+    )
 
 
 def _single_spaced(rows: pd.DataFrame, is_filled: pd.Series) -> pd.DataFrame:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pmab_jax.core.checks import unknown_name
 from pmab_jax.core.types import FilePath
 
 if TYPE_CHECKING:
@@ -52,8 +51,10 @@ def read_table(
     encoding: str | None = None,
     sheet: str | None = None,
     empty_rows: str = "keep",
+    transpose: bool | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
 ) -> Table:
-    """Read rewards from CSV, xlsx, Parquet or a pandas object, in wide or long form.
+    """Read rewards from CSV, xlsx, Parquet, JSON lines or a pandas object, in wide or long form.
 
     Every option is found out when left as None; what is ambiguous raises a ValueError that names
     the option, spelt as on the command line. Limits: 1 GiB, 10^7 rows, 10^8 cells, 10^4 columns.
@@ -61,42 +62,36 @@ def read_table(
     Args:
         columns: the arms to read, in order.
         time: the time column, or "none" to take the rows as they come.
-        arm, reward: the columns of a long-form table.
+        arm, reward: the columns of a long-form table. `arm` may name several, as "shop,aisle".
         decimal: "." or ",".
         date_order: "dmy", "mdy" or "ymd".
         empty_rows: "keep" or "drop" rows of empty cells, when there is no time to go by.
+        sheet: of a workbook; or a file in a zip archive. gzip, bzip2 and xz are unpacked too.
+        transpose: whether each row is a series.
+        missing: words or numbers that mean no value, such as -999.
     """
     # pandas is slow to import, and most users of the package read no file.
-    from pmab_jax.files.tables import (
-        arms,
-        kinds,
-        layout,
-        numbers,
-        source,
-        stamps,
-        time_columns,
-        timeline,
-    )
+    from pmab_jax.files.tables import arms, contents, doubts, source, timeline
 
-    for option, value, choices in (
-        ("--decimal", decimal, (".", ",")),
-        ("--date-order", date_order, stamps.DATE_ORDERS),
-        ("--empty-rows", empty_rows, ("keep", "drop")),
-    ):
-        if value is not None and value not in choices:
-            raise unknown_name(option, value, choices)
     columns = [columns] if isinstance(columns, str) else columns
     if columns is not None and not 0 < len(set(columns)) == len(columns):
         raise ValueError("--columns must name one or more columns, each once.")
 
     notes: list[str] = []
-    grid = source.load_grid(path, encoding, delimiter, sheet, notes)
-    body = layout.find_body(grid, header, empty_rows, notes)
-    numeric = {name: body.cells[name] for name, kind in body.kinds.items() if kind == kinds.NUMBER}
-    decimal = decimal or numbers.decimal_mark(numeric, grid.delimiter, notes)
-    is_filled = source.has_content(body.cells)
-    solid = body if is_filled.all() else body._replace(cells=body.cells[is_filled])
-    clock = time_columns.find_time(solid, time, date_order, decimal, notes)
+    solid, is_filled, decimal, clock = contents.read_contents(
+        path,
+        notes,
+        time=time,
+        header=header,
+        delimiter=delimiter,
+        decimal=decimal,
+        date_order=date_order,
+        encoding=encoding,
+        sheet=sheet,
+        empty_rows=empty_rows,
+        transpose=transpose,
+        missing=missing,
+    )
     if clock is not None and time is None and columns and set(clock.columns) <= set(columns):
         clock = None if clock.values.dtype.kind == "f" else clock
     found = arms.find_rewards(solid, clock, columns, arm, reward, decimal, notes)
@@ -115,7 +110,19 @@ def read_table(
         source.check_size("cells", len(times) * len(found.names), source.MOST_CELLS)
         _report_order(positions, found, solid.cells.index, notes)
     names, table = _drop_empty(found.names, _merge(found, positions), columns is not None, notes)
+    if columns is None and (false := doubts.false_arms(names, table)):
+        notes.append(
+            f"Warning: left out {', '.join(f'{k!r} ({v})' for k, v in false.items())}; --columns "
+            f"keeps them."
+        )
+        names, table = (
+            [x for x in names if x not in false],
+            table[:, [x not in false for x in names]],
+        )
     notes.append(f"Arms: {', '.join(map(repr, names))}.")
+    notes += doubts.doubts_about_arms(names, table)
+    if time is None and columns is None and found.owners is None:
+        notes += doubts.doubts_about_rest(solid, clock, set(found.names))
     filled = np.isnan(table)
     _interpolate(table, names, times, notes)
     return Table(tuple(names), table, filled, times, suggested, tuple(notes))
@@ -131,7 +138,8 @@ def _report_order(
         first = lines[np.flatnonzero(np.bincount(positions)[positions] > 1)[1]]
         raise ValueError(
             f"Many rows repeat a time, as line {first} does. Name the column that tells them apart "
-            "with --arm, pick a finer --time, or set --time none."
+            "with --arm, pick a finer --time, or set --time none. For a log of pulls, use pmab "
+            "advise."
         )
     if owners is None and (np.diff(positions) < 0).mean() > 0.01:
         notes.append("Sorted the rows, oldest first.")

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 import re
 import warnings
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pmab_jax.files.frames import as_pandas, index_times, is_frame
+from pmab_jax.files.tables import formats
 from pmab_jax.files.text import decode
 
 MOST_BYTES = 2**30
@@ -48,17 +50,18 @@ def load_grid(
     with open(path, "rb") as file:
         content = file.read(MOST_BYTES + 1 if not path.is_file() else -1)
     check_size("bytes", len(content), MOST_BYTES)
+    content = formats.unpacked(content, sheet, MOST_BYTES, notes)
+    check_size("bytes or more, unpacked,", len(content), MOST_BYTES)
     if content.startswith(b"PAR1"):
         return _from_parquet(content)
     if content.startswith(b"PK\x03\x04"):
         return _from_workbook(content, sheet, notes)
-    if content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"\x89PNG")):
-        raise ValueError("This kind of file cannot be read: save it as plain CSV, xlsx or Parquet.")
     text, assumed = decode(content, encoding)
     del content
     if assumed:
         notes.append(f"The file is not UTF-8, and was read as {assumed}; --encoding changes that.")
-    return _from_text(text, delimiter)
+    is_json = re.match(r'\s*(?:\{\s*"|\[\s*[{\[])', text)
+    return _from_json(text) if is_json else _from_text(text, delimiter)
 
 
 def check_size(what: str, size: int, limit: int, headroom: int = 0) -> None:
@@ -109,6 +112,9 @@ def _from_text(text: str, delimiter: str | None) -> Grid:
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         cause = str(error).strip().removeprefix("Error tokenizing data. C error: ")
         raise ValueError(f"{cause}: check the quotes there, or set --delimiter.") from None
+    # Spreadsheets leave stray marks after a row's last cell.
+    for column in cells.columns[-2:] if width > 2 else ():
+        cells[column] = cells[column].mask(cells[column].str.fullmatch("[,;]+"), "")
     # A blank line is no row, but a line of bare delimiters is a row of empty cells.
     if is_blank and not (is_filled := has_content(cells)).all():
         blank, line, position = [], 1, 0
@@ -197,6 +203,38 @@ def _from_parquet(content: bytes) -> Grid:
         raise ValueError(f"Parquet columns must be numbers, times or text ({error}).") from None
     names = [re.sub(r"^__index_level_\d+__$", "", name) for name in table.column_names]
     return Grid(_tidy(pd.DataFrame(columns)), None, names)
+
+
+def _from_json(text: str) -> Grid:
+    """One object a line, or one list of objects. Nested objects give dotted names."""
+    check_size("rows", text.count("}"), 10 * MOST_ROWS)
+    line = 0
+    try:
+        if text.lstrip().startswith("["):
+            records = dict(enumerate(json.loads(text), 1))
+        else:
+            records = {}
+            for line, written in enumerate(text.split("\n"), 1):
+                if written.strip():
+                    records[line] = json.loads(written)
+    except (ValueError, RecursionError):
+        records = {}
+    if not records or not all(isinstance(record, dict) for record in records.values()):
+        where = (
+            f"Line {line} of this JSON file is no whole object"
+            if line
+            else "This JSON is no list of objects"
+        )
+        raise ValueError(
+            f'{where}: write JSON lines such as {{"day": "2031-05-05", "a": 1}}, or CSV.'
+        )
+    _check_shape(len(records), len({name for record in records.values() for name in record}))
+    grid = _from_frame(pd.json_normalize(list(records.values())))
+    if len(records) == 1 and grid.cells.iloc[0].str.startswith("[").any():
+        raise ValueError(
+            "This JSON holds its rows inside one object: write one object a line, or CSV."
+        )
+    return grid._replace(cells=grid.cells.set_axis(list(records)))
 
 
 def _from_frame(frame: pd.DataFrame) -> Grid:

@@ -45,14 +45,16 @@ def place_rows(values: np.ndarray, lines: pd.Index) -> Timeline:
     if is_off.mean() > 0.05:
         raise ValueError(
             f"Line {lines[is_off][0]}: the times are not evenly spaced. Resample them to one step, "
-            "or set --time none to take the rows as they come."
+            "or set --time none to take the rows as they come. For a log of pulls, use pmab advise."
         )
     positions -= positions.min()
     _check_fill(positions, lines)
     elapsed: Any = np.arange(positions.max() + 1) * step_size
     if is_date:
         times = values.min() + elapsed.astype("timedelta64[us]")
-        return Timeline(positions, times, _duration(step_size), _calendar_cycle(step_size))
+        return Timeline(
+            positions, times, _duration(int(step_size)), _calendar_cycle(int(step_size))
+        )
     is_years = distinct[0] > 1000 and distinct[-1] < 3000 and step_size < 0.6
     suggested = round(1 / step_size) if is_years else None
     suggested = suggested if (suggested or 0) <= 366 else None

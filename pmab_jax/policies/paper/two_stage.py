@@ -109,7 +109,7 @@ class TwoStage(QuotaPolicy):
         return Tournament.start(samples, periods, sigma, delta, phases, rounds, samples.shape[1])
 
     def cell_of(self, schedule: Tournament, t: Step, arm: Arm) -> Int[Array, ""]:
-        """A late reward counts toward whichever round of its arm and phase is open when it comes."""
+        """A late reward counts toward the round of its arm and phase that is open by then."""
         return schedule.cell_of(ints(t), ints(arm))
 
     def skip(self, state: QuotaState, t: int, steps: int) -> QuotaState:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Complex, Float, Int
 
 from pmab_jax.core.arrays import (
     first_best,
@@ -25,7 +26,7 @@ from pmab_jax.core.arrays import (
 from pmab_jax.core.checks import NON_NEGATIVE, POSITIVE, whole_number
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.streams import to_normal, uniforms
-from pmab_jax.core.types import Arm, Key, Number, Periods, Reward, Step
+from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, PerRun, Reward, Step
 from pmab_jax.policies.base import Policy, Problem
 from pmab_jax.policies.seasonal.seasonal_priors import Moments, Priors, fit_priors, phase_posterior
 
@@ -42,13 +43,13 @@ PEAK = 1.25  # prior standard deviations above the leading arm's level
 
 class SeasonalState(NamedTuple):
     # Each (arm, period, phase)'s count + 1j * mean: one number, so one read and one write.
-    cells: Array
-    last_pulls: Array | None  # of each cell, when forgetting
-    evidence: Array  # [K, P] log evidence, less the arm's best
-    cumulative: Array  # [K, P] running sum of the periods' posterior weights
+    cells: Complex[Array, " cells *runs"]
+    last_pulls: Int[Array, " cells *runs"] | None  # of each cell, when forgetting
+    evidence: Float[Array, " K P *runs"]  # log evidence, less the arm's best
+    cumulative: Float[Array, " K P *runs"]  # running sum of the periods' posterior weights
     moments: Moments
     priors: Priors
-    origin: Array  # the first reward; measuring from it keeps float32 accurate
+    origin: PerRun  # the first reward; measuring from it keeps float32 accurate
 
 
 class SeasonalThompson(Policy):
@@ -90,6 +91,11 @@ class SeasonalThompson(Policy):
         )
 
     def select(self, state: SeasonalState, t: Step, key: Key) -> Arm:
+        # XLA vectorises the draws only if it stores them, which it does when they have two readers.
+        draws = self.preferences(state, t, key)
+        return first_best(draws == draws.max(axis=0, keepdims=True))
+
+    def preferences(self, state: SeasonalState, t: Step, key: Key) -> PerArm:
         arms = len(state.evidence)
         marks = uniforms(key, arms, tag=1) * state.cumulative[:, -1]
         drawn = (state.cumulative < marks[:, None]).sum(axis=1, dtype=jnp.int32)
@@ -99,8 +105,7 @@ class SeasonalThompson(Policy):
         centre, doubt = phase_posterior(count, mean, drawn == 0, state.priors)
         z = to_normal(uniforms(key, arms))
         reach = DRAW_SCALE * jnp.sqrt(doubt * state.priors.noise)
-        # XLA vectorises this only if it stores the draws, which it does for a quotient that has
-        # two readers. Hence the factor of 1, and the maximum before the argmax.
+        # The factor of 1 makes this a quotient, which XLA stores rather than computes twice.
         draws = (centre + reach * z * (1 + DRAW_TAIL * z * z)) * (count + 1) / (count + 1)
 
         # An arm that was only ever pulled off-peak looks flat, and its prior would keep it so.
@@ -114,8 +119,30 @@ class SeasonalThompson(Policy):
         tries, paid = self._recall(state, borrowed, t)
         is_new = tries < jnp.where(paid > centre.max(axis=0, keepdims=True), 2.5, 0.5)
         is_due = (state.moments.weight == 0) | (is_peak & is_new)
-        draws = jnp.where(is_due, jnp.inf, draws)
-        return first_best(draws == draws.max(axis=0, keepdims=True))
+        return jnp.where(is_due, jnp.inf, draws)
+
+    def beliefs(self, state: SeasonalState, t: Step) -> tuple[PerArm, PerArm]:
+        """Averaged over the periods, by their posterior weights."""
+        cells = self._phase_rows(t)[:, None] + iota(len(state.evidence))[None] * self._cells_an_arm
+        priors = Priors(*(prior[None] for prior in state.priors))
+        centres, doubts = phase_posterior(
+            *self._recall(state, cells, t), iota(self.max_period)[:, None] == 0, priors
+        )
+        weights = (jnp.diff(state.cumulative, prepend=floats(0)) / state.cumulative[:, -1:]).T
+        mean = (weights * centres).sum(axis=0)
+        variance = (weights * (doubts * priors.noise + (centres - mean[None]) ** 2)).sum(axis=0)
+        return mean + state.origin, jnp.where(state.moments.weight > 0, jnp.sqrt(variance), jnp.inf)
+
+    def observe(
+        self, state: SeasonalState, t: Step, arm: Arm, reward: Reward, now: Step
+    ) -> SeasonalState:
+        """With a half-life, a reward that comes late ages from its cell's newest pull."""
+        learnt = self.update(state, t, arm, reward)
+        if state.last_pulls is None or learnt.last_pulls is None:
+            return learnt
+        cells = arm * self._cells_an_arm + self._phase_rows(t)
+        newest = jnp.maximum(take(state.last_pulls, cells), t)
+        return learnt._replace(last_pulls=put_flat(learnt.last_pulls, cells, newest))
 
     def update(self, state: SeasonalState, t: Step, arm: Arm, reward: Reward) -> SeasonalState:
         arm, reward = ints(arm), floats(reward)
@@ -174,7 +201,7 @@ class SeasonalThompson(Policy):
     def _recall(self, state: SeasonalState, cells: Array, t: Step) -> tuple[Array, Array]:
         """Counts and means. A count is discounted when read, so idle cells cost nothing."""
         stored = take(state.cells.ravel(), cells)
-        if state.last_pulls is None:
+        if state.last_pulls is None or self.half_life is None:
             return stored.real, stored.imag
-        age = floats(t - take(state.last_pulls.ravel(), cells))
+        age = floats(jnp.maximum(t - take(state.last_pulls.ravel(), cells), 0))
         return stored.real * jnp.exp(-math.log(2) * age / self.half_life), stored.imag

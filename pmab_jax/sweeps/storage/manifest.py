@@ -65,7 +65,7 @@ class Manifest(NamedTuple):
 
 
 def read_manifest(folder: Path) -> Manifest | dict[str, Json] | None:
-    """None for a new or empty folder; for version 1, its specification. Raises for anything else."""
+    """None for a new or empty folder; for version 1, its specification. Raises for others."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file: give a folder for the sweep.")
     if not folder.exists() or all(x.name.endswith(PARTIAL_SUFFIX) for x in folder.iterdir()):
@@ -86,7 +86,7 @@ def read_manifest(folder: Path) -> Manifest | dict[str, Json] | None:
 
 
 def check_same(folder: Path, stored: dict[str, Json], asked: dict[str, Json], grows: bool) -> None:
-    """Raise unless the two specifications are one sweep's, or with `grows` differ only in extent."""
+    """Raise unless the two specifications are one sweep's, but for extent if it `grows`."""
     for name in asked | stored:
         pair = [specification.get(name) for specification in (stored, asked)]
         if grows and name in GROWING:

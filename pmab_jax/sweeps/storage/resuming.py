@@ -72,10 +72,10 @@ def _check_rows(
         if (now and then != now) or (used != {versions()} and not is_finished):
             doubtful.append(number)
     if differing := _first_differing(folder.results, requests, doubtful, seed):
-        used = "; ".join(sorted(folder.versions_by_point[differing[0]]))
+        origin = "; ".join(sorted(folder.versions_by_point[differing[0]]))
         raise different_sweep(
             folder.path,
-            f"its rows of point {differing[0]}, from {used}, are not what this call computes, so "
+            f"its rows of point {differing[0]}, from {origin}, are not what this call computes, so "
             "they cannot be mixed with new ones. open_sweep still reads them",
         )
 
@@ -83,7 +83,7 @@ def _check_rows(
 def _first_differing(
     results: Results, requests: Mapping[int, Request], points: list[int], seed: int
 ) -> list[int]:
-    """Play a sample of the stored runs again. Rounding may change one now and then, but not most."""
+    """Play a sample of the stored runs again. Rounding may change some, but not most."""
     groups, samples = defaultdict(list), defaultdict(list)
     for point in sorted(points):
         request = requests[point]

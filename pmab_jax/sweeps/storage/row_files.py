@@ -58,7 +58,9 @@ def write_rows(
 
     columns: Data = zip(*map(widened, parts), strict=True)
     rows = Rows(*(None if x[0] is None else np.concatenate(x) for x in columns))  # type: ignore[arg-type]
-    arrays = {name: array for name, array in rows._asdict().items() if array is not None} | {
+    arrays: dict[str, Data] = {
+        name: array for name, array in rows._asdict().items() if array is not None
+    } | {
         "point": np.array([list(bytes.fromhex(key)) for key, _ in stretches], np.uint8),
         "first_run": np.array([runs.start for _, runs in stretches], np.int32),
         "runs": np.array([len(runs) for _, runs in stretches], np.int32),
@@ -114,5 +116,5 @@ def _checksum(sweep: str, arrays: dict[str, np.ndarray]) -> str:
     for name in _DIMENSIONS:
         if name in arrays:
             checksum.update(f"{name}{arrays[name].shape}".encode())
-            checksum.update(np.ascontiguousarray(arrays[name]))
+            checksum.update(np.ascontiguousarray(arrays[name]).data)
     return checksum.hexdigest()

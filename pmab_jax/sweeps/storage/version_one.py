@@ -85,7 +85,7 @@ def read_chunks(folder: Path, older: dict[str, Json]) -> Iterator[RowFile]:
         arrays, stated, versions = found
         checksum = hashlib.sha256(f"{identity}{start}-{stop}".encode())
         for array in arrays.values():
-            checksum.update(np.ascontiguousarray(array))
+            checksum.update(array.tobytes())
         if stated != checksum.hexdigest():
             continue
         stretches = [

@@ -1,0 +1,56 @@
+"""What reading a table and reading a log share: from a file to named columns and their times."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from pmab_jax.core.checks import unknown_name
+from pmab_jax.core.types import Data
+from pmab_jax.files.tables import kinds, layout, numbers, source, stamps, time_columns
+from pmab_jax.files.tables.respelling import respelt
+from pmab_jax.files.tables.transposing import upright
+
+
+class Contents(NamedTuple):
+    body: layout.Body  # the rows that are not empty
+    is_filled: pd.Series  # which rows those are, by line
+    decimal: str
+    time: time_columns.Time | None
+
+
+def read_contents(
+    path: Data,
+    notes: list[str],
+    *,
+    time: str | None = None,
+    header: bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    empty_rows: str = "keep",
+    transpose: bool | None = None,
+    missing: Data = None,
+) -> Contents:
+    """The options are those of `read_table`."""
+    for option, value, choices in (
+        ("--decimal", decimal, (".", ",")),
+        ("--date-order", date_order, stamps.DATE_ORDERS),
+        ("--empty-rows", empty_rows, ("keep", "drop")),
+    ):
+        if value is not None and value not in choices:
+            raise unknown_name(option, value, choices)
+    grid = upright(source.load_grid(path, encoding, delimiter, sheet, notes), transpose, notes)
+    cells = numbers.marked_missing(grid.cells, missing, notes)
+    body = layout.find_body(
+        grid._replace(cells=respelt(cells, grid.names)), header, empty_rows, notes
+    )
+    numeric = {name: body.cells[name] for name, kind in body.kinds.items() if kind == kinds.NUMBER}
+    decimal = decimal or numbers.decimal_mark(numeric, grid.delimiter, notes)
+    notes += numbers.notes_on_bounds(numeric)
+    is_filled = source.has_content(body.cells)
+    solid = body if is_filled.all() else body._replace(cells=body.cells[is_filled])
+    return Contents(
+        solid, is_filled, decimal, time_columns.find_time(solid, time, date_order, decimal, notes)
+    )

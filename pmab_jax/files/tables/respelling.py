@@ -1,0 +1,80 @@
+"""Rewriting whole columns of times from rarer spellings into the usual ones.
+
+One cell seldom shows what it is: 2031050500 may be a count, and 10.11.12 a date or a time. A whole
+column does, so each rule looks at a sample of it.
+"""
+
+import re
+
+import pandas as pd
+
+SAMPLE = 400
+_DAY = r"(19\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+_HOUR, _SIXTY = r"([01]\d|2[0-4])", r"([0-5]\d)"
+_ZONE = r"(?: ?(?:Z|[-+]\d\d:?\d\d))?"
+_DATE = r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\w{3,9}\.? \d{1,2},? \d{4}|\d{8})"
+_POINT = rf"{_DATE}(?:[T ,]+\d{{1,2}}[:.]\d\d[\d:.]*(?: ?[AaPp][Mm])?{_ZONE})?"
+_NAMED_ZONE = r"(?: ?\(?[A-Z][A-Za-z/+\d:]{1,20}\)?)?"
+_DASHES = "\u2013\u2014"
+_TO = f"(?: ?(?:[{_DASHES}/]|--) ?| (?:-|to) )"
+_CLOCK = r"\d{1,2}[:.]\d\d(?:[:.]\d\d)?"
+# (what most cells must match, what it becomes); applied in turn.
+_RULES = (
+    (rf"({_POINT}){_NAMED_ZONE}{_TO}(?:{_POINT}|{_CLOCK}){_NAMED_ZONE}", r"\1"),
+    (rf"((?:{_DATE} )?\d{{1,2}}:\d\d(?::\d\d)?) ?[-{_DASHES}] ?{_CLOCK}{_NAMED_ZONE}", r"\1"),
+    (rf"({_POINT}) ?\([A-Z][A-Za-z/+\d:]{{1,20}}\)", r"\1"),
+    (rf"{_DAY}[:T _-]?{_HOUR}{_SIXTY}{_SIXTY}{_ZONE}", r"\1-\2-\3 \4:\5:\6"),
+    (rf"{_DAY}[:T _-]?{_HOUR}{_SIXTY}{_ZONE}", r"\1-\2-\3 \4:\5"),
+    (rf"{_DAY}[:T _-]?{_HOUR}{_ZONE}", r"\1-\2-\3 \4:00"),
+    (rf"{_DAY}", r"\1-\2-\3"),
+    (rf"({_DATE})[T ,]+(?:klo |kl\.? )?(\d{{1,2}})\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),
+    (rf"({_DATE})[T ,]+(?:klo |kl\.? )?(\d{{1,2}})[.h](\d\d)", r"\1 \2:\3"),
+    (r"(\d{4}-\d\d-\d\d)[T ](\d\d)", r"\1 \2:00"),
+    (r"(\d{4}-\d\d-\d\d)[T _](\d\d)-(\d\d)-(\d\d)", r"\1 \2:\3:\4"),
+)
+_CLOCK_NAMES = r"(?i)\W*(?:time|clock|(?:uhr)?zeit|klo|aika|tijd|tid|klokke\w*|h?ora|heure)\W*"
+
+
+def respelt(cells: pd.DataFrame, names: list[str] | None) -> pd.DataFrame:
+    """`names` is the header, if it is not among the cells."""
+    sample = cells.iloc[:: max(len(cells) // SAMPLE, 1)]
+    # Columns of plain numbers, which most are, can be passed over all at once.
+    stacked = pd.Series(sample.tail(20).to_numpy().ravel(), dtype=sample.dtypes.iloc[0])
+    is_odd = stacked.str.contains(r"\d{8}|\d[-/:.h]\d+[-/:. ]\d|\d:\d|^\d\d?\.[0-5]\d$").to_numpy(
+        bool
+    )
+    changed = {}
+    for column in sample.columns[is_odd.reshape(-1, sample.shape[1]).any(axis=0)]:
+        heads = cells[column].head(20) if names is None else pd.Series([names[column]])
+        changed[column] = _respell(cells[column], sample.index, heads)
+    return pd.DataFrame({c: changed.get(c, cells[c]) for c in cells}) if changed else cells
+
+
+def _respell(column: pd.Series, sampled: pd.Index, heads: pd.Series) -> pd.Series:
+    def is_mostly(pattern: str) -> bool:
+        # Titles, headers and totals are among the cells.
+        sample = column[sampled]
+        sample = sample[sample.str.contains(r"^[^\d]{0,12}\d").astype(bool)]
+        fitting = sample[sample.str.fullmatch(pattern).astype(bool)]
+        return fitting.nunique() > 1 and len(sample) - len(fitting) <= min(3, len(sample) // 4)
+
+    for pattern, plain in _RULES:
+        if is_mostly(pattern):
+            column = column.str.replace(f"^{pattern}$", plain, regex=True)
+    dotted = r"([01]?\d|2[0-4])\.([0-5]\d)"
+    # No date has a day or a month of 0.
+    if is_mostly(rf"{dotted}\.([0-5]\d)") and column[sampled].str.contains(r"^0+\.|\.00\.").any():
+        return column.str.replace(rf"^{dotted}\.([0-5]\d)$", r"\1:\2:\3", regex=True)
+    if (
+        any(re.fullmatch(_CLOCK_NAMES, head) for head in heads)
+        and is_mostly(dotted)
+        and _comes_round(column)
+    ):
+        return column.str.replace(rf"^{dotted}$", r"\1:\2", regex=True)
+    return column
+
+
+def _comes_round(column: pd.Series) -> bool:
+    """A time of day passes midnight, which a time in seconds with two decimals does not."""
+    steps = pd.to_numeric(column.head(5000), errors="coerce").dropna().diff().abs()
+    return bool((steps > 6).any())

@@ -1,0 +1,127 @@
+"""An accelerator's choices, run on the CPU and compared with the CPU's own."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pmab_jax as pm
+from pmab_jax.core import tactics, tally
+from pmab_jax.engine import chunks, cutting
+from pmab_jax.engine.plan import prepare
+from tests.own import Optimist
+from tests.policies.examples import EXAMPLES
+
+pytestmark = pytest.mark.plumbing
+KEY = jax.random.key(2)
+BANDIT = pm.families.uniform_phases(KEY, (2, 3, 4), 0.2)
+MIXED = pm.families.sinusoids(KEY, [(2, 3, 4), (35, 33, 1), (7, 11, 2)], 0.2)
+
+
+def on_both(compute, monkeypatch):
+    own = compute()
+    with monkeypatch.context() as patch:
+        patch.setattr(tactics, "CPU", tactics.ACCELERATOR._replace(block=64))
+        return own, compute()
+
+
+def assert_alike(own, other):
+    assert (own.pulls == other.pulls).all() and (own.periods == other.periods).all()
+    assert np.allclose(own.curve, other.curve, rtol=1e-4, atol=1e-4)
+    assert np.allclose(own.reward, other.reward, rtol=1e-4)
+    assert own.arms is None or (own.arms == other.arms).all()
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_every_policy_steps_alike(name, monkeypatch):
+    assert_alike(
+        *on_both(
+            lambda: pm.simulate(KEY, BANDIT, EXAMPLES[name], 192, 2, engine="step"), monkeypatch
+        )
+    )
+
+
+@pytest.mark.parametrize(
+    ("bandit", "policy", "horizon", "options"),
+    [
+        (MIXED, pm.TwoStage(H=0.7, max_period=7), 200_000, {"engine": "leap"}),
+        (MIXED, pm.SequentialElimination(2), 9000, {"record": True}),
+        (BANDIT, Optimist(), 150, {"delay": 3, "record": True}),
+    ],
+)
+def test_so_do_leaps_records_and_delays(bandit, policy, horizon, options, monkeypatch):
+    assert_alike(
+        *on_both(lambda: pm.simulate(KEY, bandit, policy, horizon, 6, **options), monkeypatch)
+    )
+
+
+def test_so_does_stage_one(monkeypatch):
+    def compute():
+        jax.clear_caches()  # the relaxed chance makes its choices while it is traced
+        grid = {"H": [0.2, 0.6], "g": [5, 8, 10]}
+        swept = pm.identification_sweep(BANDIT, 100, 6, grid).missed.values
+        return swept, pm.identification_probability(KEY, BANDIT, 100, 6, H=0.3, temperature=1.0)
+
+    own, other = on_both(compute, monkeypatch)
+    jax.clear_caches()
+    assert (own[0] == other[0]).all() and 0 < own[0].mean() < 1
+    assert own[1] == pytest.approx(float(other[1]), rel=1e-4) and own[1] > 0
+
+
+@given(st.integers(0, 10**6), st.floats(-20, 20))
+def test_sums_in_whole_numbers_are_accurate_and_ignore_order(seed, exponent):
+    random = np.random.default_rng(seed)
+    index, values = (
+        random.integers(7, size=5000),
+        (random.normal(size=(5000, 2)) * 10**exponent).astype("f"),
+    )
+    order = random.permutation(5000)
+    found = tally._in_whole_numbers(jnp.int32(index), values, 7)
+    assert (found == tally._in_whole_numbers(jnp.int32(index[order]), values[order], 7)).all()
+    truth = [values[index == i].sum(axis=0, dtype=float) for i in range(7)]
+    assert np.allclose(found, truth, rtol=1e-6, atol=1e-6 * 10**exponent)
+
+
+@pytest.mark.parametrize("policy", [pm.UCB(), pm.TwoStage()])
+def test_an_export_for_cuda_gets_the_accelerators_choices(policy):
+    def text(platform):
+        regret = jax.jit(lambda key: pm.simulate(key, BANDIT, policy, 10**5, 512).regret)
+        return jax.export.export(regret, platforms=[platform])(KEY).mlir_module()
+
+    side_by_side = (
+        "tensor<512x3x64xf32>" if isinstance(policy, pm.TwoStage) else "tensor<256x512xf32>"
+    )
+    cuda = text("cuda")
+    assert side_by_side in cuda and side_by_side not in text("cpu")
+    assert not re.search(r"stablehlo.(custom_call|outfeed|send)", cuda)
+
+
+@pytest.mark.parametrize("policy", [pm.PhaseUCB((2, 3, 4)), pm.TwoStage(n=200)])
+def test_a_large_device_gets_65536_lanes_of_points_and_runs(policy):
+    room = cutting.Room(1, tactics.ACCELERATOR, 20 * 2**30)
+    requests = {
+        i: prepare(BANDIT.replace(sigma=0.1 + i / 999), policy, 10**8, 1024) for i in range(64)
+    }
+    assert [(c.width, c.size) for c in cutting.cut(requests, range(1024), room)] == [(65_536,) * 2]
+
+
+def test_a_chunk_that_does_not_fit_is_halved(monkeypatch):
+    def swept():
+        return pm.sweep(BANDIT, pm.UCB(), 50, 12, {"exploration": [1, 2, 3, 4]}).curve
+
+    def small_device(key, chunk, device):
+        widths.append(chunk.width)
+        if chunk.width > most:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return play(key, chunk, device)
+
+    expected, play, widths, most = swept(), chunks._play_chunk, [], 6
+    monkeypatch.setattr(chunks, "_play_chunk", small_device)
+    assert (swept() == expected).all() and max(widths) > 6 >= widths[-1]
+    most = 0
+    with pytest.raises(MemoryError, match="does not fit"):
+        swept()

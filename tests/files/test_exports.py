@@ -1,0 +1,248 @@
+"""Files in the shapes that real exports have. Those in cases/ are invented."""
+
+import gzip
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pmab_jax import read_table
+from pmab_jax.files.tables import source
+
+CASES = Path(__file__).parent / "cases"
+TOYS = ("kites", "yoyos")
+TIMES = pd.date_range("2031-05-13", periods=60, freq="h").delete([7, 30])
+VALUES = np.random.default_rng(0).integers(10, 90, (58, 2))
+
+
+@pytest.mark.parametrize(
+    ("name", "arms", "steps", "first"),
+    [
+        ("yyyymmddhh_wide.csv", ("kiosk", "web"), 48, [10, 40]),
+        ("yyyymmddhh_named_date.csv", ("kiosk", "web"), 48, [10, 40]),
+        ("interval_stamps.csv", ("mill", "weir"), 72, [100, 200]),
+        ("series_by_row.csv", ("ash", "elm", "oak"), 48, [10, 20, 30]),
+        ("coarse_label_first.csv", tuple(f"s{i}" for i in range(10)), 14, range(10, 101, 10)),
+        ("two_level_header.csv", ("ASH", "ELM"), 28, [50.25, 20.25]),
+        ("below_one_few.csv", TOYS, 28, [50, 2]),
+        ("pandas_unnamed_series.csv", ("0",), 28, [50.25]),
+        ("dotted_clock.csv", ("north", "south"), 48, [10.5, 40.5]),
+        ("junk_after_last_delimiter.csv", ("north", "south"), 30, [10.5, 40.5]),
+        (
+            "two_keys.csv",
+            ("ash / toys", "ash / food", "elm / toys", "elm / food"),
+            28,
+            [10, 110, 20, 120],
+        ),
+        *(
+            (name, TOYS, 28, [50, 20])
+            for name in (
+                "missing_words.csv",
+                "unlabelled_total.csv",
+                "metadata_rows.csv",
+                "plain.csv.gz",
+                "plain.zip",
+                "lines.jsonl",
+            )
+        ),
+    ],
+)
+def test_each_kind_of_export(name, arms, steps, first):
+    table = read_table(CASES / name)
+    assert (table.arms, len(table.rewards), table.rewards[0].tolist()) == (arms, steps, list(first))
+    assert table.filled.sum() == 5 * (name == "missing_words.csv")
+
+
+def test_a_repeated_hour_a_bound_and_codes_for_missing():
+    assert (
+        read_table(CASES / "interval_stamps.csv").rewards[:, 0] == 100 + np.arange(72) % 24
+    ).all()
+    assert read_table(CASES / "below_one_few.csv").rewards.min() == 0.5
+    notes = " ".join(read_table(CASES / "sentinel.csv").notes)
+    assert "--missing=-200" in notes and "--missing=-999999" in notes
+    marked = read_table(CASES / "sentinel.csv", missing=[-200, -999999.0])
+    assert marked.rewards.min() > 0 and marked.filled.any(axis=0).all()
+
+
+def written(tmp_path, lines, name="table.csv"):
+    (tmp_path / name).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return tmp_path / name
+
+
+def rows(form="%Y-%m-%d %H:%M", end="", mark=","):
+    later = (TIMES + pd.Timedelta(hours=1)).strftime(end) if end else [""] * len(TIMES)
+    return [
+        mark.join([a + b, *map(str, x)])
+        for a, b, x in zip(TIMES.strftime(form), later, VALUES, strict=True)
+    ]
+
+
+def assert_is_the_hourly_table(table, arms=("a", "b")):
+    assert table.arms == arms and len(table.times) == 60 and table.times[0] == TIMES[0]
+    assert (table.rewards[~table.filled.any(axis=1)] == VALUES).all()
+
+
+@pytest.mark.parametrize(
+    ("form", "end"),
+    [
+        *(
+            (form, "")
+            for form in (
+                "%Y%m%d%H",
+                "%Y%m%d%H%M",
+                "%Y%m%d%H%M%S",
+                "%Y%m%d:%H%M",
+                "%Y%m%dT%H%M%SZ",
+                "%Y%m%d %H%M",
+            )
+        ),
+        *(
+            (form, "")
+            for form in ("%d.%m.%Y %H.%M", "%d/%m/%Y %H.%M.%S", "%Y-%m-%dT%H", "%Y-%m-%d %H-%M-%S")
+        ),
+        ("%d.%m.%Y %H:%M", " - %d.%m.%Y %H:%M (CET/CEST)"),
+        ("%d/%m/%Y %H:%M:%S (CET)", " - %d/%m/%Y %H:%M:%S (CEST)"),
+        ("%Y-%m-%dT%H:%M+01:00", "/%Y-%m-%dT%H:%M+01:00"),
+        ("%Y-%m-%d %H:%M", "\u2013%H:%M"),
+        ("%Y-%m-%d %H:%M", " to %Y-%m-%d %H:%M UTC"),
+    ],
+)
+def test_other_spellings_of_times(form, end, tmp_path):
+    assert_is_the_hourly_table(read_table(written(tmp_path, ["Slot,a,b", *rows(form, end)])))
+
+
+@pytest.mark.parametrize(
+    ("lines", "arms"),
+    [
+        (["Date;Time;a;b", *rows("%d/%m/%Y;%H.%M", mark=";")], ("a", "b")),
+        (["Date,Slot,a,b", *rows("%Y-%m-%d,%H:%M", " - %H:%M")], ("a", "b")),
+        (["When,a,b", f",{VALUES[:, 0].sum()},{VALUES[:, 1].sum()}", *rows()], ("a", "b")),
+        (
+            ["When,a,b", *rows(), "Alle,9,9", "", *(f"Note {i}: see,the,site" for i in range(15))],
+            ("a", "b"),
+        ),
+        (
+            [
+                "When,a,Total,b",
+                *(f"{t},{a},{a + b},{b}" for t, (a, b) in zip(TIMES, VALUES, strict=True)),
+            ],
+            ("a", "b"),
+        ),
+        (
+            [
+                "Area,Code," + ",".join(map(str, TIMES)),
+                *(f"{n},X,{','.join(map(str, v))}" for n, v in zip("ab", VALUES.T, strict=True)),
+            ],
+            ("a", "b"),
+        ),
+        (
+            [
+                "time,arm,reward",
+                *(
+                    f"{t},{'A.' if (i, n) == (3, 'a') else n},{x}"
+                    for i, t in enumerate(TIMES)
+                    for n, x in zip("ab", VALUES[i], strict=True)
+                ),
+            ],
+            ("a", "b"),
+        ),
+    ],
+)
+def test_other_layouts(lines, arms, tmp_path):
+    assert_is_the_hourly_table(read_table(written(tmp_path, lines)), arms)
+
+
+def test_merged_header_cells_years_across_and_a_total_with_no_dates(tmp_path):
+    body = [f"{row},{x},{y}" for row, (x, y) in zip(rows(), VALUES[::-1], strict=True)]
+    table = read_table(written(tmp_path, [",ash,,elm,", "time,low,high,low,high", *body]))
+    assert table.arms == ("ash low", "ash high", "elm low", "elm high")
+    years = [
+        "Country," + ",".join(map(str, range(1990, 2005))),
+        *(f"c{i}," + ",".join(map(str, VALUES[i : i + 15, 0])) for i in range(20)),
+    ]
+    table = read_table(written(tmp_path, years))
+    assert table.rewards.shape == (15, 20) and table.times[0] == 1990 and table.arms[3] == "c3"
+    summed = ["a,b", *(f"{a},{b}" for a, b in [*VALUES, VALUES.sum(axis=0)])]
+    assert (read_table(written(tmp_path, summed)).rewards == VALUES).all()
+    assert (
+        read_table(
+            written(tmp_path, [",".join(map(str, x)) for x in VALUES.T]), transpose=True
+        ).rewards
+        == VALUES
+    ).all()
+
+
+@pytest.mark.parametrize(
+    ("lines", "doubt"),
+    [
+        (
+            ["tick,a,b", *(f"{7000 + 5 * i},{a},{b}" for i, (a, b) in enumerate(VALUES))],
+            "'tick' rises like a clock",
+        ),
+        ([",".join(map(str, x)) for x in VALUES.T], "set --transpose"),
+        (["when,a,b", *rows("day %j at %H:%M")], "'when' looks like times"),
+        (
+            ["time,a,b,c", *(f"{row},{'' if i % 29 else 5}" for i, row in enumerate(rows()))],
+            "left out 'c'",
+        ),
+        (
+            ["time,a,b,c", *(f"{row},{'shut' if i % 3 else i}" for i, row in enumerate(rows()))],
+            "such as 'shut'",
+        ),
+        (
+            [
+                "time,item_id,click",
+                *(f"{t},{a % 3},{b % 2}" for t, (a, b) in zip(TIMES, VALUES, strict=True)),
+            ],
+            "pmab advise",
+        ),
+    ],
+)
+def test_a_result_that_looks_misread_is_warned_of(lines, doubt, tmp_path):
+    notes = read_table(written(tmp_path, lines)).notes
+    assert any(note.startswith("Warning") and doubt in note for note in notes), notes
+
+
+def test_a_plain_table_gets_no_warning(tmp_path):
+    assert not any(
+        "Warning" in note for note in read_table(written(tmp_path, ["time,a,b", *rows()])).notes
+    )
+
+
+def test_containers_and_their_limits(tmp_path, monkeypatch):
+    text = "\n".join(["time,a,b", *rows()])
+    with zipfile.ZipFile(tmp_path / "two.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in ("first.csv", "data/second.csv", "README.txt", "__MACOSX/._first.csv"):
+            archive.writestr(name, text)
+    records = [
+        {"time": str(t), "sold": {"a": int(a), "b": int(b)}}
+        for t, (a, b) in zip(TIMES, VALUES, strict=True)
+    ]
+    (tmp_path / "list.gz").write_bytes(gzip.compress(json.dumps(records).encode()))
+    assert_is_the_hourly_table(read_table(tmp_path / "two.zip", sheet="second.csv"))
+    assert_is_the_hourly_table(read_table(tmp_path / "list.gz"), ("sold.a", "sold.b"))
+    with pytest.raises(ValueError, match="2 tables: set --sheet"):
+        read_table(tmp_path / "two.zip")
+    monkeypatch.setattr(source, "MOST_BYTES", 1000)
+    with pytest.raises(ValueError, match="unpacked"):
+        read_table(tmp_path / "list.gz")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ((CASES / "series_by_row.tsf").read_bytes(), "tsf"),
+        ((CASES / "event_log.csv").read_bytes(), "pmab advise"),
+        ((CASES / "plain.csv.gz").read_bytes()[:60], "gzip file is damaged"),
+        (b"SQLite format 3\0", "SQLite"),
+        (b"<!DOCTYPE html><table>", "HTML"),
+        (b'{"a": 1}\n{"a": ', "Line 2 of this JSON"),
+    ],
+)
+def test_a_refusal_names_the_format(content, message, tmp_path):
+    (tmp_path / "file").write_bytes(content)
+    with pytest.raises(ValueError, match=message):
+        read_table(tmp_path / "file")

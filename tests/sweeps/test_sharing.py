@@ -1,0 +1,134 @@
+"""Points share lanes, stages and programs, and each is still its own simulation."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import pmab_jax as pm
+from pmab_jax.core.pytree import domains
+from pmab_jax.engine import chunks
+from pmab_jax.engine.shared_stages import tournaments
+from pmab_jax.sweeps.study import summarise
+from tests.own import Optimist, Rising
+from tests.policies.examples import EXAMPLES
+
+KEY = jax.random.key(0)
+BANDIT = pm.families.sinusoids(KEY, (2, 3, 4), 0.15)
+OWN = {"own": Optimist()}
+
+
+def assert_each_point_is_its_simulation(data, simulations):
+    for point, alone in enumerate(simulations):
+        for name in ("regret", "reward", "curve", "periods", "pulls"):
+            assert (data[name][point].values == getattr(alone, name)).all(), (point, name)
+
+
+@pytest.mark.parametrize(
+    "name", [x for x in EXAMPLES | OWN if x not in ("uniform", "lcm-ucb", "thompson", "ucb")]
+)
+def test_points_in_one_batch_equal_their_own_simulations(name, monkeypatch):
+    policy, sizes, play = (EXAMPLES | OWN)[name], [], chunks._play_chunk
+    monkeypatch.setattr(
+        chunks, "_play_chunk", lambda key, c, d: sizes.append(len(c.points)) or play(key, c, d)
+    )
+    monkeypatch.setattr("pmab_jax.engine.cutting.cores", lambda: 1)
+    fields = [x for x in domains(policy) or ["hope"] if x not in ("g", "low", "high", "pulls")]
+    values = [dict.fromkeys(fields, x) for x in np.linspace(0.11, 0.93, 8).tolist()]
+    data = pm.sweep(
+        BANDIT, policy, 600, 8, [x | {"bandit.sigma": 0.05 + i / 50} for i, x in enumerate(values)]
+    )
+    assert min(sizes) > 1
+    alone = (
+        pm.simulate(KEY, BANDIT.replace(sigma=0.05 + i / 50), policy.replace(**x), 600, 8)
+        for i, x in enumerate(values)
+    )
+    assert_each_point_is_its_simulation(data, alone)
+
+
+def test_a_users_bandits_fields_and_the_delay_can_be_swept():
+    points = [
+        {"bandit.slope": slope, "delay": delay}
+        for delay in (0, 5)
+        for slope in (0.001, 0.002, 0.004, 0.01)
+    ]
+    data = pm.sweep(Rising(0.1), pm.UCB(), 300, 8, points)
+    alone = (
+        pm.simulate(KEY, Rising(0.1, x["bandit.slope"]), pm.UCB(), 300, 8, delay=x["delay"])
+        for x in points
+    )
+    assert_each_point_is_its_simulation(data, alone)
+    with pytest.raises(ValueError, match=r"Did you mean 'bandit\.slope'"):
+        pm.sweep(Rising(0.1), pm.UCB(), 300, 8, {"bandit.slop": [1]})
+
+
+def test_a_map_plays_each_distinct_estimate_once(monkeypatch):
+    played, play = [], tournaments._play
+    monkeypatch.setattr(tournaments, "_play", lambda *x: played.append(x[3]) or play(*x))
+    heights, widths = np.geomspace(0.1, 9, 20).tolist(), list(range(3, 40))
+    data = pm.sweep(BANDIT, pm.TwoStage(max_period=6), 10**5, 4, {"H": heights, "g": widths})
+    estimates = data.periods.where(data.valid).stack(point=("H", "g")).dropna("point")
+    assert sum(played) == sum(np.unique(run, axis=1).shape[1] for run in estimates.values) < 40
+    points = [(heights[i], widths[j]) for i, j in ((0, 0), (9, 14), (13, 36), (19, 5))]
+    alone = (
+        pm.simulate(KEY, BANDIT, pm.TwoStage(None, g, H, max_period=6), 10**5, 4) for H, g in points
+    )
+    assert_each_point_is_its_simulation(
+        data.stack(point=("H", "g")).sel(point=points).transpose("point", ...), alone
+    )
+
+
+def test_the_curve_over_all_h_is_exact_on_both_sides_of_its_steps():
+    policy = pm.TwoStage(max_period=6)
+    curve = pm.regret_over_H(KEY, BANDIT, policy, 10**5, 4)
+    starts, means = curve.mean()
+    heights = np.concatenate([starts[1:] * 0.9999, starts[1:] * 1.0001, [1e-6, 1e3]])
+    swept = pm.sweep(BANDIT, policy, 10**5, 4, {"H": heights}).regret
+    assert len(starts) >= 13 and (swept.values == curve.at(heights).T).all()
+    assert np.allclose(means[1:], swept.mean("run")[len(starts) - 1 : -2], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("policy", "loop"), [(pm.MOSS(), "_step"), (pm.TwoStage(max_period=4), "_play_cycles")]
+)
+def test_a_new_horizon_compiles_no_new_loop(policy, loop, compilations):
+    pm.simulate(KEY, BANDIT, policy, 5000, 3)
+    compilations.clear()
+    pm.sweep(BANDIT, policy, 1, 3, {"horizon": [40, 9000]})
+    assert compilations and f"jit({loop})" not in compilations
+
+
+def test_intervals_over_a_family_count_the_spread_between_instances():
+    family = pm.families.uniform_phases(KEY, (2, 3), 0.1, instances=8)
+    data, result = (
+        pm.sweep(family, pm.UCB(), 200, 256, [{}]),
+        pm.simulate(KEY, family, pm.UCB(), 200, 256),
+    )
+    error = stats.sem(np.asarray(result.regret, float).reshape(-1, 8).mean(axis=0))
+    margin = stats.t.ppf(0.975, 7) * error
+    assert error > 4 * stats.sem(np.asarray(result.regret))
+    assert result.mean_regret().error == pytest.approx(error, rel=1e-4)
+    assert summarise(data).regret_ci95[0] == pytest.approx(margin)
+    assert pm.compare(KEY, family, {"a": pm.UCB()}, 200, 256).ci95["a"] == pytest.approx(margin)
+    assert pm.regret_gradient(KEY, family, pm.UCB(), 200, 256, ()).regret.error == pytest.approx(
+        error, rel=1e-4
+    )
+    for source in (data, result):
+        band = pm.plots.regret_curves(source, pm.plots.new_figure()[1][0, 0]).collections[0]
+        assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(
+            result.regret.mean() + margin, rel=1e-4
+        )
+
+
+def test_compare_pairs_the_runs_and_is_ready_for_latex():
+    policies = {"UCB_1": pm.UCB(), "100% greedy": pm.UCB(0)}
+    table = pm.compare(KEY, BANDIT, policies, 300, 16)
+    first, second = (
+        np.asarray(pm.simulate(KEY, BANDIT, p, 300, 16).regret, float) for p in policies.values()
+    )
+    low, high = stats.ttest_rel(first, second).confidence_interval()
+    row = table.loc["UCB_1"]
+    assert row["minus 100% greedy"] == pytest.approx((low + high) / 2)
+    assert row["minus 100% greedy ci95"] == pytest.approx((high - low) / 2)
+    assert (row["median"], row["worst"]) == (np.median(first), first.max())
+    assert r"100\% greedy" in table.to_latex(escape=True)
