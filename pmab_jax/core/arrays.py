@@ -1,5 +1,7 @@
 """Array helpers for hot loops: unchecked indexing, fast remainders, accurate sums."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,9 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from pmab_jax.core.checks import is_traced
+from pmab_jax.core.tactics import on_any_platform
 from pmab_jax.core.types import Data
 
 NEVER = 2**31 - 1  # a count or a period that no horizon reaches
+MOST_SPELT_OUT = 8  # rows, up to which one operation for each may stand in for a loop
 LONGEST_ON_HOST = 2**16
 
 
@@ -76,7 +80,34 @@ def one_hot(index: Array, size: int) -> Array:
 
 def first_best(scores: Array) -> Array:
     """The argmax along the first axis; the lowest index wins a tie."""
-    return lax.argmax(scores, 0, jnp.int32)
+
+    def written_out(scores: Array) -> Array:
+        best, index = scores[0], jnp.zeros(scores.shape[1:], jnp.int32)
+        for row in range(1, len(scores)):
+            best, index = (
+                jnp.maximum(best, scores[row]),
+                jnp.where(scores[row] > best, ints(row), index),
+            )
+        return index
+
+    return _reduced(scores, lambda x: lax.argmax(x, 0, jnp.int32), written_out)
+
+
+def largest(values: Array) -> Array:
+    """The maximum along the first axis."""
+    return _reduced(
+        values, lambda x: x.max(axis=0), functools.partial(functools.reduce, jnp.maximum)
+    )
+
+
+def _reduced(
+    values: Array, usual: Callable[[Array], Array], written_out: Callable[[Array], Array]
+) -> Array:
+    if values.ndim == 1 or not 2 < len(values) <= 4 * MOST_SPELT_OUT:
+        return usual(values)
+    return on_any_platform(
+        lambda tactics, x: (written_out if tactics.spells_out else usual)(x), values
+    )
 
 
 def take(table: Array, index: Array) -> Array:
@@ -121,13 +152,17 @@ def joint_period(periods: Array) -> Array:
 
 
 def ordered_sum(values: Array) -> Array:
-    """A pairwise sum along the first axis, rounded alike whatever the other axes' sizes."""
-    while len(values) > 1:
-        if len(values) % 2:
-            values = jnp.concatenate([values, jnp.zeros_like(values[:1])])
-        half = len(values) // 2
-        values = values[:half] + values[half:]
-    return values[0]
+    """A sum along the first axis, rounded alike whatever the other axes' sizes."""
+
+    def pairwise(values: Array) -> Array:
+        while len(values) > 1:
+            if len(values) % 2:
+                values = jnp.concatenate([values, jnp.zeros_like(values[:1])])
+            half = len(values) // 2
+            values = values[:half] + values[half:]
+        return values[0]
+
+    return _reduced(values, pairwise, functools.partial(functools.reduce, jnp.add))
 
 
 def running_sum(values: Array) -> Array:
@@ -181,7 +216,7 @@ def pick(table: Array, index: Array) -> Array:
     if index.ndim == 0:
         return table[index]
     index = index.reshape((1,) * (table.ndim - 2) + index.shape)
-    if len(table) > 8:
+    if len(table) > MOST_SPELT_OUT:
         return jnp.take_along_axis(table, index[None], axis=0, mode="clip")[0]
     entry = jnp.broadcast_to(table[0], (*table.shape[1:-1], index.shape[-1]))
     for row in range(1, len(table)):

@@ -21,6 +21,10 @@ class Tactics(NamedTuple):
         together: whether runs of uneven cost advance side by side. A CPU gains only where turns
             are cheap and alike, and otherwise takes them one after another.
         ordered_scatter: whether a scatter adds in a fixed order. A GPU's atomic adds do not.
+        spells_out: whether a sum or maximum over a few rows is written out. That saves a GPU a
+            kernel, but makes a CPU compute the operands once for each reader.
+        most_masked: the rows of a table up to which rewriting them all under a mask, in one kernel,
+            beats writing the few that change.
         most_lanes: the widest chunk.
         chunk_bytes: what a chunk aims to stay under, where the device does not report its memory.
     """
@@ -30,12 +34,14 @@ class Tactics(NamedTuple):
     known_trips: bool
     together: bool
     ordered_scatter: bool
+    spells_out: bool
+    most_masked: int
     most_lanes: int
     chunk_bytes: int
 
 
-CPU = Tactics(32, 1, False, False, True, 2048, 2**27)
-ACCELERATOR = Tactics(256, 4, True, True, False, 65_536, 2**32)
+CPU = Tactics(32, 1, False, False, True, False, 0, 2048, 2**27)
+ACCELERATOR = Tactics(512, 8, True, True, False, True, 256, 65_536, 2**32)
 
 
 def tactics_for(device: jax.Device) -> Tactics:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pmab_jax.core.machine import memory_limit
 from pmab_jax.core.tactics import tactics_for
-from pmab_jax.core.types import Key, Tree
+from pmab_jax.core.types import Data, Key, Tree
 from pmab_jax.engine.cutting import Chunk, Room, cut
 from pmab_jax.engine.lanes import Lanes
 from pmab_jax.engine.plan import Request
@@ -30,11 +30,12 @@ def play_all(
         part, count = keep(outcome), len(requests) * len(runs)
         if whole is None:
             whole = jax.tree.map(lambda x, n=count: np.empty((n, *x.shape[1:]), x.dtype), part)
-        rows = chunk.rows(len(runs)) - runs.start
+        rows: Data = chunk.rows(len(runs)) - runs.start
+        rows = slice(rows[0], rows[-1] + 1) if len(chunk.points) == 1 else rows
         for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             target[rows] = source
         if progress is not None:
-            progress(len(rows))
+            progress(chunk.size)
     return whole
 
 

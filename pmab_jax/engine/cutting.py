@@ -103,8 +103,8 @@ def program_of(request: Request) -> Hashable:
 
 
 def _kind_of(leaf: Data, is_by_run: bool) -> Hashable:
-    if not hasattr(leaf, "dtype"):
-        return type(leaf).__name__
+    if isinstance(leaf, int | float | complex):
+        return np.result_type(leaf)
     return (leaf.shape, leaf.dtype) if is_small(leaf, len(leaf) if is_by_run else 1) else id(leaf)
 
 

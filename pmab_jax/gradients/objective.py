@@ -192,8 +192,15 @@ def _mean_regret_jvp(
     request, changes = sizes._replace(bandit=bandit, policy=policy), jax.tree.leaves(tangents[1])
     value, change = _mean_regret(sizes, width, *primals), floats(0)
     knobs = [k for k in all_knobs(request) if not isinstance(changes[k.place], SymbolicZero)]
+
+    # Linearising would otherwise split the loops in here, and keep every step's values in memory.
+    @jax.custom_jvp
+    def slopes(key: Key, nodes: Tree) -> dict[int, Array]:
+        return mean_slopes(key, sizes.with_nodes(nodes), knobs, width)
+
+    slopes.defjvp(lambda given, _: (found := slopes(*given), jax.tree.map(jnp.zeros_like, found)))
     if is_traced(value) or not jnp.isnan(value):
-        for place, slope in mean_slopes(key, request, knobs, width).items():
+        for place, slope in slopes(key, request.nodes).items():
             change += (slope * floats(changes[place])).sum()
     return value, change
 

@@ -95,7 +95,7 @@ def _detect(y: Data, level: Data, longest: int) -> PeriodDetection:
                 odds = offset + _log_evidence(rest, period, longest) + prior[period - 1]
                 return evidence.at[period - 1].max(odds)
 
-            nested = jnp.minimum(NESTED_MULTIPLES, longest // found.period) * (found.period > 1)
+            nested = jnp.minimum(NESTED_MULTIPLES, longest // found.period) * ints(found.period > 1)
             last = ints(jnp.where(turn == 0, longest, nested))
             evidence = lax.fori_loop(ints(2), last + 1, score, found.evidence)
             return _choose(evidence, whitened.present.sum())
@@ -113,7 +113,7 @@ def _log_prior(longest: int, samples: Array) -> Array:
     periods = np.arange(1, longest + 1)
     prior = CALENDAR_BONUS * np.isin(periods, CALENDAR_PERIODS) - LENGTH_PENALTY * np.log(periods)
     odds = floats(prior - 1) - CYCLES_PENALTY * floats(periods) / samples
-    return jnp.where(2 * periods <= samples, odds, -jnp.inf).at[0].set(0)
+    return jnp.where(floats(2 * periods) <= samples, odds, -jnp.inf).at[0].set(0)
 
 
 def _fold(series: Whitened, period: Array, longest: int) -> tuple[Array, Array, Array]:
@@ -142,23 +142,28 @@ def _log_evidence(series: Whitened, period: Array, longest: int) -> Array:
 
     # Split the sum of squares between phases among the first harmonics and all the rest.
     harmonic = iota(HARMONICS) + 1
-    angles = 2 * np.pi * floats(harmonic[:, None] * iota(longest)[None]) / period
-    sizes = floats(jnp.where(2 * harmonic < period, 2, 2 * harmonic == period))
+    angles = 2 * np.pi * floats(harmonic[:, None] * iota(longest)[None]) / floats(period)
+    sizes = floats(jnp.where(2 * harmonic < period, 2, ints(2 * harmonic == period)))
     waves = (jnp.matmul(wave(angles), means, precision="highest") for wave in (jnp.cos, jnp.sin))
-    power = sizes[:, None] * sum(wave**2 for wave in waves) / period
+    power = sizes[:, None] * sum(wave**2 for wave in waves) / floats(period)
     shares = power / jnp.maximum((means**2).sum(axis=0), 1e-30)[None]
     shares = jnp.concatenate([shares, jnp.maximum(1 - shares.sum(axis=0, keepdims=True), 0)])
-    sizes = jnp.append(sizes, period - 1 - sizes.sum())
+    sizes = jnp.append(sizes, floats(period) - 1 - sizes.sum())
 
     # The prior variance of each part over the noise's, for every strength and decay.
     strength, decay = floats(list(itertools.product(STRENGTHS, DECAYS))).T[:, :, None]
-    orders = jnp.append(floats(harmonic), jnp.maximum(period / 4, HARMONICS + 1.0))
+    orders = jnp.append(floats(harmonic), jnp.maximum(floats(period) / 4, HARMONICS + 1.0))
     weights = orders[None] ** -decay
-    ratios = samples * strength * weights / jnp.maximum(weights @ sizes, 1e-9)[:, None]
+    ratios = (
+        samples
+        * strength
+        * weights
+        / jnp.maximum(jnp.matmul(weights, sizes, precision="highest"), 1e-9)[:, None]
+    )
     unexplained = jnp.matmul(1 / (1 + ratios), shares, precision="highest") * between[None]
     left = jnp.where(total[None] > 0, (within[None] + unexplained) / total[None], 1)
     fit = -samples / 2 * jnp.log(left)
-    complexity = (jnp.log1p(ratios) @ sizes)[:, None] / 2
+    complexity = jnp.matmul(jnp.log1p(ratios), sizes, precision="highest")[:, None] / 2
     return logsumexp(series.log_fit[None] + fit - complexity) - math.log(len(ratios))
 
 
@@ -169,7 +174,7 @@ def _choose(evidence: Array, samples: Array) -> PeriodDetection:
 
     def consider(index: Array, chosen: Array) -> Array:
         # A real season drifts, and a multiple of its period can always fit some of that drift.
-        ratio = periods[index] / periods[chosen]
+        ratio = floats(periods[index]) / floats(periods[chosen])
         needed = NESTED_EVIDENCE + NESTED_GAIN * ratio * samples
         needed = jnp.where((chosen == 0) | (ratio < 1.5), 0, needed)
         is_better = is_seasonal[index] & (evidence[index] > evidence[chosen] + needed)

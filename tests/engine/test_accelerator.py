@@ -111,7 +111,7 @@ def test_a_large_device_gets_65536_lanes_of_points_and_runs(policy):
 
 def test_a_chunk_that_does_not_fit_is_halved(monkeypatch):
     def swept():
-        return pm.sweep(BANDIT, pm.UCB(), 50, 12, {"exploration": [1, 2, 3, 4]}).curve
+        return pm.sweep(BANDIT, pm.UCB(), 50, 12, {"exploration": [1, 2, 3, 4]}).reward
 
     def small_device(key, chunk, device):
         widths.append(chunk.width)

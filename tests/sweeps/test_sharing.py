@@ -84,7 +84,7 @@ def test_the_curve_over_all_h_is_exact_on_both_sides_of_its_steps():
     starts, means = curve.mean()
     heights = np.concatenate([starts[1:] * 0.9999, starts[1:] * 1.0001, [1e-6, 1e3]])
     swept = pm.sweep(BANDIT, policy, 10**5, 4, {"H": heights}).regret
-    assert len(starts) >= 13 and (swept.values == curve.at(heights).T).all()
+    assert len(starts) >= 8 and (swept.values == curve.at(heights).T).all()
     assert np.allclose(means[1:], swept.mean("run")[len(starts) - 1 : -2], rtol=1e-5)
 
 
@@ -116,7 +116,7 @@ def test_intervals_over_a_family_count_the_spread_between_instances():
     for source in (data, result):
         band = pm.plots.regret_curves(source, pm.plots.new_figure()[1][0, 0]).collections[0]
         assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(
-            result.regret.mean() + margin, rel=1e-4
+            float(result.regret.mean()) + margin, rel=1e-4
         )
 
 

@@ -11,7 +11,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import Sum, floats, ints, iota, one_hot, remainder, running_sum, take
+from pmab_jax.core.arrays import (
+    Sum,
+    floats,
+    ints,
+    iota,
+    largest,
+    one_hot,
+    remainder,
+    running_sum,
+    take,
+)
 from pmab_jax.core.tally import tally
 from pmab_jax.core.types import Step, Tree
 from pmab_jax.engine.quota.course import NARROW, WIDE, Course, Totals
@@ -52,7 +62,7 @@ def play_short_cycles(course: Course) -> tuple[Outcome, Array]:
         t, schedule, record = now[:3]
         arm, cell = schedule.choose(steps)
         is_chosen = one_hot(arm, len(means))
-        mean = jnp.where(is_chosen, means, -jnp.inf).max(axis=0)
+        mean = largest(jnp.where(is_chosen, means, -jnp.inf))
         place = lax.rem(t - origin, span)
         wait = jnp.where(inside, jnp.where(slots < place, slots + span, slots) - place, NARROW)
         left = course.steps_allowed(end - t)

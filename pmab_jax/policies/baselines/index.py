@@ -24,6 +24,7 @@ from pmab_jax.core.arrays import (
 )
 from pmab_jax.core.checks import period_tuple
 from pmab_jax.core.pytree import static
+from pmab_jax.core.tactics import Tactics, on_any_platform
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, PerRun, Reward, Step
 from pmab_jax.policies.base import Policy, Problem, check_period_count
 
@@ -90,23 +91,11 @@ class TallyPolicy(Policy):
         return Arms(pulls, sums, counts == 0, state.sigma[None], state.horizon[None])
 
     def update(self, state: Tallies, t: Step, arm: Arm, reward: Reward) -> Tallies:
-        tables, cycles = (state.counts, state.sums), self.cycles()
-        arm, reward = ints(arm), floats(reward)
-        if cycles is None:
-            counts, sums = _add_to_arm(*tables, arm, reward)
-        elif _WRITE_ROWS and len(cycles) <= 8:
-            rows = self._rows(t)
-            present = jax.tree.map(lambda table: take(table, rows), tables)
-            changed = _add_to_arm(present[0], present[1], arm, reward)
-            counts, sums = jax.tree.map(
-                lambda old, new: _write_rows(old, new, rows), tables, changed
-            )
+        given = (state.counts, state.sums, ints(arm), floats(reward))
+        if self.cycles() is None:
+            counts, sums = _add_to_row(*given)
         else:
-            rows = self._rows(t)
-            cell = in_own_run(state.counts, pick(rows[:, None] if arm.ndim else rows, arm))
-            total = jax.tree.map(lambda table: take(table.ravel(), cell), state.sums).add(reward)
-            sums = jax.tree.map(lambda *pair: put_flat(pair[0], cell, pair[1]), state.sums, total)
-            counts = add_at(state.counts.ravel(), cell, 1).reshape(state.counts.shape)
+            counts, sums = on_any_platform(_add_at_phase, self._rows(t), *given)
         return state._replace(counts=counts, sums=sums)
 
     def estimated_periods(self, state: Tallies) -> Periods | None:
@@ -169,9 +158,26 @@ def upper_bound(sums: Array, counts: Array, sigma: Array, width: Number) -> Arra
     return (sums + sigma * jnp.sqrt(width * counts)) / counts
 
 
-def _add_to_arm(counts: Array, sums: Sum, arm: Arm, reward: Reward) -> tuple[Array, Sum]:
+def _add_to_row(counts: Array, sums: Sum, arm: Arm, reward: Reward) -> tuple[Array, Sum]:
     pulled = one_hot(arm, len(counts))
     return counts + ints(pulled), sums.add(reward[None]).where(pulled, sums)
+
+
+def _add_at_phase(
+    tactics: Tactics, rows: Int[Array, " K"], counts: Array, sums: Sum, arm: Arm, reward: Reward
+) -> tuple[Array, Sum]:
+    """`rows` has each arm's row at the present phase."""
+    row = pick(rows[:, None] if arm.ndim else rows, arm)
+    if len(counts) <= tactics.most_masked:
+        return _add_to_row(counts, sums, row, reward)
+    if _WRITE_ROWS and len(rows) <= 8 and not tactics.together:
+        present = jax.tree.map(lambda table: take(table, rows), (counts, sums))
+        changed = _add_to_row(present[0], present[1], arm, reward)
+        return jax.tree.map(lambda old, new: _write_rows(old, new, rows), (counts, sums), changed)
+    cell = in_own_run(counts, row)
+    total = jax.tree.map(lambda table: take(table.ravel(), cell), sums).add(reward)
+    sums = jax.tree.map(lambda table, values: put_flat(table, cell, values), sums, total)
+    return add_at(counts.ravel(), cell, 1).reshape(counts.shape), sums
 
 
 def _write_rows(table: Array, values: Array, rows: Array) -> Array:

@@ -43,5 +43,7 @@ class KLUCB(IndexPolicy):
             divergence = -xlog1py(mean, trial / mean) - xlog1py(1 - mean, -trial / (1 - mean))
             return jnp.where(divergence <= budget, trial, lead), step / 2
 
-        lead, _ = lax.fori_loop(0, BISECTIONS, refine, (jnp.zeros_like(mean), (1 - mean) / 2))
+        lead, _ = lax.fori_loop(
+            0, BISECTIONS, refine, (jnp.zeros_like(mean), (1 - mean) / 2), unroll=5
+        )
         return mean + lead

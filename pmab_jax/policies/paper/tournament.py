@@ -18,10 +18,12 @@ from pmab_jax.core.arrays import (
     Sum,
     floats,
     ints,
+    largest,
     one_hot,
     remainder,
     take,
 )
+from pmab_jax.core.tactics import Tactics, on_any_platform
 from pmab_jax.core.tally import tally
 from pmab_jax.core.types import Arm, Number, Periods, Step, Tree
 
@@ -128,10 +130,14 @@ class Tournament(NamedTuple):
             active, margin = carry
             # An open cell's infinite mean beats every full one, in this round and all later ones.
             contenders = jnp.where(active, _at_phases(means, phase), -jnp.inf)
-            return (contenders >= (contenders.max(axis=0) - margin)[None], margin / 2), None
+            return (contenders >= (largest(contenders) - margin)[None], margin / 2), None
 
-        (active, _), _ = lax.scan(play_round, (jnp.ones(phase.shape, bool), self.sigma), self.means)
-        cell = jnp.where(active, _column(arms) * phases + phase, len(self.room) - 1).min(axis=0)
+        def play_rounds(tactics: Tactics) -> Array:
+            start = (jnp.ones(phase.shape, bool), self.sigma)
+            return lax.scan(play_round, start, self.means, unroll=tactics.unroll)[0][0]
+
+        active = on_any_platform(play_rounds)
+        cell = -largest(-jnp.where(active, _column(arms) * phases + phase, len(self.room) - 1))
         return lax.div(cell, ints(phases)), cell
 
     def cell_of(self, t: Step, arm: Arm) -> Int[Array, ""]:

@@ -15,6 +15,7 @@ from pmab_jax.core.arrays import (
     in_own_run,
     ints,
     iota,
+    largest,
     leading,
     one_hot,
     ordered_sum,
@@ -93,7 +94,7 @@ class SeasonalThompson(Policy):
     def select(self, state: SeasonalState, t: Step, key: Key) -> Arm:
         # XLA vectorises the draws only if it stores them, which it does when they have two readers.
         draws = self.preferences(state, t, key)
-        return first_best(draws == draws.max(axis=0, keepdims=True))
+        return first_best(draws == largest(draws)[None])
 
     def preferences(self, state: SeasonalState, t: Step, key: Key) -> PerArm:
         arms = len(state.evidence)
@@ -117,7 +118,7 @@ class SeasonalThompson(Policy):
         )
         borrowed = in_own_run(state.cells, first_rows + pick(phase_rows, leader)[None])
         tries, paid = self._recall(state, borrowed, t)
-        is_new = tries < jnp.where(paid > centre.max(axis=0, keepdims=True), 2.5, 0.5)
+        is_new = tries < jnp.where(paid > largest(centre)[None], 2.5, 0.5)
         is_due = (state.moments.weight == 0) | (is_peak & is_new)
         return jnp.where(is_due, jnp.inf, draws)
 
@@ -146,7 +147,7 @@ class SeasonalThompson(Policy):
 
     def update(self, state: SeasonalState, t: Step, arm: Arm, reward: Reward) -> SeasonalState:
         arm, reward = ints(arm), floats(reward)
-        origin = jnp.where(state.moments.weight.max(axis=0) == 0, reward, state.origin)
+        origin = jnp.where(largest(state.moments.weight) == 0, reward, state.origin)
         y = (reward - origin)[None]
         rows = arm[None] * self._cells_an_arm + leading(self._phase_rows(t), y)
         cells = in_own_run(state.cells, rows)
@@ -159,7 +160,7 @@ class SeasonalThompson(Policy):
             -jnp.log((1 + doubt) * (1 + jnp.minimum(surprise, MOST_SURPRISE)) ** (TAILS + 1)) / 2
         )
         evidence = pick(state.evidence, arm) + jnp.where(own.flat > 0, density, 0)
-        evidence = evidence - evidence.max(axis=0, keepdims=True)
+        evidence = evidence - largest(evidence)[None]
         weights = leading(self._period_prior, y) * jnp.exp(SHARPNESS * evidence)
         cumulative = running_sum(weights)
 

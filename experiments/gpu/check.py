@@ -1,0 +1,149 @@
+"""Compile the main jobs for an H100 with no device, and hold them to budgets: make gpu-check.
+
+These are counts from the compiler, not timings. `--cpu-choices` compiles the CPU's loops instead,
+which must fail.
+"""
+
+import argparse
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import pmab_jax as pm
+from experiments.common import LONG_PERIODS, SHORT_PERIODS, Report, key
+from experiments.gpu import h100
+from experiments.gpu.hlo import Loop, Program
+from pmab_jax.core import tactics
+from pmab_jax.engine.cutting import Room, cut
+from pmab_jax.engine.plan import prepare
+from pmab_jax.engine.quota.short_cycles import TURNS
+
+HORIZON = 102_400
+LANES = 65_536
+MOST_WAITS = 1 / 256  # a step
+USABLE = int(0.75 * h100.MEMORY)  # JAX's default share
+STEPPED = {
+    "UCB": (pm.UCB(), 2.5),
+    "PhaseUCB": (pm.PhaseUCB(SHORT_PERIODS), 11),
+    "KLUCB": (pm.KLUCB(), 23.5),
+    "SeasonalThompson": (pm.SeasonalThompson(), 13.5),
+}
+MOST_IN_A_TURN = 36
+
+
+class Check:
+    def __init__(self) -> None:
+        device = h100.imagined_device()
+        mesh = jax.sharding.Mesh([device], ("device",))
+        self.sharding = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+        self.bandit = pm.families.sinusoids(key(), SHORT_PERIODS, 0.1)
+        self.rows: list[list[Any]] = []
+        self.faults: list[str] = []
+
+    def compile(self, name: str, job: Callable[[jax.Array], Any]) -> tuple[Program, float]:
+        """The program and its memory in GB. Every job must be repeatable and fully precise."""
+        raw_key = jax.ShapeDtypeStruct((2,), jnp.uint32, sharding=self.sharding)
+        compiled = jax.jit(job).lower(raw_key).compile()
+        program, usage = Program(compiled.as_text()), compiled.memory_analysis()
+        memory = usage.temp_size_in_bytes + usage.output_size_in_bytes
+        self.hold(name, "bytes", memory, USABLE)
+        self.hold(name, "atomic float sums", program.float_scatter_adds(), 0)
+        self.hold(name, "TF32 products", program.reduced_precision_products(), 0)
+        return program, memory / 1e9
+
+    def hold(self, name: str, what: str, count: float, budget: float) -> None:
+        if count > budget:
+            self.faults.append(f"{name}: {count:.4g} {what}, over the budget of {budget:.4g}")
+
+    def lanes(self, name: str, policy: pm.Policy, horizon: int) -> int:
+        """The width that a sweep of 64 points with 1,024 runs each is cut to."""
+        bandits = (self.bandit.replace(sigma=0.1 + i / 1000) for i in range(64))
+        requests = {i: prepare(bandit, policy, horizon, 1024) for i, bandit in enumerate(bandits)}
+        width = cut(requests, range(1024), Room(1, tactics.ACCELERATOR, USABLE // 4))[0].width
+        self.hold(name, "lanes too few", LANES - width, 0)
+        return width
+
+    def step(self, name: str, policy: pm.Policy, budget: float) -> None:
+        lanes = self.lanes(name, policy, 10**8)
+        program, memory = self.compile(
+            name, lambda k: pm.simulate(k, self.bandit, policy, HORIZON, lanes)
+        )
+        whole = program.whole()
+        unknown = [loop for loop in whole.all_loops() if loop.trips is None]
+        # A step loop of unknown length makes one step a turn.
+        turn = min(unknown, key=lambda loop: loop.waits) if unknown else None
+        launches, waits = turn[1:3] if turn else (whole.launches / HORIZON, whole.waits / HORIZON)
+        self.hold(name, "launches a step", launches, budget)
+        self.hold(name, "waits a step", waits, MOST_WAITS)
+        self.rows.append([f"{name}, a step", launches, budget, waits, f"{lanes:,}", memory])
+
+    def leap(self) -> None:
+        name, policy = "TwoStage", pm.TwoStage(max_period=6)
+        lanes = self.lanes(name, policy, 10**5)
+        program, memory = self.compile(
+            name, lambda k: pm.simulate(k, self.bandit, policy, 10**5, lanes)
+        )
+        turns: Loop = next(
+            x
+            for x in program.whole().all_loops()
+            if x.trips is None and TURNS in [y.trips for y in x.inner]
+        )
+        self.hold(name, "launches a turn", turns.launches / TURNS, MOST_IN_A_TURN)
+        self.rows.append(
+            [
+                f"{name}, a turn of leaping",
+                turns.launches / TURNS,
+                MOST_IN_A_TURN,
+                turns.waits / TURNS,
+                f"{lanes:,}",
+                memory,
+            ]
+        )
+
+    def others(self) -> None:
+        """Jobs that have sums by index or products, and no budget of launches."""
+        awkward = pm.families.sinusoids(key(), LONG_PERIODS, 0.1)
+        oracle = pm.TwoStage(periods=LONG_PERIODS)
+
+        def slopes(k: jax.Array) -> jax.Array:
+            regret = jax.grad(
+                lambda x, k: pm.simulate(
+                    k, self.bandit.replace(means=x), pm.UCB(), 512, 8
+                ).curve.sum()
+            )
+            return jax.vmap(regret, (None, 0))(self.bandit.means, jax.random.split(k, 64))
+
+        self.compile("long joint periods", lambda k: pm.simulate(k, awkward, oracle, 10**6, 256))
+        self.compile("detect_period", lambda k: pm.detect_period(jax.random.normal(k, (4, 2000))))
+        self.compile("the derivative of simulate", slopes)
+        name = "identification_probability"
+        program, _ = self.compile(
+            name, lambda k: pm.identification_probability(k, self.bandit, 447, 256)
+        )
+        self.hold(name, "launches, as if each search took one turn", program.whole().launches, 256)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cpu-choices", action="store_true", help="show that the check can fail")
+    check = Check()
+    if parser.parse_args().cpu_choices:
+        tactics.ACCELERATOR = tactics.CPU._replace(together=True, most_lanes=LANES)
+        check.step("UCB", *STEPPED["UCB"])
+    else:
+        for name, (policy, budget) in STEPPED.items():
+            check.step(name, policy, budget)
+        check.leap()
+        check.others()
+    report = Report(Path())
+    report.say(f"Compiled for an H100 by JAX {jax.__version__}. Nothing was run or timed.")
+    report.table(["job", "launches", "budget", "host waits", "lanes", "GB"], check.rows)
+    sys.exit("\n".join(check.faults) or None)
+
+
+if __name__ == "__main__":
+    main()
