@@ -6,7 +6,16 @@ from pathlib import Path
 
 import jax
 
-from experiments import comparisons, decompositions, regret_rates, sensitivity, stage_one
+from experiments import (
+    comparisons,
+    decompositions,
+    network,
+    regret_rates,
+    robustness,
+    rule_for_h,
+    sensitivity,
+    stage_one,
+)
 from experiments.common import Report
 
 EXPERIMENTS = {
@@ -19,11 +28,14 @@ EXPERIMENTS = {
         decompositions.phases_against_lcm,
         decompositions.common_period,
         sensitivity.h_and_g,
+        rule_for_h.rule_for_h,
+        robustness.robustness,
         sensitivity.sobol,
         sensitivity.tuning,
         comparisons.all_policies,
         comparisons.seasonal_thompson,
         comparisons.worst_cases,
+        network.network,
     )
 }
 

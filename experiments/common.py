@@ -40,7 +40,7 @@ class Report:
 
 
 def new_axes(rows: int = 1, columns: int = 1) -> Any:
-    figure = Figure(figsize=(1 + 4.8 * columns, 0.4 + 3.6 * rows), layout="constrained")
+    figure = Figure(figsize=(1 + 4.8 * columns, 0.6 + 4 * rows), layout="constrained")
     return figure.subplots(rows, columns)
 
 

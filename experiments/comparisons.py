@@ -58,7 +58,9 @@ def all_policies(report: Report) -> None:
             n: pm.simulate(key(1), bandit, p, horizon, bandit.instances)
             for n, p in policies.items()
         }
-        pm.plots.regret_curves(results, ax).set(title=title, yscale="log", ylim=(10, 5e4))
+        pm.plots.regret_curves(results, ax).set(
+            title=title, xscale="log", yscale="log", ylim=(10, 5e4)
+        )
         rows += [(name, title, with_error(result.regret)) for name, result in results.items()]
     report.save("all_policies", axes)
     report.table(["policy", "kind", "regret"], rows)
@@ -160,7 +162,7 @@ def worst_cases(report: Report) -> None:
             ylabel="mean",
             ylim=(-0.05, 1.05),
         )
-        ax.legend(fontsize="small")
+        pm.plots.legend(ax)
         hard = regrets(pm.families.hard(key(), periods, horizon, instances=runs), policy, horizon)
         bound = pm.theory.regret_lower_bound(horizon, periods)
         rows.append((name, float(found.before.value), float(found.after.value), hard.mean(), bound))

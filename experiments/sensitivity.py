@@ -14,19 +14,12 @@ def studied(report: Report) -> tuple[dict[str, Any], int, dict[str, Any]]:
     if report.quick:
         return {"quick": quick_family()}, 10**4, {"H": [0.5, 2.0], "g": [5, 8]}
     families = {
-        "sinusoids, sigma 0.3": pm.families.sinusoids(key(), SHORT_PERIODS, 0.3, instances=32),
+        "sinusoids, sigma 0.3": pm.families.sinusoids(key(), SHORT_PERIODS, 0.3, instances=256),
         "uniform phases, sigma 0.1": pm.families.uniform_phases(
-            key(), SHORT_PERIODS, 0.1, instances=32
+            key(), SHORT_PERIODS, 0.1, instances=256
         ),
     }
-    return families, 10**6, {"H": np.geomspace(0.15, 3, 17).round(3), "g": np.arange(10, 46, 4)}
-
-
-def with_log_H(ax: Any) -> Any:
-    ax.set_xscale("log")
-    ax.set_xticks([0.2, 0.5, 1, 2], ["0.2", "0.5", "1", "2"])
-    ax.set_xticks([], minor=True)
-    return ax
+    return families, 10**6, {"H": np.geomspace(0.15, 3, 64).round(3), "g": np.arange(12, 44, 2)}
 
 
 def best_of(data: Any, bandit: Any, horizon: int, runs: int) -> tuple[dict[str, Any], float]:
@@ -39,10 +32,10 @@ def best_of(data: Any, bandit: Any, horizon: int, runs: int) -> tuple[dict[str, 
 
 def h_and_g(report: Report) -> None:
     families, horizon, grid = studied(report)
-    axes, rows, runs = np.atleast_1d(new_axes(1, len(families))), [], report.size(256, 8)
+    axes, rows, runs = np.atleast_1d(new_axes(1, len(families))), [], report.size(1024, 8)
     for ax, (name, bandit) in zip(axes, families.items(), strict=True):
         data = pm.sweep(bandit, pm.TwoStage(), horizon, bandit.instances, grid)
-        with_log_H(pm.plots.heat_map(data, ax=ax)).set_title(name)
+        pm.plots.heat_map(data, ax=ax).set_title(name)
         point, best = best_of(data, bandit, horizon, runs)
         g = pm.theory.stage_one_constants(int((horizon / bandit.arms) ** 0.5), bandit.arms).g
         default, lower = (
@@ -101,6 +94,8 @@ def tuning(report: Report) -> None:
     ax, rows, runs = pm.plots.heat_map(data, ax=new_axes()), [], report.size(512, 8)
     options: dict[str, Any] = report.size({}, {"steps": 1, "runs": 1})
     for parameters in report.size([("H",), ("H", "g")], [("H", "g")]):
+        for _ in range(report.size(1, 0)):  # so that compiling is left out of the time
+            pm.tune(key(2), bandit, pm.TwoStage(), horizon, parameters, **options)
         start = time.perf_counter()
         found = pm.tune(key(2), bandit, pm.TwoStage(), horizon, parameters, **options)
         seconds, path = time.perf_counter() - start, found.path
@@ -113,9 +108,7 @@ def tuning(report: Report) -> None:
         _, best = best_of(data if "g" in parameters else data.sel(g=[g]), bandit, horizon, runs)
         tuned = regrets(bandit, found.policy, horizon, runs).mean()
         end = ", ".join(f"{name} = {path[name][-1]:.3g}" for name in parameters)
-        rows.append(
-            (end, float(found.before.value), tuned, best, f"{tuned / best:.3f}", round(seconds))
-        )
-    with_log_H(ax).legend(fontsize="small")
+        rows.append((end, float(found.before.value), tuned, best, f"{tuned / best:.3f}", seconds))
+    pm.plots.legend(ax)
     report.save("tuning", ax)
     report.table(["tuned to", "default's regret", "tuned", "grid's best", "ratio", "seconds"], rows)

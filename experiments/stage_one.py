@@ -68,6 +68,6 @@ def identification_rates(report: Report) -> None:
     by_H.set_title("dashed: Theorem 2, which holds up to the default H")
     by_noise.set(xlabel="sigma over the most that Assumption 4 allows", title="at the default H")
     for ax in (by_H, by_noise):
-        ax.legend(fontsize="small")
+        pm.plots.legend(ax)
     report.save("identification", by_H)
     report.table(["n", "sigma", "default H", "bound", "failures", "half fail at sigma times"], rows)

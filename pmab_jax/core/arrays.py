@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from pmab_jax.core.checks import is_traced
-from pmab_jax.core.tactics import on_any_platform
+from pmab_jax.core.tactics import Tactics, on_any_platform
 from pmab_jax.core.types import Data
 
 NEVER = 2**31 - 1  # a count or a period that no horizon reaches
@@ -103,7 +103,7 @@ def largest(values: Array) -> Array:
 def _reduced(
     values: Array, usual: Callable[[Array], Array], written_out: Callable[[Array], Array]
 ) -> Array:
-    if values.ndim == 1 or not 2 < len(values) <= 4 * MOST_SPELT_OUT:
+    if values.ndim == 1 or len(values) > MOST_SPELT_OUT:
         return usual(values)
     return on_any_platform(
         lambda tactics, x: (written_out if tactics.spells_out else usual)(x), values
@@ -152,7 +152,10 @@ def joint_period(periods: Array) -> Array:
 
 
 def ordered_sum(values: Array) -> Array:
-    """A sum along the first axis, rounded alike whatever the other axes' sizes."""
+    """A sum along the first axis, rounded alike whatever the other axes' sizes.
+
+    On an accelerator that holds only for a few rows: more would cost a kernel for each halving.
+    """
 
     def pairwise(values: Array) -> Array:
         while len(values) > 1:
@@ -162,7 +165,10 @@ def ordered_sum(values: Array) -> Array:
             values = values[:half] + values[half:]
         return values[0]
 
-    return _reduced(values, pairwise, functools.partial(functools.reduce, jnp.add))
+    def add_up(tactics: Tactics, values: Array) -> Array:
+        return values.sum(axis=0) if tactics.spells_out else pairwise(values)
+
+    return on_any_platform(add_up, values) if len(values) > MOST_SPELT_OUT else pairwise(values)
 
 
 def running_sum(values: Array) -> Array:

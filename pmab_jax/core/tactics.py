@@ -21,8 +21,8 @@ class Tactics(NamedTuple):
         together: whether runs of uneven cost advance side by side. A CPU gains only where turns
             are cheap and alike, and otherwise takes them one after another.
         ordered_scatter: whether a scatter adds in a fixed order. A GPU's atomic adds do not.
-        spells_out: whether a sum or maximum over a few rows is written out. That saves a GPU a
-            kernel, but makes a CPU compute the operands once for each reader.
+        spells_out: whether sums and maxima over a few rows take the form with the fewest kernels.
+            A CPU would then compute their operands once for each reader.
         most_masked: the rows of a table up to which rewriting them all under a mask, in one kernel,
             beats writing the few that change.
         most_lanes: the widest chunk.

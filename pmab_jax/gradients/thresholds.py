@@ -24,7 +24,7 @@ def best_threshold(
 
     names = [knob.name for knob in space.knobs]
     height, width = names.index("H"), names.index("g") if "g" in names else None
-    logs = np.linspace(space.start[height] - 5, space.start[height] + 2, GRID)
+    logs = np.linspace(space.scouted[0][height], space.scouted[1][height], GRID)
     best, extent = space.start.copy(), [edge[width or 0] for edge in space.scouted]
     for count, batches in HEATS[width is None :]:
         points = [best]
@@ -34,7 +34,7 @@ def best_threshold(
             points = [np.where(np.arange(len(best)) == width, x, best) for x in free]
         means = [
             curve.at(np.exp(logs)).mean(axis=0)
-            for curve in curves_over_H(key, *take(points, batches))
+            for curve in curves_over_H(key, *take(points, batches), 0.999 * np.exp(logs[0]))
         ]
         blurred = gaussian_filter1d(
             np.array(means, np.float64), BLUR / (logs[1] - logs[0]), mode="nearest"

@@ -1,0 +1,99 @@
+"""Agents, reading tables, and the command line."""
+
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import pmab_jax as pm
+from experiments.benchmarks.timing import SIGMA, in_fresh_process, peak_megabytes, rates, seconds
+from experiments.common import SHORT_PERIODS, Report
+
+
+def agents(report: Report) -> None:
+    def thousand_steps(agent: pm.Agent) -> None:
+        for _ in range(1000):
+            agent.update(0.1 * agent.select())
+
+    policies = (
+        pm.UCB(),
+        pm.PhaseUCB(SHORT_PERIODS),
+        pm.Thompson(),
+        pm.KLUCB(),
+        pm.SlidingWindowUCB(),
+        pm.SeasonalThompson(),
+    )
+    measured = rates(
+        *((functools.partial(thousand_steps, pm.Agent(p, 5, 10**6, SIGMA)), 1000) for p in policies)
+    )
+    report.table(
+        ["Agent", "microseconds a step"],
+        [(type(p).__name__, 1e6 / x) for p, x in zip(policies, measured, strict=True)],
+    )
+    agent, random = (
+        pm.Agent(pm.PhaseThompson((168,) * 5), 5, 10**6, SIGMA),
+        np.random.default_rng(0),
+    )
+    log = random.integers(10**5, size=10**6), random.integers(5, size=10**6), random.random(10**6)
+    warm = seconds(lambda: agent.observe(*log))
+    [requests] = rates((lambda: [agent.choose(10**5) for _ in range(1000)], 1000))
+    report.say(
+        f"PhaseThompson: 10^6 rows observed in {warm:.1f} s with compiling; {1e6 / requests:.0f} "
+        f"us a choose."
+    )
+
+
+def _read(path: Path) -> tuple[float, float]:
+    return seconds(lambda: pm.read_table(path)), peak_megabytes()
+
+
+def tables(report: Report) -> None:
+    import pyarrow as pa
+    from pyarrow import csv
+
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (10**6, 10**7):
+            path, rewards = (
+                Path(folder, "table.csv"),
+                np.random.default_rng(0).random((2, count)).round(4),
+            )
+            times = np.datetime64("2000-01-01", "s") + np.arange(count) * np.timedelta64(60, "s")
+            csv.write_csv(pa.table({"time": times, "a": rewards[0], "b": rewards[1]}), path)
+            rows.append((f"{count:,}", *in_fresh_process(_read, path)))
+    report.table(["read_table, rows", "seconds", "peak MB"], rows)
+
+
+def commands(report: Report) -> None:
+    import pandas as pd
+
+    with tempfile.TemporaryDirectory() as folder:
+        times = pd.date_range("2031-01-01", periods=500, freq="h", name="time")
+        rewards = np.random.default_rng(0).normal(np.cos(times.hour * np.pi / 12), 0.3, (3, 500))
+        pd.DataFrame(rewards.T, times, list("abc")).to_csv(Path(folder, "table.csv"))
+
+        def command(cache: object, *arguments: str) -> float:
+            settings = os.environ | {"XDG_CACHE_HOME": f"{folder}/{cache}"}
+            call = functools.partial(
+                subprocess.run, cwd=folder, env=settings, check=True, capture_output=True
+            )
+            return seconds(lambda: call([sys.executable, *arguments]).returncode)
+
+        rounds = []
+        for number in range(3):
+            start = command(number, "-c", "import jax, pandas; jax.devices()")
+            calls = [
+                ("-m", "pmab_jax", name, "table.csv")
+                for name in ("run", "periods")
+                for _ in range(2)
+            ]
+            rounds.append([start, *(command(number, *call) / start for call in calls)])
+    start, *ratios = np.median(rounds, axis=0)
+    report.table(
+        [f"over starting JAX and pandas, {start:.2f} s", "first time", "second time"],
+        [("pmab run", *ratios[:2]), ("pmab periods", *ratios[2:])],
+    )
