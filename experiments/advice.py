@@ -61,7 +61,8 @@ def main() -> None:
                 ]
             )
             leads = (found[..., 0] - found[..., 1]).mean(axis=1)
-            name = f"{'levelled' if is_levelled else 'as they are'}, {'biased' if is_biased else 'random'} log"
+            name = "levelled, " if is_levelled else "as they are, "
+            name += "biased log" if is_biased else "random log"
             rows.append(
                 (
                     name,

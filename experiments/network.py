@@ -1,4 +1,4 @@
-"""A small network, trained through the simulator, against the policies that are told the periods."""
+"""A small network, trained through the simulator, against policies that are told the periods."""
 
 import time
 from typing import Any

@@ -1,4 +1,4 @@
-"""What the paper leaves out: heavy tails, drift, delay, periods that are nearly whole, and level."""
+"""What the paper leaves out: heavy tails, drift, delay, nearly whole periods, and level."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ class Drifting(pm.HarmonicBandit):
 
 
 def robustness(report: Report) -> None:
-    horizon, count = report.size((200_000, 48), (2000, 2))
+    horizon, count = report.size((200_000, 32), (2000, 2))
     shape = pm.families.harmonic(key(), 3, SIGMA, instances=count)
     whole = np.tile(np.array(PERIODS, float)[:, None], (count, 1, 1))
     base = shape.replace(periods=whole)

@@ -8,6 +8,7 @@ import pytest
 import pmab_jax as pm
 from experiments.__main__ import EXPERIMENTS, main
 from experiments.benchmarks import numba_loops, numba_seasonal, plain_jax
+from experiments.gpu.hlo import Program
 
 pytestmark = pytest.mark.plumbing
 
@@ -44,3 +45,24 @@ def test_the_benchmarks_rivals_play_the_same_policy(policy, loops):
         assert (
             abs(ours.mean() - theirs.mean()) <= 3.5 * np.hypot(ours.std(), theirs.std()) / 8 + 0.1
         )
+
+
+LOOPS = """
+%body (p: f32[]) -> f32[] {
+  %a = f32[4]{0} fusion(%p), kind=kLoop, calls=%fused
+  %b = f32[4]{0} bitcast(%a)
+  ROOT %c = f32[4]{0} copy(%b)
+}
+%test (p: f32[]) -> pred[] {
+  ROOT %d = pred[] fusion(%p), kind=kLoop, calls=%fused
+}
+ENTRY %main (p: f32[]) -> f32[] {
+  %e = (f32[]) while(%p), condition=%test, body=%body, x={"known_trip_count":{"n":"10"}}
+  ROOT %f = (f32[]) while(%e), condition=%test, body=%body
+}
+"""
+
+
+def test_the_gpu_check_counts_launches_and_waits():
+    whole = Program(LOOPS).whole(unknown_trips=7)
+    assert (whole.launches, whole.waits) == (10 * 2 + 7 * 3, 7)

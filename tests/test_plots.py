@@ -46,3 +46,25 @@ def test_periodogram_shades_what_was_excluded(ax):
     plots.periodogram(np.resize([1.0, 0, 0, 0], 100), 0.01, ax)
     centres = sorted(patch.get_x() + patch.get_width() / 2 for patch in ax.patches)
     assert centres == pytest.approx([0, 0.25, 0.5]) and ax.get_title() == "period 4"
+
+
+def test_a_logarithmic_grid_gets_a_log_axis_and_no_legend_covers_data(ax):
+    variables = {
+        "identified": (("g", "H", "run"), np.ones((3, 4, 1))),
+        "valid": (("g", "H"), np.ones((3, 4), bool)),
+    }
+    data = xr.Dataset(
+        variables, {"g": [8, 12, 16], "H": [0.1, 0.3, 0.9, 2.7]}, {"specification": '{"n": 100}'}
+    )
+    plots.heat_map(data, ax=ax).figure.draw_without_rendering()
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear")
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
+def test_linear_regret_stays_straight_beside_a_far_smaller_one(ax):
+    epochs = np.arange(1, 101)
+    curves = {"linear": epochs[None] * 1.0, "small": np.ones((1, 100))}
+    plots.regret_curves(
+        {k: pm.Result(x[:, -1], 0, epochs, x, None, None, "step") for k, x in curves.items()}, ax
+    )
+    assert ax.get_xscale() == ax.get_yscale() == "log"

@@ -33,7 +33,8 @@ def share_the_gpu() -> None:
 
 def machine() -> str:
     devices = ", ".join(device.device_kind for device in jax.local_devices())
-    return f"Device: {devices}; {cores()} cores; Python {platform.python_version()}; JAX {jax.__version__}."
+    versions = f"Python {platform.python_version()}; JAX {jax.__version__}"
+    return f"Device: {devices}; {cores()} cores; {versions}."
 
 
 def main() -> None:
@@ -47,7 +48,8 @@ def main() -> None:
     report.say(machine())
     for name in chosen:
         SECTIONS[name](report)
-        jax.clear_caches()  # compiled kernels hold memory maps, of which a process may have only so many
+        # Compiled kernels hold memory maps, of which a process may have only so many.
+        jax.clear_caches()
 
 
 if __name__ == "__main__":

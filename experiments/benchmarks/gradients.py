@@ -53,7 +53,8 @@ def gradients(report: Report) -> None:
     for name, (build, point, runs) in cases.items():
 
         def regret(point: Any, build: Any = build, runs: int = runs) -> jax.Array:
-            return pm.expected_regret(key(), *build(point), HORIZON, runs)
+            environment, policy = build(point)
+            return pm.expected_regret(key(), environment, policy, HORIZON, runs)
 
         calls = (jax.jit(regret), jax.jit(jax.grad(regret)))
         value, slope = rates(*((functools.partial(call, point), 1) for call in calls))

@@ -47,7 +47,7 @@ class Check:
     def compile(self, name: str, job: Callable[[jax.Array], Any]) -> tuple[Program, float]:
         """The program and its memory in GB. Every job must be repeatable and fully precise."""
         raw_key = jax.ShapeDtypeStruct((2,), jnp.uint32, sharding=self.sharding)
-        compiled = jax.jit(job).lower(raw_key).compile()
+        compiled: Any = jax.jit(job).lower(raw_key).compile()
         program, usage = Program(compiled.as_text()), compiled.memory_analysis()
         memory = usage.temp_size_in_bytes + usage.output_size_in_bytes
         self.hold(name, "bytes", memory, USABLE)

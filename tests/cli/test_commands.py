@@ -1,20 +1,23 @@
 import json
+import re
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
-from pmab_jax import cli
+import pmab_jax as pm
 from pmab_jax.sweeps.specification import read_specification
+from tests.cli.conftest import ODD_NAME
+from tests.own import Optimist, Rising
 
 pytestmark = pytest.mark.plumbing
 ROOT = Path(__file__).parents[2]
 EXAMPLES = sorted((ROOT / "experiments" / "specs").glob("*.toml"))
 STORED = sorted((ROOT / "tests" / "stored").glob("specifications-v*/*.toml"))
-ODD_NAME = "=[red]$\\frac{$\x1b[2J"
 SPEC = """
 runs = 8
 horizon = 200
@@ -26,25 +29,6 @@ sigma = 0.2
 exploration = {from = 0.5, to = 2, count = 3, log = true}
 bandit.noise = ["gaussian", "=cmd"]
 """
-
-
-@pytest.fixture
-def pmab(capsys, monkeypatch, tmp_path):
-    """Runs the command in a scratch folder that holds hourly.csv; returns (code, out, err)."""
-    monkeypatch.chdir(tmp_path)
-    times, noise = pd.date_range("2024-01-01", periods=240, freq="h"), np.random.default_rng(0)
-    columns = {ODD_NAME: np.cos(times.hour * np.pi / 12), "flat": np.zeros(240)}
-    (pd.DataFrame(columns, times.rename("time")) + noise.normal(2, 0.1, (240, 2))).to_csv(
-        "hourly.csv"
-    )
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["pmab", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_the_demo_finds_the_periods_and_replaces_no_file(pmab):
@@ -165,3 +149,57 @@ def test_the_shipped_and_the_frozen_specifications_cover_every_kind(paths):
         "identification",
         "sobol",
     }
+
+
+MINE = """
+from tests.own import Optimist, Rising
+class Broken(Optimist):
+    def select(self, state, t, key):
+        return self.missing
+"""
+
+
+def test_a_users_classes_by_module_and_name(pmab, monkeypatch):
+    monkeypatch.setattr("sys.path", sys.path[:])
+    Path("mine.py").write_text(MINE)
+    code, out, _ = pmab(
+        "run", "hourly.csv", "--json", "--policy", "mine:Optimist", "--set", "period=24"
+    )
+    table = pm.ReplayBandit.from_array(pm.read_table("hourly.csv").rewards)
+    alone = pm.simulate(jax.random.key(0), table, Optimist(24), 240, 8)
+    assert code == 0 and json.loads(out)["policies"]["mine:Optimist"]["regret"] == pytest.approx(
+        float(alone.regret.mean())
+    )
+    bandit = (
+        '[bandit]\nclass = "mine:Rising"\nsigma = 0.1\n[grid]\nbandit.slope = [0.01]\nhope = [3]'
+    )
+    Path("spec.toml").write_text(
+        f'runs = 8\nhorizon = 99\ndelay = 2\npolicy = "mine:Optimist"\n{bandit}'
+    )
+    assert pmab("sweep", "spec.toml", "--out", "out")[0] == 0
+    alone = pm.simulate(jax.random.key(0), Rising(0.1, 0.01), Optimist(6, 3), 99, 8, delay=2)
+    assert np.allclose(pm.open_sweep("out").regret.squeeze(), alone.regret)
+    for name, message in (
+        ("mine:Optimst", "Did you mean 'Optimist'"),
+        ("yours:A", "PYTHONPATH"),
+        ("mine:Broken", "mine.py, line 5"),
+    ):
+        assert message in pmab("run", "--policy", name)[0]
+
+
+def test_the_best_points_stand_beside_the_papers_default(pmab):
+    bandit = SPEC[SPEC.index("[bandit]") : SPEC.index("[grid]")]
+    Path("spec.toml").write_text(
+        f"runs = 4\nhorizon = 20000\n{bandit}[grid]\nH = [0.5, 1, 2]\ng = [8, 12]"
+    )
+    [row] = [
+        x for x in pmab("sweep", "spec.toml", "--out", "out")[1].splitlines() if "default" in x
+    ]
+    means = pm.PeriodicBandit.from_means([[0.7, 0.3], [0.6, 0.2, 0.55]], 0.2)
+    regret = np.mean(pm.simulate(jax.random.key(0), means, pm.TwoStage(), 20_000, 4).regret)
+    assert "2.3675" in row and f"{regret:.5g}" in row
+
+
+def test_no_n_is_advised_that_the_horizon_cannot_hold(pmab):
+    out = pmab("run", "hourly.csv", "--policy", "two-stage", "--runs", 2)[1]
+    assert "at most 120 here" in out and not re.search(r"--n \d", out) and "s compiling" in out

@@ -109,9 +109,10 @@ def _naming_line(above: pd.DataFrame, seen: pd.DataFrame) -> int | None:
     if not is_header.any():
         return None
     # A fuller line wins only if it follows at once; those further down describe the columns.
+    is_header = is_header.astype(bool)
     is_early = is_header.astype(int).cumsum() <= 2 if seen.shape[1] > 1 else is_header
     distinct = above[seen.columns[1:] if seen.shape[1] > 1 else seen.columns].nunique(axis=1)
-    scores = (5 * distinct + (texts + (above != "").sum(axis=1)) * is_early)[is_header]
+    scores = (5 * distinct + (texts + (above != "").sum(axis=1)).where(is_early, 0))[is_header]
     # Names come before their units; but over a single column, a title looks like a name.
     return scores.idxmax() if seen.shape[1] > 1 else scores[::-1].idxmax()
 

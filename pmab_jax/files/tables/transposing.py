@@ -23,7 +23,7 @@ def upright(grid: Grid, transpose: bool | None, notes: list[str]) -> Grid:
     cells = cells[has_content(cells)]
     line, is_time = found or (
         None,
-        np.array([column_kind(cells[c].iloc[len(cells) > 1 :]) == NUMBER for c in cells]),
+        np.array([column_kind(cells[c].iloc[int(len(cells) > 1) :]) == NUMBER for c in cells]),
     )
     is_named = line is None and (cell_kinds(cells.iloc[0][is_time]) != NUMBER).all()
     line = cells.index[0] if is_named else line
