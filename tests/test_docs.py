@@ -38,11 +38,13 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     sales = np.random.default_rng(0).normal(2, 0.1, (240, 2))
     sales[:, 0] += np.cos(times.hour * np.pi / 12)
     pd.DataFrame(sales, times, ["east", "west"]).to_csv("sales.csv")
+    log = {"time": times, "arm": ["east", "west", "west"] * 80, "reward": sales[:, 0]}
+    pd.DataFrame(log).to_csv("log.csv", index=False)
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(block, names)
-        elif language == "py":  # needs a cluster
+        elif language == "py":  # a sketch, or it needs a cluster
             ast.parse(block)
         elif language == "toml":
             Path("spec.toml").write_text(block)

@@ -2,7 +2,6 @@
 
 import functools
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +26,8 @@ def check_bandit(bandit: Bandit, steps: int = 200) -> None:
     The rules: it is pure, works under `jit` and `vmap`, has finite means, pays them on average,
     and keeps the promises that it makes. Of a batch, the first instance is checked.
     """
+    import chex
+
     steps = whole_number("steps", steps, high=MAX_HORIZON)
     with _rule("give one mean for each arm, and pass its own check"):
         bandit = standardised_bandit(bandit, steps)

@@ -1,4 +1,4 @@
-"""Keeping compiled programs between commands, and timing what is still compiled."""
+"""Spending less on compiling: a cache between commands, and haste for small jobs."""
 
 import contextlib
 import os
@@ -83,3 +83,26 @@ def _trim(folder: Path, most: int) -> None:
             total += entries[path].st_size
             if total > most or not most:
                 path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def hasty_compiling(is_small_job: bool) -> Iterator[None]:
+    """For a small job, compile twice as fast to code that runs a few times slower.
+
+    Enter it before JAX's first computation, when XLA reads its flags.
+    """
+    if not is_small_job:
+        yield
+        return
+    flags, was_hasty = (
+        os.environ.get("XLA_FLAGS", ""),
+        jax.config.values["jax_disable_most_optimizations"],
+    )
+    if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", was_hasty)
+        os.environ["XLA_FLAGS"] = flags

@@ -13,7 +13,7 @@ from pmab_jax import plots, theory
 from pmab_jax.bandits import PeriodicBandit, ReplayBandit
 from pmab_jax.bandits.base import promised_periods
 from pmab_jax.cli import terminal
-from pmab_jax.cli.cache import compiling_time
+from pmab_jax.cli.cache import compiling_time, hasty_compiling
 from pmab_jax.cli.options import Json, Reading
 from pmab_jax.core.checks import whole_number
 from pmab_jax.core.progress import progress_bar
@@ -27,10 +27,12 @@ from pmab_jax.sweeps import lineup
 from pmab_jax.sweeps.compare import comparison_table, play_policies
 
 FILE_RUNS = 8
+SMALL_JOB = 10**7  # cells times runs times periods, which then run in about a second
 _POLICY_HELP = f"Repeat to compare. One of: {', '.join(POLICIES)}; or your own, as module:Class."
 
 
 def run(
+    context: typer.Context,
     reading: Reading,
     file: Annotated[Path | None, typer.Argument(help="A table to replay; else the demo.")] = None,
     policy: Annotated[list[str] | None, typer.Option(help=_POLICY_HELP)] = None,
@@ -70,6 +72,10 @@ def run(
         )
     else:
         table = terminal.read(file, reading, json)
+        work = (
+            table.rewards.size * (runs or FILE_RUNS) * (max_period or table.suggested_period or 32)
+        )
+        context.with_resource(hasty_compiling(work <= SMALL_JOB))
         bandit, names = ReplayBandit.from_array(table.rewards, sigma), list(table.arms)
         length, longest = len(table.rewards), table.suggested_period
         season = longest // 7 if longest and longest % 7 == 0 and longest > 7 else longest

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import chex
 import jax
 import numpy as np
 
@@ -21,6 +20,8 @@ def rule(subject: str, duty: str) -> Iterator[None]:
 
 def assert_traces_alike(function: Callable[[], Tree]) -> None:
     """A function that reads a counter or NumPy's random numbers traces differently each time."""
+    import chex
+
     programs = [jax.make_jaxpr(lambda: function())() for _ in range(2)]
     assert str(programs[0]) == str(programs[1]), "two traces differ"
     chex.assert_trees_all_equal(*(leaves_in_numpy(program.consts) for program in programs))

@@ -1,7 +1,9 @@
 """Every choice that depends on the kind of device. None changes a result beyond rounding."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import jax
@@ -44,6 +46,19 @@ CPU = Tactics(32, 1, False, False, True, False, 0, 2048, 2**27)
 ACCELERATOR = Tactics(512, 8, True, True, False, True, 256, 65_536, 2**32)
 
 
+_settled: ContextVar[Tactics | None] = ContextVar("tactics", default=None)
+
+
+@contextlib.contextmanager
+def settled_on(tactics: Tactics) -> Iterator[None]:
+    """Where the device is known, `on_any_platform` need not trace the other one's choices."""
+    token = _settled.set(tactics)
+    try:
+        yield
+    finally:
+        _settled.reset(token)
+
+
 def tactics_for(device: jax.Device) -> Tactics:
     return CPU if device.platform == "cpu" else ACCELERATOR
 
@@ -53,8 +68,15 @@ def on_any_platform(function: Callable[..., Tree], *arguments: Tree) -> Tree:
 
     That need not be the one that traces it, as when a CPU host exports a program for CUDA.
     """
+    if (settled := _settled.get()) is not None:
+        return function(settled, *arguments)
+
+    def branch(tactics: Tactics, *arguments: Tree) -> Tree:
+        with settled_on(tactics):
+            return function(tactics, *arguments)
+
     return lax.platform_dependent(
         *arguments,
-        cpu=functools.partial(function, CPU),
-        default=functools.partial(function, ACCELERATOR),
+        cpu=functools.partial(branch, CPU),
+        default=functools.partial(branch, ACCELERATOR),
     )

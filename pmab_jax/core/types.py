@@ -4,11 +4,18 @@ In shapes, K counts arms and T steps. `*runs` is an optional last axis with one 
 """
 
 import os
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
+
+if TYPE_CHECKING:
+    import optax
+
+    Optimizer: TypeAlias = optax.GradientTransformation
+else:
+    Optimizer = tuple  # optax is slow to import, and most programs tune nothing
 
 # A Python number, or an array that may be traced.
 Number: TypeAlias = float | int | np.number | np.ndarray | Array

@@ -8,6 +8,7 @@ from typing import TypeVar
 import jax
 
 from pmab_jax.core.machine import cores
+from pmab_jax.core.tactics import settled_on, tactics_for
 from pmab_jax.core.types import Tree
 
 Item = TypeVar("Item")
@@ -69,7 +70,7 @@ def in_threads(
     devices, settings, workers = usable_devices(), current_settings(), workers or worker_count()
 
     def as_the_caller(item: Item, device: jax.Device) -> Answer:
-        with applied(settings), jax.default_device(device):
+        with applied(settings), jax.default_device(device), settled_on(tactics_for(device)):
             return work(item, device)
 
     pool = ThreadPoolExecutor(workers)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from pmab_jax.bandits import PeriodicBandit
@@ -14,7 +13,7 @@ from pmab_jax.core.checks import LEVEL, whole_number
 from pmab_jax.core.intervals import Estimate
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import as_key
-from pmab_jax.core.types import Key
+from pmab_jax.core.types import Key, Optimizer
 from pmab_jax.engine.plan import prepare
 from pmab_jax.engine.simulate import fulfil
 from pmab_jax.gradients.knobs import all_knobs, named_knobs, with_leaves
@@ -42,7 +41,7 @@ def worst_case(
     policy: Policy,
     horizon: int,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     steps: int = 30,
     runs: int = 64,
     progress: bool | None = None,
@@ -55,6 +54,8 @@ def worst_case(
     if not isinstance(bandit, PeriodicBandit) or bandit.instances is not None:
         raise ValueError("worst_case starts from a single PeriodicBandit, not a batch or a table.")
     if optimizer is None:
+        import optax
+
         optimizer = optax.adam(optax.cosine_decay_schedule(0.08, steps, 0.1), b1=0.5, b2=0.9)
     choice_key, fresh_key, *step_keys = jax.random.split(as_key(key), steps + 2)
     [knob] = named_knobs(all_knobs(request), "bandit.means")

@@ -6,11 +6,10 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from pmab_jax.core.identity import content, digest
 from pmab_jax.core.streams import raw_numbers
-from pmab_jax.core.types import FilePath, Key, Tree
+from pmab_jax.core.types import FilePath, Key, Optimizer, Tree
 from pmab_jax.engine.plan import Request
 from pmab_jax.files.archives import read_archive, restored, write_archive
 from pmab_jax.gradients.knobs import Knob
@@ -30,7 +29,7 @@ class Checkpoint:
         key: Key,
         start: Request,
         knobs: Sequence[Knob],
-        optimizer: optax.GradientTransformation,
+        optimizer: Optimizer,
         steps: int,
     ) -> None:
         self.path, self.steps = Path(path), steps
@@ -85,7 +84,7 @@ def _sketch(tree: Tree) -> list[float]:
     ]
 
 
-def _trial_steps(optimizer: optax.GradientTransformation) -> list[float]:
+def _trial_steps(optimizer: Optimizer) -> list[float]:
     """An optimizer is known by what it does; one that needs the real parameters, by nothing."""
 
     def step(carry: Tree, number: jax.Array) -> tuple[Tree, jax.Array]:

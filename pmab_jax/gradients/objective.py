@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from pmab_jax.bandits import Bandit
@@ -75,7 +75,8 @@ def expected_regret(
     sizes = request.sizes
     nodes = request.nodes
     regret = _mean_regret(sizes, _width(smoothing, request.runs), as_key(key), nodes)
-    return nan_unless(~jnp.isnan(regret), regret, nodes)
+    # Not from the regret itself, whose simulation `jit` can drop when only the gradient is wanted.
+    return nan_unless(_is_valid(sizes, lax.stop_gradient(nodes)), regret, nodes)
 
 
 def regret_gradient(

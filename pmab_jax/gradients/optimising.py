@@ -4,13 +4,12 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from pmab_jax.core.types import Number, Tree
+from pmab_jax.core.types import Number, Optimizer, Tree
 
 
 def take_step(
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimizer,
     state: Tree,
     point: Tree,
     value: Number,
@@ -24,6 +23,8 @@ def take_step(
     """
     extras = {"value": jnp.float32(value), "grad": slope}
     model = functools.partial(_parabola, point, extras["value"], slope, reach)
+    import optax
+
     update = optax.with_extra_args_support(optimizer).update
     updates, state = update(slope, state, point, value_fn=model, **extras)
     return optax.apply_updates(point, jax.tree.map(jnp.nan_to_num, updates)), state

@@ -63,7 +63,8 @@ class Rollout(NamedTuple):
         def play_step(state: State, inputs: Tree) -> tuple[State, Steps]:
             t, means = inputs[:2]
             here = jax.tree.map(lambda row: row[None], type(block)(*inputs))
-            gaps = here.best - means
+            # A mean that the noise cannot have must not pass for a number.
+            gaps = (here.best - means) / floats(here.is_allowed)
             if self.of_choices:
                 chances = floats(across_lanes(lanes, "probabilities")(state, t))
                 arm = draw_arm(lax.stop_gradient(chances), stream.key(t))
@@ -89,7 +90,7 @@ class Rollout(NamedTuple):
         return state, jax.tree.map(lambda values: jnp.where(is_real, values, 0), played)
 
     def forward(
-        self, key: Key, lanes: Lanes, choices: int | Array = CHOICE
+        self, key: Key, lanes: Lanes, choices: int | Array
     ) -> tuple[State, Float[Array, "S W"]]:
         """The state at the start of each segment, and each segment's regret."""
 
@@ -104,6 +105,7 @@ class Rollout(NamedTuple):
         key: Key,
         lanes_at: Callable[[Tree], Lanes],
         point: Tree,
+        choices: Array,
         states: State,
         surprises: Float[Array, "S W"],
         baselines: Float[Array, "S W"],
@@ -125,7 +127,7 @@ class Rollout(NamedTuple):
                 start = jax.tree.unflatten(
                     structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)]
                 )
-                end, steps = self.play(key, lanes_at(point), CHOICE, start, segment)
+                end, steps = self.play(key, lanes_at(point), choices, start, segment)
                 regret = lax.stop_gradient(steps.regret)
                 _, later = lax.scan(lambda x, y: (x + y, x), 0 * surprise, regret, reverse=True)
                 weights = surprise[None] + later - later_share * baseline[None]

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from pmab_jax.core.arrays import floats
-from pmab_jax.core.streams import TWIN
+from pmab_jax.core.streams import CHOICE, TWIN
 from pmab_jax.core.types import Data, Key, Tree
 from pmab_jax.engine.lanes import Lanes
 from pmab_jax.engine.plan import Request
@@ -37,8 +37,19 @@ def score_slopes(
     """
     rollout = Rollout(request.plan, not knobs[0].is_bandits)
     is_plain = not is_being_transformed(key, request.bandit, request.policy)
-    groups = _group_count(request, with_errors, is_plain)
-    runs = np.arange(request.runs, dtype=np.int32).reshape(-1, groups).T
+    # Twins meet the same noise and draw their choices apart, so each is a baseline for the other.
+    # The runs themselves make the pairs if every instance has an even number of them.
+    instances = request.bandit.instances or 1
+    is_paired = rollout.of_choices and request.runs % (2 * instances) == 0
+    distinct = request.runs // (1 + is_paired)
+    groups = _group_count(
+        distinct if instances == 1 else instances, request.runs, with_errors, is_plain
+    )
+    runs = np.tile(np.arange(distinct, dtype=np.int32).reshape(-1, groups).T, (1, 1 + is_paired))
+    choices = (
+        np.where(np.arange(runs.shape[1]) < distinct // groups, CHOICE, TWIN).astype(np.int32)
+        + 0 * runs
+    )
     sizes, nodes = request.sizes, request.nodes
     point = {knob.place: floats(leaves_of(request)[knob.place]) for knob in knobs}
 
@@ -53,40 +64,33 @@ def score_slopes(
 
         return moved_to(key.device, list(in_threads(on_device, zip(*columns, strict=True))))
 
-    states, own, twins = zip(
-        *each_group(functools.partial(_forward, rollout, sizes), runs), strict=True
-    )
-    surprises, baselines = _weights(own, twins)
-    found = each_group(
-        functools.partial(_backward, rollout, sizes), runs, states, surprises, baselines
-    )
+    forward = functools.partial(_forward, rollout, sizes)
+    states, own = zip(*each_group(forward, runs, choices), strict=True)
+    twins = None
+    if rollout.of_choices and not is_paired:
+        twins = [regrets for _, regrets in each_group(forward, runs, 0 * choices + TWIN)]
+    surprises, baselines = _weights(own, twins, is_paired)
+    backward = functools.partial(_backward, rollout, sizes)
+    found = each_group(backward, runs, choices, states, surprises, baselines)
     return [jnp.stack([group[knob.place] for group in found]) / runs.shape[1] for knob in knobs]
 
 
-def _group_count(request: Request, with_errors: bool, is_plain: bool) -> int:
-    """Group i has the runs that are i more than a multiple of the count, so whole instances."""
-    units = request.runs if (request.bandit.instances or 1) == 1 else request.bandit.instances
-    assert units is not None
+def _group_count(units: int, runs: int, with_errors: bool, is_plain: bool) -> int:
+    """A divisor of `units`, the independent runs or instances, so that groups are independent."""
     divisors = [count for count in range(1, min(units, 8 * MOST_GROUPS) + 1) if units % count == 0]
     if with_errors:
-        return min(
-            [*divisors, units],
-            key=lambda count: abs(np.log(count / MOST_GROUPS)) + 9 * (count == 1),
-        )
-    wanted = (
-        max(worker_count() * (request.runs >= 64), request.runs // MOST_LANES) if is_plain else 1
-    )
+        return min([*divisors[1:], units], key=lambda count: abs(np.log(count / MOST_GROUPS)))
+    wanted = max(worker_count() * (runs >= 64), runs // MOST_LANES) if is_plain else 1
     return max(count for count in divisors if count <= max(wanted, 1))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _forward(
-    rollout: Rollout, sizes: Request, key: Key, nodes: Tree, point: Tree, runs: Data
+    rollout: Rollout, sizes: Request, key: Key, nodes: Tree, point: Tree, runs: Data, choices: Data
 ) -> Tree:
-    lanes = Lanes.of(with_leaves(sizes.with_nodes(nodes), point), runs)
-    # A twin meets the same noise, and draws its choices anew. Rewards' scores can have no twin.
-    twins = rollout.forward(key, lanes, TWIN)[1] if rollout.of_choices else None
-    return *rollout.forward(key, lanes), twins
+    return rollout.forward(
+        key, Lanes.of(with_leaves(sizes.with_nodes(nodes), point), runs), choices
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -97,28 +101,32 @@ def _backward(
     return rollout.backward(key, lambda x: Lanes.of(with_leaves(request, x), runs), point, *kept)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=2)
 def _weights(
-    own: Sequence[Array], twins: Sequence[Array | None]
-) -> tuple[list[Array], list[Array]]:
-    """Each group's surprises and baselines. No run's baseline depends on its own draws."""
+    own: Sequence[Array], twins: Sequence[Array] | None, is_paired: bool
+) -> list[list[Array]]:
+    """Each group's surprises and baselines. No run's baseline depends on its own choices."""
     regrets = jnp.stack(own, axis=-1).reshape(len(own[0]), -1)  # [segments, runs], in order
-    baselines = _mean_of_others(regrets)
-    if twins[0] is not None:
-        alike = jnp.stack(twins, axis=-1).reshape(regrets.shape)  # type: ignore[arg-type]
-        leads = alike - _mean_of_others(alike)
-        # The twin is trusted as far as twins predict the other runs.
-        ahead, excess = leads.sum(axis=0, keepdims=True), regrets.sum(axis=0, keepdims=True)
-        spread = _mean_of_others(ahead**2) - _mean_of_others(ahead) ** 2
-        together = _mean_of_others(ahead * excess) - _mean_of_others(ahead) * _mean_of_others(
-            excess
+
+    def partners(values: Float[Array, "S runs"]) -> Float[Array, "S runs"]:
+        return jnp.roll(values, values.shape[1] // 2, axis=1)
+
+    def of_others(values: Float[Array, "S runs"]) -> Float[Array, "S runs"]:
+        rest = values.sum(axis=1, keepdims=True) - values - (partners(values) if is_paired else 0)
+        return rest / max(values.shape[1] - 1 - is_paired, 1)
+
+    baselines = of_others(regrets)
+    if is_paired or twins is not None:
+        alike = (
+            partners(regrets) if twins is None else jnp.stack(twins, axis=-1).reshape(regrets.shape)
         )
-        baselines += jnp.clip(together / jnp.maximum(spread, 1e-30), 0, 1) * leads
+        # The twin is trusted as far as twins predict the other runs.
+        x, y = (totals.sum(axis=0, keepdims=True) for totals in (alike, regrets))
+        x, y = x - x.mean(), y - y.mean()
+        spread, together = (of_others(x * z) - of_others(x) * of_others(z) for z in (x, y))
+        trust = jnp.clip(together / jnp.maximum(spread, 1e-30), 0, 1)
+        baselines += trust * (alike - of_others(alike))
     excesses = regrets - baselines
     surprises = lax.cumsum(excesses, reverse=True) - excesses
-    by_group = (x.reshape(len(x), -1, len(own)) for x in (surprises, baselines))
-    return tuple([x[..., group] for group in range(len(own))] for x in by_group)  # type: ignore[return-value]
-
-
-def _mean_of_others(values: Float[Array, "S runs"]) -> Float[Array, "S runs"]:
-    return (values.sum(axis=1, keepdims=True) - values) / max(values.shape[1] - 1, 1)
+    by_group = (table.reshape(len(table), -1, len(own)) for table in (surprises, baselines))
+    return [[table[..., group] for group in range(len(own))] for table in by_group]

@@ -10,9 +10,8 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-import optax
 
-from pmab_jax.core.types import Key
+from pmab_jax.core.types import Key, Optimizer
 from pmab_jax.engine.chunks import regrets_of
 from pmab_jax.engine.plan import Request
 from pmab_jax.gradients.coordinates import Coordinates
@@ -67,7 +66,7 @@ class Trials:
 
 def search(
     trials: Trials,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     steps: int,
     advance: Callable[[int], None],
 ) -> list[np.ndarray]:
@@ -84,6 +83,8 @@ def search(
         leaders = trials.race(_scouts(space, random), batches=(1, 2, 6), keep=4)
     advance(1)
     if optimizer is None:
+        import optax
+
         optimizer = optax.adam(optax.cosine_decay_schedule(0.1, max(steps, 1), 0.2), b1=0.5)
     path = _descend(trials, leaders[0], optimizer, steps, random, advance)
     finalists = [path[-1], np.mean(path[len(path) // 2 :], axis=0), *leaders[:3], space.start]
@@ -103,7 +104,7 @@ def _scouts(space: Coordinates, random: np.random.Generator) -> list[np.ndarray]
 def _descend(
     trials: Trials,
     point: np.ndarray,
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimizer,
     steps: int,
     random: np.random.Generator,
     advance: Callable[[int], None],

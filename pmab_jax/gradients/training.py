@@ -6,10 +6,9 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from pmab_jax.core.checks import LEVEL
-from pmab_jax.core.types import FilePath, Key, Tree
+from pmab_jax.core.types import FilePath, Key, Optimizer, Tree
 from pmab_jax.engine.plan import Request
 from pmab_jax.engine.simulate import fulfil
 from pmab_jax.gradients.checkpoint import Checkpoint
@@ -30,13 +29,15 @@ def train(
     family: Family,
     start: Request,
     knobs: Sequence[Knob],
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     steps: int,
     path: FilePath | None,
     advance: Callable[[int], None],
 ) -> dict[int, np.ndarray]:
     """The trained leaves, by place. Weights are their own coordinates; bounded numbers are not."""
     if optimizer is None:
+        import optax
+
         schedule = optax.cosine_decay_schedule(LEARNING_RATE, max(steps, 1), 0.05)
         optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
     scales = {knob.place: Scale(knob.domain or LEVEL, 1.0) for knob in knobs}

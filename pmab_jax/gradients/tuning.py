@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import optax
 
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.arrays import host_floats
@@ -14,7 +13,7 @@ from pmab_jax.core.intervals import Estimate, independent
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.pytree import domains
 from pmab_jax.core.streams import as_key
-from pmab_jax.core.types import FilePath, Key
+from pmab_jax.core.types import FilePath, Key, Optimizer
 from pmab_jax.engine.chunks import regrets_of
 from pmab_jax.engine.plan import Request
 from pmab_jax.gradients.coordinates import Coordinates
@@ -46,7 +45,7 @@ def tune(
     horizon: int,
     parameters: Sequence[str] = ("H",),
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     steps: int = 20,
     runs: int | None = None,
     progress: bool | None = None,

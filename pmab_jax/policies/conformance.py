@@ -2,7 +2,6 @@
 
 import functools
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +22,8 @@ def check_policy(policy: Policy, arms: int | None = None, steps: int = 200) -> N
     The rules: it is pure, works under `jit` and `vmap`, keeps its state's shapes and dtypes, pulls
     arms that exist, and holds no NaN. `arms` is by default the number of its periods, or 3.
     """
+    import chex
+
     policy = standardised(policy)
     arms = arms or len(getattr(policy, "periods", None) or range(3))
     problem = Problem(arms, steps, floats(0.3))

@@ -19,7 +19,7 @@ from pmab_jax.engine.result import padded_checkpoints
 from pmab_jax.periods.ladder import Ladder, climb
 from pmab_jax.periods.spectrum import periodogram_rows
 
-SMALLEST_ROOM = 128
+SMALL_ROOMS = (128, 512, 2048)  # further apart than the larger ones, since their waste is small
 DEPTH = 32  # searches of one periodogram in a call
 
 
@@ -41,7 +41,7 @@ class Openings:
     ) -> None:
         self.tactics, self.key, self.lanes, self.needed, self.n = tactics, key, lanes, needed, n
         # Arrays are padded to a power of two, so that nearby n share their programs.
-        self.room = max(SMALLEST_ROOM, power_of_two(n))
+        self.room = next((room for room in SMALL_ROOMS if n <= room), power_of_two(n))
         epochs = padded_checkpoints(horizon)
         self.played: Opening = _open(tactics, arms, self.room, key, lanes, needed, n, epochs)
 
