@@ -6,8 +6,11 @@ BIN := $(VENV)/bin
 NEWEST := $(VENV)-newest
 OLDEST := $(VENV)-oldest
 PYTEST := pytest -n 2 --dist loadfile
+# Compiling every installed module takes minutes, so Python is left to compile those that it loads.
+INSTALL := -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest test-newest gpu-check experiments benchmark
+.PHONY: demo test test-slow test-oldest test-newest gpu-check experiments benchmark
 
 demo: $(VENV)/.product
 	$(BIN)/pmab run
@@ -16,7 +19,11 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check pmab_jax experiments tests
 	$(BIN)/mypy
-	$(BIN)/$(PYTEST)
+	$(BIN)/$(PYTEST) -m "not slow and not as_shipped"
+
+test-slow: $(VENV)/.test
+	$(BIN)/$(PYTEST) -m slow
+	XLA_FLAGS= $(BIN)/pytest -n 2 -m as_shipped
 
 test-oldest: $(OLDEST)/.test
 	$(OLDEST)/bin/$(PYTEST) -W ignore::DeprecationWarning @tests/short-selection.txt
@@ -37,31 +44,31 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.product: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e .
+	$(BIN)/python $(INSTALL) -e .
 	touch $@
 
 $(VENV)/.test $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	$(BIN)/python $(INSTALL) -e ".[$*]"
 	touch $@
 
 # Each of the product's requirements at exactly its declared lower bound.
 $(OLDEST)/.test: pyproject.toml
 	$(PYTHON) -m venv $(OLDEST)
 	$(PYTHON) .ci/lowest_versions.py > $(OLDEST)/lowest.txt
-	$(OLDEST)/bin/python -m pip install --quiet -c $(OLDEST)/lowest.txt -e ".[dask]" pytest pytest-xdist hypothesis beartype
+	$(OLDEST)/bin/python $(INSTALL) -c $(OLDEST)/lowest.txt -e ".[dask]" pytest pytest-xdist hypothesis beartype
 	touch $@
 
 $(NEWEST)/.test: pyproject.toml
 	@test -n "$(NEWER_PYTHON)" || { echo "This needs Python 3.12 or later: set NEWER_PYTHON."; exit 1; }
 	$(NEWER_PYTHON) -m venv $(NEWEST)
-	$(NEWEST)/bin/python -m pip install --quiet -e ".[dask]" pytest pytest-xdist hypothesis beartype
+	$(NEWEST)/bin/python $(INSTALL) -e ".[dask]" pytest pytest-xdist hypothesis beartype
 	touch $@
 
 # XLA's CUDA plugin and NVIDIA's compiler, without the gigabytes of libraries that running needs.
 # The plugin is kept apart, so that tests in this environment do not load it.
 $(NEWEST)/.cuda: $(NEWEST)/.test
-	$(NEWEST)/bin/python -m pip install --quiet "nvidia-cuda-nvcc==13.*"
+	$(NEWEST)/bin/python $(INSTALL) "nvidia-cuda-nvcc==13.*"
 	version=$$($(NEWEST)/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
-	$(NEWEST)/bin/python -m pip install --quiet --upgrade --no-deps --target $(NEWEST)/cuda-plugin \
+	$(NEWEST)/bin/python $(INSTALL) --upgrade --no-deps --target $(NEWEST)/cuda-plugin \
 		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version
 	touch $@

@@ -10,6 +10,7 @@ from experiments import (
     comparisons,
     decompositions,
     network,
+    ranking,
     regret_rates,
     robustness,
     rule_for_h,
@@ -32,8 +33,11 @@ EXPERIMENTS = {
         robustness.robustness,
         sensitivity.sobol,
         sensitivity.tuning,
-        comparisons.all_policies,
+        ranking.ranking,
+        ranking.real_tables,
         comparisons.seasonal_thompson,
+        comparisons.clicks,
+        comparisons.real_periods,
         comparisons.worst_cases,
         network.network,
     )
@@ -45,10 +49,11 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(EXPERIMENTS))
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
     parser.add_argument("--out", type=Path, default=Path("results"))
+    parser.add_argument("--tables", type=Path, help="a folder of CSV files, for real_tables")
     options = parser.parse_args(arguments)
     if unknown := set(options.names) - set(EXPERIMENTS):
         parser.error(f"unknown experiment {unknown.pop()}; choose from {', '.join(EXPERIMENTS)}")
-    report, start = Report(options.out, options.quick), time.perf_counter()
+    report, start = Report(options.out, options.quick, tables=options.tables), time.perf_counter()
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.names or EXPERIMENTS:
         report.say(f"## {name} (from {time.perf_counter() - start:.0f} s)")

@@ -22,6 +22,7 @@ class Report:
     folder: Path
     quick: bool = False
     lines: list[str] = dataclasses.field(default_factory=list)
+    tables: Path | None = None
 
     def size(self, full: Any, quick: Any) -> Any:
         return quick if self.quick else full

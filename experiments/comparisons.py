@@ -1,4 +1,4 @@
-"""Every policy on one family, SeasonalThompson on many, and the worst instances found."""
+"""This project's policies against one that is told the periods, and the worst instances found."""
 
 from typing import Any
 
@@ -11,59 +11,9 @@ from experiments.common import (
     Report,
     key,
     new_axes,
-    quick_family,
     regrets,
     with_error,
 )
-
-
-def all_policies(report: Report) -> None:
-    periods, horizon = report.size((SHORT_PERIODS, 10**5), ((2, 3, 4), 10**4))
-    bandit = report.size(
-        pm.families.uniform_phases(key(), periods, 0.3, instances=64), quick_family()
-    )
-    groups: dict[str, dict[str, pm.Policy]] = {
-        "learn the periods": {
-            "SeasonalThompson": pm.SeasonalThompson(8),
-            "TwoStage": pm.TwoStage(),
-        },
-        "told the periods": {
-            "PhaseThompson": pm.PhaseThompson(periods),
-            "PhaseSoftmax": pm.PhaseSoftmax(periods),
-            "PhaseUCB": pm.PhaseUCB(periods),
-            "LcmUCB": pm.LcmUCB(periods),
-            "TwoStage(periods=)": pm.TwoStage(periods=periods),
-            "SequentialElimination": pm.SequentialElimination(60),
-        },
-        "ignore seasons": {
-            policy.__name__: policy()
-            for policy in (
-                pm.UCB,
-                pm.Thompson,
-                pm.MOSS,
-                pm.KLUCB,
-                pm.EpsilonGreedy,
-                pm.ExploreThenCommit,
-                pm.SlidingWindowUCB,
-                pm.DiscountedUCB,
-                pm.Exp3S,
-                pm.Uniform,
-            )
-        },
-    }
-    groups = dict(list(groups.items())[: report.size(3, 1)])
-    axes, rows = new_axes(1, 3), []
-    for ax, (title, policies) in zip(axes, groups.items(), strict=False):
-        results = {
-            n: pm.simulate(key(1), bandit, p, horizon, bandit.instances)
-            for n, p in policies.items()
-        }
-        pm.plots.regret_curves(results, ax).set(
-            title=title, xscale="log", yscale="log", ylim=(10, 5e4)
-        )
-        rows += [(name, title, with_error(result.regret)) for name, result in results.items()]
-    report.save("all_policies", axes)
-    report.table(["policy", "kind", "regret"], rows)
 
 
 def square_waves(instances: int) -> pm.PeriodicBandit:
@@ -76,7 +26,7 @@ def square_waves(instances: int) -> pm.PeriodicBandit:
 
 
 def seasonal_thompson(report: Report) -> None:
-    uniform, sine, count = pm.families.uniform_phases, pm.families.sinusoids, report.size(256, 8)
+    uniform, sine, count = pm.families.uniform_phases, pm.families.sinusoids, report.size(128, 8)
 
     def against_told(bandit: Any, horizon: int, longest: int) -> tuple[str, str, float]:
         told = regrets(bandit, pm.PhaseThompson(bandit.periods[0], 0.5, 0.3), horizon)
@@ -96,7 +46,6 @@ def seasonal_thompson(report: Report) -> None:
         tuned_on, [(sine, (2, 3, 4), 0.1, 10**4, 8)]
     ):
         bandit = family(key(7), periods, sigma, instances=count)
-        paper = float(regrets(bandit, pm.TwoStage(), horizon).mean())
         rows.append(
             (
                 family.__name__,
@@ -104,7 +53,6 @@ def seasonal_thompson(report: Report) -> None:
                 sigma,
                 f"{horizon:,}",
                 longest,
-                paper,
                 *against_told(bandit, horizon, longest),
             )
         )
@@ -115,7 +63,6 @@ def seasonal_thompson(report: Report) -> None:
             "sigma",
             "T",
             "max_period",
-            "TwoStage",
             "told",
             "SeasonalThompson",
             "ratio",
@@ -144,6 +91,66 @@ def seasonal_thompson(report: Report) -> None:
     }
     rows = [(name, *against_told(bandit, 20_000, 32)) for name, bandit in unseen.items()]
     report.table(["family not tuned on", "told", "SeasonalThompson", "ratio"], rows)
+
+
+def clicks(report: Report) -> None:
+    """One arm pays at twice and then half the other's rate."""
+    rates, horizon, runs = report.size(((0.005, 0.01, 0.02, 0.05), 200_000, 16), ((0.05,), 200, 8))
+    policies = {
+        "PhaseThompson, told": pm.PhaseThompson((2, 1)),
+        "SeasonalThompson": pm.SeasonalThompson(),
+        "HarmonicThompson, told": pm.HarmonicThompson((2,)),
+    }
+    rows = []
+    for rate in rates:
+        sigma = (rate * (1 - rate)) ** 0.5
+        bandit = pm.PeriodicBandit.from_means([[2 * rate, rate / 2], [rate]], sigma, "bernoulli")
+        found = [
+            regrets(bandit, x, horizon, runs) for x in list(policies.values())[: report.size(3, 1)]
+        ]
+        rows.append(
+            [
+                f"{rate / 2:.2%} to {2 * rate:.0%}",
+                *(f"{with_error(x)} ({x.max():.0f})" for x in found),
+            ]
+        )
+    report.table(["mean regret (worst run)", *policies], rows)
+
+
+def real_periods(report: Report) -> None:
+    """Four sinusoids with periods from 3 to 30, against a policy that is told each arm's."""
+    if report.quick:
+        return
+    rows = []
+    for sigma in (0.1, 0.3):
+        bandit = pm.families.harmonic(key(31), 4, sigma, instances=32)
+        learnt = regrets(bandit, pm.HarmonicThompson(), 20_000)
+        told = _told_regrets(bandit, sigma, 20_000)
+        rows.append(
+            (sigma, with_error(told), with_error(learnt), learnt.max(), learnt.mean() / told.mean())
+        )
+    report.table(["sigma", "told the periods", "HarmonicThompson", "its worst run", "ratio"], rows)
+
+
+def _told_regrets(bandit: pm.HarmonicBandit, sigma: float, horizon: int) -> np.ndarray:
+    """Thompson sampling on each arm's level, cosine and sine, with sigma known."""
+    periods, sizes, phases = (
+        np.asarray(x, float)[..., 0] for x in (bandit.periods, bandit.amplitudes, bandit.phases)
+    )
+    random, runs = np.random.default_rng(0), np.arange(len(periods))
+    weights, regret = np.zeros((*periods.shape, 3)) + np.array([0.5, 0, 0]), np.zeros(len(runs))
+    covariance = np.tile(0.25**2 * np.eye(3), (*periods.shape, 1, 1))
+    for t in range(horizon):
+        angles = 2 * np.pi * t / periods
+        x = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=-1)
+        lever, means = np.einsum("...ij,...j", covariance, x), 0.5 + sizes * np.cos(angles + phases)
+        centre, doubt = (weights * x).sum(axis=-1), (lever * x).sum(axis=-1)
+        pulled = runs, random.normal(centre, doubt**0.5).argmax(axis=1)
+        gain = lever[pulled] / (doubt[pulled] + sigma**2)[:, None]
+        weights[pulled] += gain * (random.normal(means[pulled], sigma) - centre[pulled])[:, None]
+        covariance[pulled] -= gain[:, :, None] * lever[pulled][:, None]
+        regret += means.max(axis=1) - means[pulled]
+    return regret
 
 
 def worst_cases(report: Report) -> None:

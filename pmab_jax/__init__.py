@@ -22,8 +22,11 @@ from pmab_jax.policies.baselines.epsilon_greedy import EpsilonGreedy
 from pmab_jax.policies.baselines.exp3s import Exp3S
 from pmab_jax.policies.baselines.explore_then_commit import ExploreThenCommit
 from pmab_jax.policies.baselines.kl_ucb import KLUCB
+from pmab_jax.policies.baselines.monitored_ucb import MonitoredUCB
 from pmab_jax.policies.baselines.moss import MOSS
+from pmab_jax.policies.baselines.periodic_exp4 import PeriodicExp4
 from pmab_jax.policies.baselines.phase_softmax import PhaseSoftmax
+from pmab_jax.policies.baselines.ramanujan_ucb import RamanujanUCB
 from pmab_jax.policies.baselines.sliding_window_ucb import SlidingWindowUCB
 from pmab_jax.policies.baselines.thompson import PhaseThompson, Thompson
 from pmab_jax.policies.baselines.ucb import UCB, LcmUCB, PhaseUCB
@@ -32,6 +35,7 @@ from pmab_jax.policies.conformance import check_policy
 from pmab_jax.policies.paper.sequential_elimination import SequentialElimination
 from pmab_jax.policies.paper.two_stage import TwoStage
 from pmab_jax.policies.quota import QuotaPolicy
+from pmab_jax.policies.seasonal.harmonic_thompson import HarmonicThompson
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 from pmab_jax.sweeps.compare import compare
 from pmab_jax.sweeps.identification import identification_sweep
@@ -50,13 +54,17 @@ __all__ = [
     "Exp3S",
     "ExploreThenCommit",
     "HarmonicBandit",
+    "HarmonicThompson",
     "LcmUCB",
+    "MonitoredUCB",
     "PeriodicBandit",
+    "PeriodicExp4",
     "PhaseSoftmax",
     "PhaseThompson",
     "PhaseUCB",
     "Policy",
     "QuotaPolicy",
+    "RamanujanUCB",
     "ReplayBandit",
     "Result",
     "SampledPolicy",

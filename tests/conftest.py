@@ -11,6 +11,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most of the suite's time goes on tracing and compiling, which these two settings shorten.
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 gc.set_threshold(200_000, 20, 100)
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
+    # This compiles in half the time. Tests marked `as_shipped` are run with XLA_FLAGS empty.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -54,6 +57,7 @@ def _compiled_code(request):
     """Modules marked `plumbing` compile with less optimisation; tests of numerics never do."""
     is_plumbing = request.node.get_closest_marker("plumbing") is not None
     jax.config.update("jax_disable_most_optimizations", is_plumbing)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_plumbing)  # subprocesses must round alike
     yield
     # Each compiled kernel holds memory maps, of which a process may have only so many.
     jax.clear_caches()

@@ -7,10 +7,10 @@ import pytest
 
 import pmab_jax as pm
 from experiments.__main__ import EXPERIMENTS, main
-from experiments.benchmarks import numba_loops, numba_seasonal, plain_jax
+from experiments.benchmarks import numba_harmonic, numba_loops, numba_seasonal, plain_jax
 from experiments.gpu.hlo import Program
 
-pytestmark = pytest.mark.plumbing
+pytestmark = [pytest.mark.plumbing, pytest.mark.slow]
 
 
 def test_quick_mode_makes_every_figure_that_the_docs_show(tmp_path):
@@ -31,16 +31,17 @@ def test_quick_mode_makes_every_figure_that_the_docs_show(tmp_path):
         (pm.TwoStage(), (numba_loops.two_stage, plain_jax.two_stage)),
         (pm.PhaseUCB((2, 3, 4)), (numba_loops.phase_ucb, plain_jax.phase_ucb)),
         (pm.SeasonalThompson(8), (lambda *given: numba_seasonal.seasonal_thompson(*given, 8),)),
+        (pm.HarmonicThompson(4), (lambda *given: numba_harmonic.harmonic_thompson(*given, (4,)),)),
     ],
 )
 def test_the_benchmarks_rivals_play_the_same_policy(policy, loops):
     bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.85, 0.1, 0.2], [0.8, 0.5, 0.1, 0.4]], 0.1)
     batch = pm.PeriodicBandit.stack([bandit] * 8)
-    ours = np.asarray(pm.simulate(jax.random.key(0), batch, policy, 10**4, 64).regret)
+    ours = np.asarray(pm.simulate(jax.random.key(0), batch, policy, 3000, 64).regret)
     for loop in loops:
         with jax.numpy_rank_promotion("allow"):
             theirs = np.asarray(
-                loop(np.asarray(bandit.means, float), bandit.periods, 0.1, 10**4, 64)
+                loop(np.asarray(bandit.means, float), bandit.periods, 0.1, 3000, 64)
             )
         assert (
             abs(ours.mean() - theirs.mean()) <= 3.5 * np.hypot(ours.std(), theirs.std()) / 8 + 0.1

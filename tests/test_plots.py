@@ -4,6 +4,7 @@ import xarray as xr
 
 import pmab_jax as pm
 from pmab_jax import plots
+from pmab_jax.plots.choices import usual_arms
 
 pytestmark = pytest.mark.plumbing
 
@@ -68,3 +69,9 @@ def test_linear_regret_stays_straight_beside_a_far_smaller_one(ax):
         {k: pm.Result(x[:, -1], 0, epochs, x, None, None, "step") for k, x in curves.items()}, ax
     )
     assert ax.get_xscale() == ax.get_yscale() == "log"
+
+
+def test_the_usual_arm_at_each_phase_of_a_cycle_that_is_not_whole():
+    rewards = np.array([[1, 0], [0, 1], [0, 1], [1, 0], [0, 1]])  # phases 0, 1, 2, 0, 1
+    plans = usual_arms(rewards, {"mine": np.array([[1, 0, 0, 1, 0], [1, 0, 0, 0, 1]])}, 2.5)
+    assert [x.tolist() for x in plans.values()] == [[0, 1, 1], [1, 0, 0]]

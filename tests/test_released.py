@@ -14,6 +14,7 @@ from tests.released.interface import describe
 RECORDS = Path(__file__).parent / "released"
 RELEASED = json.loads((RECORDS / "6956d67.json").read_text())
 REGRETS = json.loads((RECORDS / "6956d67-regrets.json").read_text())
+MENDED = {"seasonal-thompson"}  # it learnt no season from clicks
 
 
 def test_every_call_that_was_valid_still_is():
@@ -35,7 +36,8 @@ def test_no_attribute_or_flag_is_gone(part):
     assert {name: lost for name, lost in gone.items() if lost} == {}
 
 
-@pytest.mark.parametrize("name", REGRETS)
+@pytest.mark.parametrize("name", [name for name in REGRETS if name not in MENDED])
+@pytest.mark.as_shipped
 def test_a_seed_gives_the_regrets_that_it_gave(name):
     bandit = pm.families.uniform_phases(jax.random.key(0), (2, 3, 4), 0.2)
     regret = pm.simulate(jax.random.key(1), bandit, EXAMPLES[name], 900, 4).regret

@@ -12,6 +12,7 @@ import numpy as np
 import pmab_jax as pm
 from experiments.benchmarks.timing import SIGMA, in_fresh_process, peak_megabytes, rates, seconds
 from experiments.common import SHORT_PERIODS, Report
+from pmab_jax.sweeps.lineup import DEFAULT_POLICIES
 
 
 def agents(report: Report) -> None:
@@ -26,6 +27,7 @@ def agents(report: Report) -> None:
         pm.KLUCB(),
         pm.SlidingWindowUCB(),
         pm.SeasonalThompson(),
+        pm.HarmonicThompson((24, 168)),
     )
     measured = rates(
         *((functools.partial(thousand_steps, pm.Agent(p, 5, 10**6, SIGMA)), 1000) for p in policies)
@@ -83,17 +85,22 @@ def commands(report: Report) -> None:
             )
             return seconds(lambda: call([sys.executable, *arguments]).returncode)
 
+        calls = {
+            "pmab run, three policies": ["run", *(f"--policy={x}" for x in DEFAULT_POLICIES)],
+            "pmab run, all four and the detector": ["run"],
+            "pmab periods": ["periods"],
+        }
         rounds = []
         for number in range(3):
             start = command(number, "-c", "import jax, pandas; jax.devices()")
-            calls = [
-                ("-m", "pmab_jax", name, "table.csv")
-                for name in ("run", "periods")
+            times_taken = [
+                command(f"{number}-{i}", "-m", "pmab_jax", *call, "table.csv")
+                for i, call in enumerate(calls.values())
                 for _ in range(2)
             ]
-            rounds.append([start, *(command(number, *call) / start for call in calls)])
+            rounds.append([start, *(x / start for x in times_taken)])
     start, *ratios = np.median(rounds, axis=0)
     report.table(
         [f"over starting JAX and pandas, {start:.2f} s", "first time", "second time"],
-        [("pmab run", *ratios[:2]), ("pmab periods", *ratios[2:])],
+        [(name, *ratios[2 * i : 2 * i + 2]) for i, name in enumerate(calls)],
     )

@@ -12,7 +12,7 @@ LEVEL, SEASON, FLAT, NOISE = range(4)
 
 
 @compiled
-def fit_priors(moments: np.ndarray, priors: np.ndarray) -> None:
+def fit_priors(moments: np.ndarray, priors: np.ndarray, variety: float) -> None:
     seen = centre = residual = freedom = observed = 0.0
     for k in range(len(moments)):
         seen += moments[k, WEIGHT]
@@ -27,7 +27,9 @@ def fit_priors(moments: np.ndarray, priors: np.ndarray) -> None:
     shared = (residual + 0.6 * 0.65 * variance) / (freedom + 0.6)
     for k in range(len(moments)):
         weight = moments[k, WEIGHT]
-        noise = (moments[k, RESIDUAL] + 30 * shared) / (moments[k, FREEDOM] + 30)
+        noise = (moments[k, RESIDUAL] + 30 / variety * shared) / (
+            moments[k, FREEDOM] + 30 / variety
+        )
         noise = max(noise, 1e-10 * variance)
         spread = (moments[k, SQUARES] + 8 * variance) / (weight + 8)
         season = 2.3 * max(spread - noise, 0.1 * spread) + 0.75 * variance / (weight + 4)
@@ -50,20 +52,28 @@ def seasonal_run(
     evidence, moments, priors = np.zeros((arms, longest)), np.zeros((arms, 5)), np.ones((arms, 4))
     priors[:, FLAT] = 0
     prior = np.arange(1, longest + 1) ** -1.0
-    prior[0] *= 0.6
     cumulative = evidence + np.cumsum(prior)
-    regret, draws = 0.0, np.empty(arms)
+    regret, draws, at_first = 0.0, np.empty(arms), 1 / prior.sum()
+    ties, last, variety = 0, np.inf, 1.0
     for t in range(horizon):
         top, swing, leader = -np.inf, 0.0, 0
+        flat_arms = seasonal_arms = 0.0
         for k in range(arms):
-            mark, i = random.random() * cumulative[k, -1], 0
-            while cumulative[k, i] < mark:
+            lead = cumulative[k, 0] / cumulative[k, -1] - at_first
+            flat_arms += (max(lead, 0) / (1 - at_first)) ** 2
+            seasonal_arms += (min(lead, 0) / at_first) ** 2
+        odds = (1 + (flat_arms / 0.3) ** 2) / (1 + seasonal_arms / 0.1)
+        width = 0.57 + 0.3 * (1 - variety)
+        for k in range(arms):
+            extra = cumulative[k, 0] * (odds - 1)
+            mark, i = random.random() * (cumulative[k, -1] + extra) - extra, 0
+            while i < longest - 1 and cumulative[k, i] < mark:
                 i += 1
             p, level, noise = phase(t, i + 1), priors[k, LEVEL], priors[k, NOISE]
             variance = priors[k, SEASON] if i else max(priors[k, FLAT], priors[k, SEASON])
             doubt, z = variance / (counts[k, i, p] * variance + noise), random.standard_normal()
             lead = counts[k, i, p] * doubt * (averages[k, i, p] - level)
-            draws[k] = level + lead + 0.57 * math.sqrt(doubt * noise) * z * (1 + 0.03 * z * z)
+            draws[k] = level + lead + width * math.sqrt(doubt * noise) * z * (1 + 0.03 * z * z)
             if level + lead > top:
                 top, swing, leader = level + lead, lead, i
         for k in range(arms):
@@ -77,15 +87,18 @@ def seasonal_run(
         y = mean + sigma * random.standard_normal()
         regret += best_mean(means, periods, t) - mean
 
+        ties, last = ties + (y == last), y
+        variety = 1 - ties / (t + 1)
+        tails = 16 / variety**2
         level, season, flat, noise = priors[arm]
         leading = -np.inf
         for i in range(longest):
             p, variance = phase(t, i + 1), season if i else max(flat, season)
             doubt = variance / (counts[arm, i, p] * variance + noise)
             error = y - level - counts[arm, i, p] * doubt * (averages[arm, i, p] - level)
-            surprise = min(error**2 / (16 * noise * (1 + doubt)), 30.0)
+            surprise = min(error**2 / (tails * noise * (1 + doubt)), 30.0)
             if flat > 0:
-                evidence[arm, i] -= math.log((1 + doubt) * (1 + surprise) ** 17) / 2
+                evidence[arm, i] -= (math.log(1 + doubt) + (tails + 1) * math.log1p(surprise)) / 2
             leading = max(leading, evidence[arm, i])
         total = novelty = residual = freedom = 0.0
         for i in range(longest):
@@ -96,7 +109,7 @@ def seasonal_run(
             total += weight
             cumulative[arm, i] = total
             share, error = 1 / (counts[arm, i, p] + 1), y - averages[arm, i, p]
-            novelty += weight * share**2
+            novelty += weight * variety / (counts[arm, i, p] * variety + 1) ** 2
             residual += weight * error**2 * (1 - share)
             freedom += weight * (counts[arm, i, p] > 0)
             counts[arm, i, p] += 1
@@ -110,7 +123,7 @@ def seasonal_run(
         moments[arm, MEAN] += lead * share
         moments[arm, RESIDUAL] = kept * moments[arm, RESIDUAL] + residual
         moments[arm, FREEDOM] = kept * moments[arm, FREEDOM] + freedom
-        fit_priors(moments, priors)
+        fit_priors(moments, priors, variety)
     return regret
 
 

@@ -23,7 +23,7 @@ from pmab_jax.core import tactics
 
 
 def speed(report: Report) -> None:
-    from experiments.benchmarks import numba_loops, numba_seasonal
+    from experiments.benchmarks import numba_harmonic, numba_loops, numba_seasonal
 
     two_stage, phase_ucb = pm.TwoStage(), pm.PhaseUCB(SHORT_PERIODS)
     step, leap, far_leap, numba, longer_numba, plain = rates(
@@ -41,16 +41,31 @@ def speed(report: Report) -> None:
         ours(pm.SeasonalThompson(), 5000, 512),
         theirs(numba_seasonal.seasonal_thompson, 5000, 128),
     )
+    told = pm.HarmonicThompson((24, 168))
+    harmonic, harmonic_numba, learning = rates(
+        ours(told, 1000, 256),
+        theirs(numba_harmonic.harmonic_thompson, 1000, 256),
+        ours(pm.HarmonicThompson(), 5000, 8),
+    )
+    narrow, narrow_seasonal = rates(
+        *(ours(x, 24_000, 8, bandit=instance((24, 168))) for x in (told, pm.SeasonalThompson(168)))
+    )
     rows = [
         ("TwoStage, step, T = 10^5", step, numba, plain),
         ("TwoStage, leap, T = 10^6", leap, longer_numba, None),
         ("TwoStage, leap, T = 10^8", far_leap, longer_numba, None),
         ("PhaseUCB, T = 2 x 10^4", ucb, ucb_numba, ucb_plain),
         ("SeasonalThompson, T = 5,000", seasonal, seasonal_numba, None),
+        ("HarmonicThompson((24, 168))", harmonic, harmonic_numba, None),
     ]
     report.table(
         ["millions of steps a second", "pmab-jax", "Numba", "times Numba", "vmap + scan"],
         [(name, a / 1e6, b / 1e6, a / b, c / 1e6 if c else "") for name, a, b, c in rows],
+    )
+    report.say(
+        f"HarmonicThompson() makes {learning / 1e6:.3f} million steps a second. On 8 runs of two "
+        f"arms, HarmonicThompson((24, 168)) takes {narrow_seasonal / narrow:.2f} times as long as "
+        "SeasonalThompson(168)."
     )
 
 

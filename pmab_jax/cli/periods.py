@@ -30,6 +30,9 @@ def periods(
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Save the evidence and the cycle.")] = None,
     json: Json = False,
+    lengths: Annotated[
+        bool, typer.Option("--lengths", help="With --json: real lengths, not whole periods.")
+    ] = False,
 ) -> None:
     """Find the period, in rows, of each series in a table. 1 means no season."""
     terminal.check_plot_path(plot)
@@ -45,9 +48,8 @@ def periods(
             found.append(jax.device_get(detect_period(y, max_period)))
             advance(1)
     if json:
-        print(
-            jsonlib.dumps({name: int(x.period) for name, x in zip(table.arms, found, strict=True)})
-        )
+        values = [round(float(x.length), 4) if lengths else int(x.period) for x in found]
+        print(jsonlib.dumps(dict(zip(table.arms, values, strict=True))))
     else:
         rows = []
         for name, y, detection in zip(table.arms, rewards, found, strict=True):
@@ -60,12 +62,14 @@ def periods(
                 [
                     name,
                     str(period),
+                    f"{float(detection.length):.5g}" if period > 1 else "-",
                     str(shorter) if shorter > 1 else "-",
                     odds,
                     f"{paper.period}{capped}",
                 ]
             )
-        terminal.show_table(["column", "period", "shorter season", "log odds", "Algorithm 1"], rows)
+        headings = ["column", "period", "real length", "shorter season", "log odds", "Algorithm 1"]
+        terminal.show_table(headings, rows)
         terminal.say(
             "Algorithm 1 is the paper's, with its defaults and sigma estimated from the series."
         )

@@ -20,13 +20,18 @@ from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import seed_key
 from pmab_jax.core.types import Data
 from pmab_jax.engine.result import Result
-from pmab_jax.policies.catalogue import POLICIES
+from pmab_jax.files.tables import Table
+from pmab_jax.plots.choices import draw_plans, usual_arms
+from pmab_jax.policies.catalogue import POLICIES, policy_class
 from pmab_jax.policies.paper.two_stage import TwoStage
+from pmab_jax.policies.seasonal.harmonic_thompson import HarmonicThompson
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 from pmab_jax.sweeps import lineup
 from pmab_jax.sweeps.compare import comparison_table, play_policies
+from pmab_jax.sweeps.table_seasons import calendar_seasons, detected_seasons
 
 FILE_RUNS = 8
+MOST_RECORDED = 10**7  # runs times steps, past which the plot leaves out the choices
 SMALL_JOB = 10**7  # cells times runs times periods, which then run in about a second
 _POLICY_HELP = f"Repeat to compare. One of: {', '.join(POLICIES)}; or your own, as module:Class."
 
@@ -90,7 +95,12 @@ def run(
     given: dict[str, Data] = {"n": n, "g": g, "H": H, "sigma": sigma, "max_period": max_period}
     given["periods"] = _parse_periods(periods, bandit.arms)
     implied, fields = lineup.implied_settings(bandit, steps, longest), _parse_fields(field or [])
-    policies = lineup.build_policies(policy or lineup.DEFAULT_POLICIES, given, fields, implied)
+    chosen = policy or (lineup.FILE_POLICIES if file else lineup.DEFAULT_POLICIES)
+    cycle = longest or 1.0
+    if file and "seasons" not in fields and HarmonicThompson in map(policy_class, chosen):
+        implied["seasons"], cycle = _seasons(table, given["periods"], json)
+    policies = lineup.build_policies(chosen, given, fields, implied)
+    draws_plans = bool(file and (plot or not json)) and runs * steps <= MOST_RECORDED
     if "seasonal-thompson" in policies and max_period is None:
         limit = cast(SeasonalThompson, policies["seasonal-thompson"]).max_period
         terminal.say(f"seasonal-thompson looks for periods up to {limit}; see --max-period.", json)
@@ -102,7 +112,14 @@ def run(
         compiling_time() as seconds,
     ):
         results = play_policies(
-            seed_key(seed), bandit, policies, steps, runs, delay=delay, progress=advance
+            seed_key(seed),
+            bandit,
+            policies,
+            steps,
+            runs,
+            delay=delay,
+            progress=advance,
+            record=draws_plans,
         )
     best_fixed = lineup.best_fixed_reward(bandit, steps)
     if json:
@@ -116,11 +133,28 @@ def run(
         _print_tables(results, promised_periods(bandit), best_fixed)
     if plot or not json:
         plot = plot or terminal.unused(Path("regret.png"))
-        figure, axes = plots.new_figure()
+        figure, axes = plots.new_figure(1, 1 + draws_plans)
+        if draws_plans:
+            pulls: Data = {name: result.arms for name, result in results.items()}
+            draw_plans(usual_arms(table.rewards[:steps], pulls, cycle), names, axes[0, 1])
         plots.regret_curves(results, axes[0, 0])
         axes[0, 0].set_title(plots.plain_text(file.name if file else "built-in instance"))
         plots.save_figure(figure, plot)
         terminal.say(f"Saved the regret plot to {plot}.", json)
+
+
+def _seasons(
+    table: Table, periods: list[int] | None, aside: bool
+) -> tuple[list[float] | None, float]:
+    """What to tell `HarmonicThompson`, and the cycle by which to draw the choices."""
+    if periods:
+        return [x for x in periods if x > 1], max(periods)
+    calendar = calendar_seasons(table)
+    detected = detected_seasons(table, calendar)
+    told = [f"{x:g} from the time column" for x in calendar] + [f"{x:g} detected" for x in detected]
+    what = f"is told the seasons {', '.join(told)}" if told else "learns the seasons as it goes"
+    terminal.say(f"harmonic-thompson {what}; --set seasons=[24,168] overrides that.", aside)
+    return calendar + detected or None, detected[0] if detected else max(calendar, default=1)
 
 
 def _parse_periods(text: str | None, arms: int) -> list[int] | None:

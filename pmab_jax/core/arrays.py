@@ -181,6 +181,11 @@ def running_sum(values: Array) -> Array:
     return values
 
 
+def stored(values: Array) -> Array:
+    """Finite `values` as a quotient, which XLA stores and does not compute again for each use."""
+    return values / (1 + 0 * values)
+
+
 def safe_sqrt(value: Array) -> Array:
     """A square root whose gradient at 0 is 0."""
     is_zero = value == 0

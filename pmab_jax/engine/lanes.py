@@ -113,6 +113,14 @@ class Lanes(Pytree):
         mapped = jax.vmap(one, axes, None if shared else -1, axis_size=self.width)
         return mapped(self._own_leaves(), *columns)
 
+    def with_states_first(self, method: str, state: Tree, t: Array, *columns: Array) -> Tree:
+        """The policy's `method` in every lane, for states whose first axis is that of lanes."""
+
+        def one(own: list[Array], state: Tree, *values: Array) -> Tree:
+            return getattr(self._with(own)[1], method)(state, t, *values)
+
+        return jax.vmap(one, axis_size=self.width)(self._own_leaves(), state, *columns)
+
     def _own_leaves(self) -> list[Array]:
         leaves = jax.tree.leaves((self.bandit, self.policy))
         return [leaf for leaf, is_own in zip(leaves, self.own, strict=True) if is_own]

@@ -1,7 +1,7 @@
 """Stepping any policy: all the lanes of a chunk advance together, one step at a time.
 
-Lanes lie along the last axis. Means and noise are prepared for a block of steps at once, and
-each block's plain totals are added to compensated ones.
+Lanes lie along the last axis, except in a large state. Means and noise are prepared for a block of
+steps at once, and each block's plain totals are added to compensated ones.
 """
 
 import functools
@@ -80,6 +80,7 @@ def _step(
     ring = (
         (rows(plan.delay + 1, jnp.int32), rows(plan.delay + 1, jnp.float32)) if plan.delay else None
     )
+    state = loop.stored(state)
     reports = jax.eval_shape(loop.report, state) if plan.report else None
     now = _Progress(
         ints(0),
@@ -95,7 +96,8 @@ def _step(
     if plan.delay:
         now = loop.play_until(now, 0, plan.delay, learns=False)
     end = loop.play_until(now, plan.delay, plan.horizon or epochs[-1], learns=True)
-    periods = lanes.each(lambda _, policy, state: policy.estimated_periods(state), end.player.state)
+    last_state = loop.lanes_last(end.player.state)
+    periods = lanes.each(lambda _, policy, state: policy.estimated_periods(state), last_state)
     outcome = Outcome(
         end.reward.value,
         end.curve.T,
@@ -129,13 +131,25 @@ class _Loop:
         self.tactics, self.plan, self.lanes, self.epochs = tactics, plan, lanes, epochs
         self.payer = Payer(lanes, run_stream(key, lanes.runs, NOISE))
         self.choices = run_stream(key, lanes.runs, CHOICE)
-        self.select, self.update = across_lanes(lanes, "select"), across_lanes(lanes, "update")
+        self.lanes_first = lanes.policy.has_large_state
+        self.select, self.update = (
+            functools.partial(lanes.with_states_first, method)
+            if self.lanes_first
+            else across_lanes(lanes, method)
+            for method in ("select", "update")
+        )
         self.counter = PackedCounter(plan.arms, tactics.block)
         # A report needs the state at a checkpoint, so steps are taken in stretches that end there.
         self.knows_trips = tactics.known_trips and not plan.report
 
+    def stored(self, state: State) -> State:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), state) if self.lanes_first else state
+
+    def lanes_last(self, state: State) -> State:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), state) if self.lanes_first else state
+
     def report(self, state: State) -> Tree:
-        return self.lanes.each(lambda _, policy, own: policy.report(own), state)
+        return self.lanes.each(lambda _, policy, own: policy.report(own), self.lanes_last(state))
 
     def play_until(self, now: _Progress, start: int, stop: int | Array, learns: bool) -> _Progress:
         size = self.tactics.block

@@ -5,16 +5,29 @@ import json
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 from pmab_jax.core.identity import UnidentifiableError, content
 from pmab_jax.core.types import Json
 from pmab_jax.policies import catalogue
 from pmab_jax.policies.base import Policy
+from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 from pmab_jax.policies.version_one import old_arguments
 
 FORMAT = "pmab-jax agent"
 FORMAT_VERSION = 2
 # What version 2 added to the header.
 VERSION_1_DEFAULTS: dict[str, Json] = {"clock": None, "requests": 0}
+
+
+def migrated(header: Json, arrays: dict[str, np.ndarray], policy: Policy) -> dict[str, np.ndarray]:
+    """Version 1 of `SeasonalThompson` counted no ties. They are counted from here on."""
+    if header["version"] > 1 or not isinstance(policy, SeasonalThompson):
+        return arrays
+    fresh = {"last": np.float32(0), "ties": np.int32(0), "pulls": np.int32(0)}
+    # A subclass may hold its parent's state anywhere in its own.
+    states = [name.removesuffix(".origin") for name in arrays if name.endswith(".origin")]
+    return arrays | {f"{x}.ties.{name}": np.array(fresh[name]) for x in states for name in fresh}
 
 
 def policy_header(policy: Policy) -> dict[str, Json]:

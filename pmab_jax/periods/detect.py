@@ -8,24 +8,26 @@ side also averages over the season's strength and smoothness.
 import functools
 import itertools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from pmab_jax.core.arrays import first_best, floats, ints, iota, remainder
 from pmab_jax.core.checks import MAX_PERIOD, is_traced, whole_number
 from pmab_jax.core.tally import tally
 from pmab_jax.core.types import Data
 from pmab_jax.files.frames import series_in_rows
-from pmab_jax.periods.whitening import Whitened, whiten
+from pmab_jax.periods.detection import PeriodDetection, WholePeriod
+from pmab_jax.periods.length import season_length
+from pmab_jax.periods.whitening import UNFILTERED, Whitened, whiten
 
 MOST_SAMPLES = 2**16  # the latest ones; older data adds cost, and seasons drift
 DEFAULT_LONGEST = 750  # covers a week of quarter-hours; the cost grows with its square
+MOST_WORK = 6 * 10**8  # periods times samples: a year of hours, on the longest series
 HARMONICS = 6
 STRENGTHS = (0.03, 0.2, 1.5, 12.0, 100.0, 1e4)  # the season's variance over the noise's
 DECAYS = (0.0, 2.0, 5.0)  # the power of harmonic j falls as j to the minus this
@@ -38,20 +40,13 @@ NESTED_EVIDENCE = 6.0
 NESTED_GAIN = 0.0025  # per sample, times the ratio of the periods
 
 
-class PeriodDetection(NamedTuple):
-    """What `detect_period` found. Entry i of `evidence` belongs to the period i + 1."""
-
-    period: Int[Array, "*batch"]  # 1 when there is no season
-    evidence: Float[Array, "*batch P"]  # log odds against no season
-    shorter: Int[Array, "*batch"]  # a season nested in `period`, or 1
-
-
 def detect_period(y: Data, max_period: int | None = None) -> PeriodDetection:
     """Find the period of a series [n], or of each in a batch [series, n]. NaN marks a gap.
 
     It allows for trend, growing amplitude, autocorrelation and outliers. Of nested seasons it
     gives the longer when both are supported. It reads the last 65,536 samples, and considers
-    periods up to half their number, or by default 750 if that is less.
+    periods up to half their number, or by default 750 if that is less. The periods considered
+    times the samples may be at most 6 x 10^8.
 
     >>> t = np.arange(120)
     >>> int(detect_period(t + 9 * np.sin(2 * np.pi * t / 12) + np.cos(t * t)).period)
@@ -65,6 +60,11 @@ def detect_period(y: Data, max_period: int | None = None) -> PeriodDetection:
         raise ValueError("A series holds infinity, or only NaN: give it finite values.")
     longest = DEFAULT_LONGEST if max_period is None else max_period
     longest, n = whole_number("max_period", longest, high=MAX_PERIOD), y.shape[-1]
+    if min(longest, n // 2) * n > MOST_WORK:
+        raise ValueError(
+            f"On {n:,} samples max_period can be at most {MOST_WORK // n:,}, since every period "
+            "costs a pass over them all. For a longer season, average neighbouring samples first."
+        )
     # Centred before the cast to float32, which would lose a small season on a large level.
     xp: Data = jnp if is_traced(y) else np
     level = xp.nanmedian(y, axis=-1, keepdims=True)
@@ -75,7 +75,11 @@ def detect_period(y: Data, max_period: int | None = None) -> PeriodDetection:
     margins = [(0, 0)] * (y.ndim - 1) + [(0, size - n)]
     padded = xp.pad((y - level) / scale, margins, constant_values=np.nan).astype(np.float32)
     with jax.debug_nans(False), jax.debug_infs(False):  # gaps are NaN, and what is ruled out -inf
-        found = _detect(padded, (level / scale)[..., 0].astype(np.float32), min(longest, size // 2))
+        found = _detect(
+            padded,
+            (level / scale)[..., 0].astype(np.float32),
+            min(longest, size // 2, MOST_WORK // n),
+        )
     return found._replace(evidence=found.evidence[..., : max(n // 2, 1)])
 
 
@@ -85,7 +89,7 @@ def _detect(y: Data, level: Data, longest: int) -> PeriodDetection:
         whitened = whiten(*series)
         prior = _log_prior(longest, floats((~jnp.isnan(series[0])).sum()))
 
-        def look(turn: Array, found: PeriodDetection) -> PeriodDetection:
+        def look(turn: Array, found: WholePeriod) -> WholePeriod:
             """Score the multiples of the period so far, with its own season taken out."""
             rest, base = _without_season(whitened, found.period, longest), found.period - 1
             offset = found.evidence[base] - prior[base] - logsumexp(rest.log_fit)
@@ -102,7 +106,10 @@ def _detect(y: Data, level: Data, longest: int) -> PeriodDetection:
 
         # A strong short season hides a weak long one, hence the second look.
         nothing = jnp.full(longest, -jnp.inf, jnp.float32).at[0].set(0)
-        return lax.fori_loop(0, 2, look, PeriodDetection(ints(1), nothing, ints(1)))
+        found = lax.fori_loop(0, 2, look, WholePeriod(ints(1), nothing, ints(1)))
+        plain = whitened.values[:, UNFILTERED]
+        length = season_length(plain, whitened.present, found.period)
+        return PeriodDetection(found.period, found.evidence, found.shorter, length)
 
     if y.ndim == 1:
         return one((y, jnp.asarray(level)))
@@ -167,7 +174,7 @@ def _log_evidence(series: Whitened, period: Array, longest: int) -> Array:
     return logsumexp(series.log_fit[None] + fit - complexity) - math.log(len(ratios))
 
 
-def _choose(evidence: Array, samples: Array) -> PeriodDetection:
+def _choose(evidence: Array, samples: Array) -> WholePeriod:
     """The best period, unless a shorter one leaves little for it to explain."""
     periods = iota(len(evidence)) + 1
     is_seasonal = (evidence > 0) & (periods > 1)
@@ -185,4 +192,4 @@ def _choose(evidence: Array, samples: Array) -> PeriodDetection:
     strongest = jnp.where(divides, evidence, 0).max()
     shorter = first_best(divides & (evidence > 0.8 * strongest))
     is_nested = (strongest > 0.3 * evidence[chosen]) & (chosen + 1 > 3 * (shorter + 1))
-    return PeriodDetection(chosen + 1, evidence, jnp.where(is_nested, shorter + 1, 1))
+    return WholePeriod(chosen + 1, evidence, jnp.where(is_nested, shorter + 1, 1))

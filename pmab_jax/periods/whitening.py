@@ -16,6 +16,7 @@ FILTERS = (
     *((1, 0, c) for c in (0.3, 0.55, 0.75, 0.9, -0.4)),
     *((1 + a, -a, 0) for a in (0.35, 0.65, 0.9)),
 )
+UNFILTERED = FILTERS.index((0, 0, 0))  # the column that holds the raw series, tamed and detrended
 OUTLIER = 4.0  # robust standard deviations of a step
 
 

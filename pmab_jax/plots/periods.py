@@ -8,7 +8,7 @@ import numpy as np
 from pmab_jax.core.types import Data
 from pmab_jax.files.frames import series_in_rows
 from pmab_jax.periods import settings, spectrum
-from pmab_jax.periods.detect import PeriodDetection
+from pmab_jax.periods.detection import PeriodDetection
 from pmab_jax.periods.estimate import estimate_period
 from pmab_jax.plots.figures import axes_or_new, legend
 

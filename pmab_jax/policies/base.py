@@ -47,6 +47,8 @@ class Policy(Pytree):
     # A class that sets this itself (it is not inherited) promises that `select` and `update` also
     # accept a last axis of runs on the state, key, arm and reward. CPUs vectorise that layout.
     broadcasts_over_runs: ClassVar[bool] = False
+    # A step that works on hundreds of numbers is faster with each run's state stored in one piece.
+    has_large_state: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_parameters(self)

@@ -14,20 +14,25 @@ from pmab_jax.policies.baselines.epsilon_greedy import EpsilonGreedy
 from pmab_jax.policies.baselines.exp3s import Exp3S
 from pmab_jax.policies.baselines.explore_then_commit import ExploreThenCommit
 from pmab_jax.policies.baselines.kl_ucb import KLUCB
+from pmab_jax.policies.baselines.monitored_ucb import MonitoredUCB
 from pmab_jax.policies.baselines.moss import MOSS
+from pmab_jax.policies.baselines.periodic_exp4 import PeriodicExp4
 from pmab_jax.policies.baselines.phase_softmax import PhaseSoftmax
+from pmab_jax.policies.baselines.ramanujan_ucb import RamanujanUCB
 from pmab_jax.policies.baselines.sliding_window_ucb import SlidingWindowUCB
 from pmab_jax.policies.baselines.thompson import PhaseThompson, Thompson
 from pmab_jax.policies.baselines.ucb import UCB, LcmUCB, PhaseUCB
 from pmab_jax.policies.baselines.uniform import Uniform
 from pmab_jax.policies.paper.sequential_elimination import SequentialElimination
 from pmab_jax.policies.paper.two_stage import TwoStage
+from pmab_jax.policies.seasonal.harmonic_thompson import HarmonicThompson
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 
 LONGEST_LABEL = 200
 POLICIES: dict[str, type[Policy]] = {
     "two-stage": TwoStage,
     "seasonal-thompson": SeasonalThompson,
+    "harmonic-thompson": HarmonicThompson,
     "sequential-elimination": SequentialElimination,
     "phase-ucb": PhaseUCB,
     "phase-thompson": PhaseThompson,
@@ -42,6 +47,9 @@ POLICIES: dict[str, type[Policy]] = {
     "sliding-window-ucb": SlidingWindowUCB,
     "discounted-ucb": DiscountedUCB,
     "exp3s": Exp3S,
+    "periodic-exp4": PeriodicExp4,
+    "ramanujan-ucb": RamanujanUCB,
+    "monitored-ucb": MonitoredUCB,
     "uniform": Uniform,
 }
 

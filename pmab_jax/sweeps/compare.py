@@ -56,6 +56,7 @@ def play_policies(
     engine: str = "auto",
     delay: int = 0,
     progress: Callable[[int], None] | None = None,
+    record: bool = False,
 ) -> dict[str, Result]:
     """All are checked before any is played, and they compile side by side."""
     if not isinstance(policies, Mapping) or not policies:
@@ -63,7 +64,8 @@ def play_policies(
     horizon = whole_number("horizon", horizon, high=MAX_HORIZON)
     bandit = standardised_bandit(bandit, horizon)
     requests = [
-        prepare_policy(bandit, x, horizon, runs, engine, delay=delay) for x in policies.values()
+        prepare_policy(bandit, x, horizon, runs, engine, record, delay=delay)
+        for x in policies.values()
     ]
     runs = requests[0].runs
     outcome = play_all(as_key(key), requests, range(runs), progress)

@@ -18,16 +18,23 @@ from pmab_jax.periods import settings
 from pmab_jax.policies import catalogue
 from pmab_jax.policies.base import Policy, Problem
 from pmab_jax.policies.paper.two_stage import TwoStage
+from pmab_jax.policies.seasonal.harmonic_thompson import HarmonicThompson
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 
 DEFAULT_POLICIES = ("two-stage", "seasonal-thompson", "ucb")
+FILE_POLICIES = (*DEFAULT_POLICIES, "harmonic-thompson")
 DEMO_CYCLES = ([0.88, 0.12], [0.1, 0.85, 0.1], [0.9, 0.4, 0.05, 0.55])
 DEMO_SIGMA = 0.03
 DEMO_HORIZON = 20_000
 DEMO_RUNS = 1000
 DEMO_MAX_PERIOD = 6
 # TwoStage is there to find the periods, so it is not handed them.
-_IMPLIED = {TwoStage: (), SeasonalThompson: ("max_period",)}
+_IMPLIED = {TwoStage: (), SeasonalThompson: ("max_period",), HarmonicThompson: ("seasons",)}
+_NEEDS = {
+    **dict.fromkeys(("period", "periods"), "the periods: add --periods, such as 24"),
+    "max_period": "the largest period: add --max-period, such as 24",
+    "window": "its window: add --set window=200, say",
+}
 
 
 def demo_bandit() -> PeriodicBandit:
@@ -56,9 +63,9 @@ def build_policies(
         if "periods" in offered:
             offered["period"] = math.lcm(*offered["periods"])
         arguments = {k: v for k, v in (offered | dict(fields)).items() if k in field_names(cls)}
-        for field in {"period", "periods"} & (set(field_names(cls)) - arguments.keys()):
+        for field in _NEEDS.keys() & (set(field_names(cls)) - arguments.keys()):
             if cls.__dataclass_fields__[field].default is dataclasses.MISSING:
-                raise ValueError(f"{name} must be told the periods: add --periods, such as 24.")
+                raise ValueError(f"{name} must be told {_NEEDS[field]}.")
         policy = catalogue.build_policy(name, arguments)
         policies[catalogue.policy_name(policy) if catalogue.is_built_in(policy) else name] = policy
         used |= {*arguments, *["periods"] * ("period" in arguments)}

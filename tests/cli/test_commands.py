@@ -48,7 +48,14 @@ def test_a_table_as_json_with_the_warning_about_reach(pmab):
     assert report.keys() >= {"horizon", "arms", "best_fixed_reward", "policies"}
     assert all(x.keys() >= {"regret", "reward", "periods"} for x in report["policies"].values())
     assert report["best_fixed_reward"] == pytest.approx(table.sum().max())
-    assert list(report["policies"]) == ["two-stage", "seasonal-thompson", "ucb"]
+    assert list(report["policies"]) == [
+        "two-stage",
+        "seasonal-thompson",
+        "ucb",
+        "harmonic-thompson",
+    ]
+    assert "is told the seasons 24 from the time column;" in err
+    assert "best plan, in hindsight" in Path("p.svg").read_text()
     for policy in report["policies"].values():
         assert policy["regret"] + policy["reward"] == pytest.approx(table.max(axis=1).sum())
     assert "cannot see a period as long as 24" in err and "periods up to 168" in err
@@ -57,6 +64,8 @@ def test_a_table_as_json_with_the_warning_about_reach(pmab):
 
 def test_periods_keep_names_as_text(pmab):
     assert json.loads(pmab("periods", "hourly.csv", "--json")[1]) == {ODD_NAME: 24, "flat": 1}
+    lengths = json.loads(pmab("periods", "hourly.csv", "--json", "--lengths")[1])
+    assert lengths == pytest.approx({ODD_NAME: 24, "flat": 1}, rel=0.005)
     code, out, _ = pmab("periods", "hourly.csv", "--plot", "p.png")
     assert (
         code == 0
@@ -73,6 +82,8 @@ def test_periods_keep_names_as_text(pmab):
         ("run hourly.csv --horizon 999", "past the table's end"),
         ("run hourly.csv --columns flta", "Did you mean 'flat'"),
         ("run hourly.csv --policy phase-ucb", "--periods"),
+        ("run --policy monitored-ucb", "--set window="),
+        ("run --policy harmonic-thompson --set seasons=[1]", "seasons must be"),
         ("run --policy two-stag", "Did you mean 'two-stage'"),
         ("run --policy ucb --H 2", "--H applies to none"),
         ("run --runs 0", "--runs must be"),

@@ -16,7 +16,7 @@ from pmab_jax.engine.plan import prepare
 from tests.own import Optimist
 from tests.policies.examples import EXAMPLES
 
-pytestmark = pytest.mark.plumbing
+pytestmark = [pytest.mark.plumbing, pytest.mark.slow]
 KEY = jax.random.key(2)
 BANDIT = pm.families.uniform_phases(KEY, (2, 3, 4), 0.2)
 MIXED = pm.families.sinusoids(KEY, [(2, 3, 4), (35, 33, 1), (7, 11, 2)], 0.2)
@@ -93,7 +93,7 @@ def test_an_export_for_cuda_gets_the_accelerators_choices(policy):
         return jax.export.export(regret, platforms=[platform])(KEY).mlir_module()
 
     side_by_side = (
-        "tensor<512x3x64xf32>" if isinstance(policy, pm.TwoStage) else "tensor<256x512xf32>"
+        "tensor<512x3x64xf32>" if isinstance(policy, pm.TwoStage) else "tensor<512x512xf32>"
     )
     cuda = text("cuda")
     assert side_by_side in cuda and side_by_side not in text("cpu")

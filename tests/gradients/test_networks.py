@@ -16,6 +16,7 @@ import pmab_jax as pm
 from pmab_jax.gradients import training
 from tests.own import Leaning
 
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(12)
 BANDIT = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.8]], 0.3)
 

@@ -52,6 +52,22 @@ CASES = [
         pm.DiscountedUCB(0.99, 2, 0.3),
         {"discount": [0.05, 0.99, 0.9999], "exploration": WIDTH, "sigma": SIGMA},
     ),
+    (pm.HarmonicThompson((2, 3)), {"exploration": [0.05, 1.0, 20.0]}),
+    (pm.PeriodicExp4(3, 0.1), {"gamma": [0.003, 0.1], "low": [0.0], "high": [1.0, 4.0]}),
+    (
+        pm.RamanujanUCB(3),
+        {"exploration": [0.05, 2.0], "ridge": [1e-4, 0.01, 10.0], "low": [0.0], "high": [1.0]},
+    ),
+    (
+        pm.MonitoredUCB(10, 0.05, 2.0),
+        {
+            "gamma": [0.05, 0.9],
+            "threshold": [2.0],
+            "exploration": WIDTH,
+            "low": [0.0],
+            "high": [1.0],
+        },
+    ),
     (pm.Exp3S(0.2, 0.003), {"gamma": [0.003, 0.2, 0.99], "alpha": [1e-4, 0.003, 1.0], **LEVEL}),
 ]
 
@@ -78,6 +94,7 @@ def finite_step(name, value):
 # Regret is a staircase in a count, or in what sets a quota, so two widths may well disagree.
 @pytest.mark.filterwarnings("ignore:The gradient in (delta|pulls) is biased")
 @pytest.mark.parametrize(("policy", "values"), CASES, ids=[type(p).__name__ for p, _ in CASES])
+@pytest.mark.slow
 def test_every_parameter_agrees_with_finite_differences(policy, values):
     horizon, runs, clear = (1500, 512, 0) if isinstance(policy, pm.QuotaPolicy) else (240, 2048, 0)
     for name, value in ((name, value) for name, some in values.items() for value in some):

@@ -32,10 +32,25 @@ def test_chooses_as_simulate_does_through_saving_and_from_version_1_files(name, 
     agent = pm.Agent(EXAMPLES[name], 3, STEPS, 0.15, KEY)
     first = play(agent, SAVED_AT)
     agent.save(tmp_path / "agent")
-    for path in (tmp_path / "agent", STORED / f"{name}.npz"):
+    # SeasonalThompson now chooses otherwise than the one that was saved, and has its own test.
+    stored = [] if name == "seasonal-thompson" else list(STORED.glob(f"{name}.npz"))
+    for path in (tmp_path / "agent", *stored):
         loaded = pm.Agent.load(path)
         assert first + play(loaded, STEPS - SAVED_AT) == expected.arms[0].tolist()
         assert loaded.periods == expected.periods[0].tolist()
+
+
+def test_a_seasonal_thompson_of_version_1_opens_whole_and_goes_on():
+    path = STORED / "seasonal-thompson.npz"
+    agent = pm.Agent.load(path)
+    state = {
+        f"state{jax.tree_util.keystr(k)}": x for k, x in jax.tree.leaves_with_path(agent._state)
+    }
+    with np.load(path) as saved:
+        names = [name for name in saved if name.startswith("state")]
+        assert len(names) > 10 and all((state[name] == saved[name]).all() for name in names)
+    earned = TABLE[np.arange(SAVED_AT, STEPS), play(agent, STEPS - SAVED_AT)]
+    assert earned.mean() > TABLE[SAVED_AT:].mean(axis=0).max() and agent.periods[0] == 2
 
 
 def test_refusals_leave_the_state_unchanged(tmp_path):

@@ -18,7 +18,7 @@ from tests.released import own
 pytestmark = pytest.mark.plumbing
 BERLIN, HOUR = ZoneInfo("Europe/Berlin"), timedelta(hours=1)
 STORED = Path(__file__).parents[1] / "stored"
-UNCLOCKED = ("two-stage", "sequential-elimination", "exp3s", "sliding-window-ucb")
+UNCLOCKED = ("two-stage", "sequential-elimination", "exp3s", "periodic-exp4", "sliding-window-ucb")
 
 
 def daily(**clock):

@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ STATED |= {"nyc_taxi": 336, "us_births_2000_2014": 7}
 def test_real_series(real_data, name):
     found = detect_period(read_table(real_data / f"{name}.csv").rewards[:, 0])
     assert (found.period, found.shorter) == (STATED[name], 48 if name == "nyc_taxi" else 1)
+    assert found.length == pytest.approx(STATED[name], rel=0.01)
 
 
 @pytest.mark.parametrize("memory", [0, 0.5, 0.9, 1])
@@ -44,6 +46,47 @@ def test_nested_seasons():
     assert [(x.period, x.shorter) for x in found] == [(6, 1), (42, 6)]
 
 
+@pytest.mark.parametrize(
+    ("length", "harmonics", "memory"),
+    [
+        (11.36, [1], 0),
+        (52.18, [1, 0.4], 0.6),
+        (365.25, [1], 0.7),
+        (12, [0.5, 1], 0),
+        (17.5, [0.4, 0.3, 1], 0.3),
+        (2.37, [1], 0),
+        (100, [0.3] * 45, 0),
+    ],
+)
+def test_the_real_length(length, harmonics, memory):
+    t, random = np.arange(4000), np.random.default_rng(4)
+    y = lfilter([1], [1, -memory], random.normal(0, 0.2, len(t))) + t / 2000
+    for j, size in enumerate(harmonics, 1):
+        y += size * np.cos(2 * np.pi * j * t / length + j)
+    y[random.random(len(t)) < 0.03] = np.nan
+    assert detect_period(y, 400).length == pytest.approx(length, rel=0.002)
+
+
+def test_tides_name_their_strongest_wave():
+    t, waves = np.arange(4000), {12.4206: 1, 12: 0.4, 23.9345: 0.3, 25.8193: 0.2}
+    y = sum(size * np.cos(2 * np.pi * t / length) for length, size in waves.items())
+    found = detect_period(y + np.random.default_rng(5).normal(0, 0.1, len(t)), 400)
+    assert found.length == pytest.approx(12.4206, rel=1e-3)
+    period, _, _ = found
+    assert period == found.period and pickle.loads(pickle.dumps(found)).length == found.length
+
+
+def test_so_do_real_ones(real_data):
+    table = read_table(real_data / "tables" / "australia_tides.csv").rewards[:4000]
+    lengths = [detect_period(table[:, arm]).length for arm in (0, 1)]
+    assert lengths == pytest.approx([12.4206] * 2, rel=0.002)
+
+
+def test_too_much_work_is_refused_at_once():
+    with pytest.raises(ValueError, match="max_period can be at most 10,000"):
+        detect_period(np.zeros(60_000), 30_000)
+
+
 def test_exact_and_degenerate_series():
     t = np.arange(120.0)
     cases = [
@@ -55,7 +98,8 @@ def test_exact_and_degenerate_series():
         (0 * t, 1),
     ]
     for y, period in [*cases, ([1.0], 1), ([1.0, 2.0, 1.0], 1)]:
-        assert detect_period(y).period == period
+        found = detect_period(y)
+        assert found.period == period == found.length
     assert jax.jit(detect_period)(t % 5).period == 5
 
 

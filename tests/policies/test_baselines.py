@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import logsumexp
 
 import pmab_jax as pm
 from pmab_jax.policies.base import Problem
@@ -26,6 +27,10 @@ PAIRS = [
     (pm.DiscountedUCB(0.95), literal.discounted_ucb(3, SIGMA, 0.95)),
     (pm.Exp3S(0.3, 0.01), literal.exp3s(3, 0.3, 0.01)),
     (pm.PhaseSoftmax(PERIODS, 1.5), literal.phase_softmax(PERIODS, SIGMA, 1.5)),
+    (pm.PeriodicExp4(4, 0.2), literal.periodic_exp4(3, 4, 0.2, logsumexp)),
+    (pm.PeriodicExp4(4, 0.2, maxima=True), literal.periodic_exp4(3, 4, 0.2, max)),
+    (pm.RamanujanUCB(6), literal.ramanujan_ucb(3, 6)),
+    (pm.MonitoredUCB(10, 0.125, 1.5), literal.monitored_ucb(3, 10, 0.125, 1.5)),
     (pm.Uniform(), literal.uniform(3)),
 ]
 

@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,6 +15,12 @@ COUNTER = itertools.count()
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_every_policy_conforms(name):
     assert pm.check_policy(EXAMPLES[name]) is None
+
+
+@pytest.mark.slow
+def test_so_does_harmonic_thompson_while_it_learns_seasons():
+    with jax.numpy_dtype_promotion("strict"):
+        assert pm.check_policy(pm.HarmonicThompson(), steps=45) is None
 
 
 def test_the_examples_cover_every_exported_policy():

@@ -9,9 +9,17 @@ from tests.references.seasonal import seasonal_thompson
 KEY, PERIODS = jax.random.key(3), (2, 3, 4, 5, 6)
 
 
-@pytest.mark.parametrize("options", [{}, {"sigma": 0.25, "half_life": 60.0}])
-def test_agrees_with_the_literal_version(options):
-    bandit = pm.PeriodicBandit.from_means([[0.7, 0.3], [0.4, 0.5, 0.6, 0.2, 2.5], [0.55]], 0.2)
+@pytest.mark.parametrize(
+    ("options", "peak", "noise"),
+    [
+        ({}, 2.5, "gaussian"),
+        ({}, 0.9, "bernoulli"),
+        ({"sigma": 0.25, "half_life": 60.0}, 2.5, "gaussian"),
+    ],
+)
+def test_agrees_with_the_literal_version(options, peak, noise):
+    cycles = [[0.7, 0.3], [0.4, 0.5, 0.6, 0.2, peak], [0.55]]
+    bandit = pm.PeriodicBandit.from_means(cycles, 0.2, noise)
     result = pm.simulate(KEY, bandit, pm.SeasonalThompson(7, **options), 300, record=True)
     draws = (policy_uniforms(KEY, 300, 3, tag=tag) for tag in (1, 0))
     pulls, periods = seasonal_thompson(reward_table(KEY, bandit, 300), *draws, 7, **options)
@@ -42,6 +50,19 @@ def test_reports_the_periods_with_and_without_noise():
         result = pm.simulate(KEY, bandit, pm.SeasonalThompson(8), 3000, 64)
         assert (np.asarray(result.periods) == [2, 3, 1]).all(axis=1).mean() > 0.9
         assert result.regret.mean() < 20
+
+
+@pytest.mark.parametrize("policy", [pm.SeasonalThompson(4), pm.HarmonicThompson(2)])
+def test_learns_a_season_from_rare_clicks(policy):
+    bandit = pm.PeriodicBandit.from_means([[0.04, 0.01], [0.02]], 0.15, "bernoulli")
+    result = pm.simulate(KEY, bandit, policy, 60_000, 8)
+    # The better arm alone would cost 300.
+    assert result.regret.mean() < 80 and (result.periods[:, 0] % 2 == 0).mean() > 0.8
+
+
+def test_gives_up_poor_arms_sooner_when_none_has_a_season():
+    bandit = pm.families.uniform_phases(KEY, (1,) * 5, 0.3, instances=128)
+    assert regret(bandit, pm.SeasonalThompson()) < 2 * regret(bandit, pm.Thompson(0.5, 0.3))
 
 
 def test_an_arm_is_tried_at_the_leaders_peaks():

@@ -3,11 +3,12 @@
 A function takes the pulls and rewards so far, and this step's uniform draws, one an arm.
 """
 
+import itertools
 import math
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtri, rel_entr
+from scipy.special import ndtri, rel_entr, softmax
 
 
 def play(choose, rewards, draws):
@@ -146,3 +147,57 @@ def phase_softmax(periods, sigma, temperature):
 
 def uniform(arms):
     return lambda pulls, paid, draws: int(draws[0] * arms)
+
+
+def periodic_exp4(arms, longest, gamma, merge):
+    """`merge` is logsumexp, or max. Every plan is listed as an expert of its own."""
+    plans = [x for p in range(1, longest + 1) for x in itertools.product(range(arms), repeat=p)]
+    log_weights, chances = np.zeros(len(plans)), []
+
+    def choose(pulls, paid, draws):
+        t = len(pulls)
+        if t:
+            agreed = [plan[(t - 1) % len(plan)] == pulls[-1] for plan in plans]
+            log_weights[agreed] += gamma * paid[-1] / (arms * chances[-1][pulls[-1]])
+        advice = np.array([plan[t % len(plan)] for plan in plans])
+        chances.append(softmax([merge(log_weights[advice == k]) for k in range(arms)]))
+        return draw(chances[-1], draws[0])
+
+    return choose
+
+
+def ramanujan_ucb(arms, longest, exploration=2.0, ridge=0.01):
+    columns = [
+        (q, j, coprime)
+        for q in range(1, longest + 1)
+        for coprime in [[a for a in range(1, q + 1) if math.gcd(a, q) == 1]]
+        for j in range(len(coprime))
+    ]
+
+    def choose(pulls, paid, draws):
+        t, indices = np.arange(len(pulls) + 1), []
+        x = np.array([sum(np.cos(2 * np.pi * a * (t - j) / q) for a in c) for q, j, c in columns]).T
+        for k in range(arms):
+            if not (pulls == k).any():
+                return k
+            own, penalty = x[:-1][pulls == k], ridge * np.diag([q**4 for q, _, _ in columns])
+            fitted = x[-1] @ np.linalg.solve(own.T @ own + penalty, own.T @ paid[pulls == k])
+            indices.append(fitted + exploration * math.sqrt(math.log(len(t))) / len(own))
+        return np.argmax(indices)
+
+    return choose
+
+
+def monitored_ucb(arms, window, gamma, threshold):
+    restarts = [0]
+
+    def choose(pulls, paid, draws):
+        t, since = len(pulls), np.arange(len(pulls)) >= restarts[-1]
+        last = paid[since & (pulls == pulls[-1:])][-window:]
+        if len(last) == window and abs(np.diff(last.reshape(2, -1).sum(axis=1))) > threshold:
+            restarts.append(t)
+        if int((t + 1) * gamma) > int(t * gamma):
+            return int(t * gamma) % arms
+        return ucb((1,) * arms, 1)(pulls[restarts[-1] :], paid[restarts[-1] :], draws)
+
+    return choose

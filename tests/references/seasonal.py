@@ -9,7 +9,7 @@ from scipy.special import ndtri, softmax
 
 def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, half_life=np.inf):
     arms, periods = rewards.shape[1], np.arange(1, longest + 1)
-    log_prior = np.log(periods**-1.0 * np.where(periods == 1, 0.6, 1))
+    log_prior = np.log(periods**-1.0)
     history = defaultdict(list)  # (arm, period, phase) -> [(step, reward)]
     evidence = np.zeros((arms, longest))
     seen = [[] for _ in range(arms)]  # (reward, novelty)
@@ -27,13 +27,17 @@ def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, ha
         precision = 1 / prior + count / noise[k]
         return (level[k] / prior + count * mean / noise[k]) / precision, 1 / precision
 
-    pulls = []
+    pulls, paid_so_far, variety = [], [], 1.0
     for t, row in enumerate(rewards):
-        chances = softmax(log_prior + 1.15 * evidence, axis=1).cumsum(axis=1)
+        chances, at_first = softmax(log_prior + 1.15 * evidence, axis=1), softmax(log_prior)[0]
+        flat = sum(((x - at_first) / (1 - at_first)) ** 2 for x in chances[:, 0] if x > at_first)
+        seasonal = sum((1 - x / at_first) ** 2 for x in chances[:, 0] if x < at_first)
+        chances[:, 0] *= (1 + (flat / 0.3) ** 2) / (1 + seasonal / 0.1)
+        chances = chances.cumsum(axis=1) / chances.sum(axis=1, keepdims=True)
         drawn = [periods[np.searchsorted(chances[k], period_draws[t, k])] for k in range(arms)]
         mean, spread = np.array([posterior(k, drawn[k], t) for k in range(arms)]).T
         z, leader = ndtri(mean_draws[t]), np.argmax(mean)
-        draws = mean + 0.57 * np.sqrt(spread) * (z + 0.03 * z**3)
+        draws = mean + (0.57 + 0.3 * (1 - variety)) * np.sqrt(spread) * (z + 0.03 * z**3)
         for k in range(arms):
             is_peak = mean[leader] - level[leader] > 1.25 * np.sqrt(season[k])
             tries, paid = cell(k, drawn[leader], t)
@@ -42,19 +46,22 @@ def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, ha
         k = int(np.argmax(draws))
         pulls.append(k)
         y = row[k]
+        paid_so_far.append(y)
+        variety = 1 - np.sum(np.diff(paid_so_far) == 0) / len(paid_so_far)
+        tails = 16 / variety**2
 
         if variance > 0:
             mean, spread = np.array([posterior(k, p, t) for p in periods]).T
             scale = np.sqrt(spread + noise[k])
-            z = np.minimum(np.abs(y - mean) / scale, np.sqrt(16 * 30))
-            evidence[k] += stats.t.logpdf(z, 16) - np.log(scale)
+            z = np.minimum(np.abs(y - mean) / scale, np.sqrt(tails * 30))
+            evidence[k] += stats.t.logpdf(z, tails) - np.log(scale)
         chances = softmax(log_prior + 1.15 * evidence[k])
         counts, means = np.array([cell(k, p, t) for p in periods]).T
         gained = chances @ np.minimum(counts, 1)
         kept = 1 - 0.4 * gained / (1 + freedom[k])
         residual[k] = kept * residual[k] + chances @ ((y - means) ** 2 * counts / (counts + 1))
         freedom[k] = kept * freedom[k] + gained
-        seen[k].append((y, chances @ (counts + 1) ** -2.0))
+        seen[k].append((y, chances @ (variety / (counts * variety + 1) ** 2)))
         for p in periods:
             history[k, p, t % p].append((t, y))
 
@@ -64,9 +71,8 @@ def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, ha
         variance = variance if np.ptp(values) else 0.0
         total = variance or 1.0
         shared = (residual.sum() + 0.6 * 0.65 * total) / (freedom.sum() + 0.6)
-        noise = (
-            (residual + 30 * shared) / (freedom + 30) if sigma is None else np.full(arms, sigma**2)
-        )
+        noise = (residual + 30 / variety * shared) / (freedom + 30 / variety)
+        noise = noise if sigma is None else np.full(arms, sigma**2)
         for j in range(arms):
             values, weights = np.reshape(seen[j], (-1, 2)).T
             own = np.average(values, weights=weights) if len(values) else 0.0

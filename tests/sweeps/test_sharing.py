@@ -27,6 +27,7 @@ def assert_each_point_is_its_simulation(data, simulations):
 @pytest.mark.parametrize(
     "name", [x for x in EXAMPLES | OWN if x not in ("uniform", "lcm-ucb", "thompson", "ucb")]
 )
+@pytest.mark.as_shipped
 def test_points_in_one_batch_equal_their_own_simulations(name, monkeypatch):
     policy, sizes, play = (EXAMPLES | OWN)[name], [], chunks._play_chunk
     monkeypatch.setattr(

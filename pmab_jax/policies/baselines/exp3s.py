@@ -11,6 +11,7 @@ from pmab_jax.core.checks import LEVEL, NON_NEGATIVE, Domain
 from pmab_jax.core.pytree import parameter, with_fields
 from pmab_jax.core.types import Arm, Number, PerArm, PerRun, Reward, Step
 from pmab_jax.policies.base import Problem, SampledPolicy
+from pmab_jax.policies.baselines.bounded import refuse_delay, to_unit
 
 RATE = Domain("above 0 and at most 1", low=1e-30, high=1, closed=True)
 
@@ -40,13 +41,10 @@ class Exp3S(SampledPolicy):
         return self.low, self.high
 
     def to_unit(self, reward: Array) -> Array:
-        return (reward - self.low) / (self.high - self.low)
+        return to_unit(self, reward)
 
     def check_delay(self, delay: int) -> None:
-        raise ValueError(
-            "Exp3S cannot bear a delay: it divides a reward by the chance of its pull, which has "
-            "changed by the time a late reward comes. Use delay=0, or another policy."
-        )
+        refuse_delay(self)
 
     def with_defaults(self, problem: Problem) -> "Exp3S":
         arms, horizon = problem.arms, problem.horizon

@@ -9,6 +9,7 @@ from jax.scipy.special import xlog1py
 from pmab_jax.core.checks import LEVEL, NON_NEGATIVE
 from pmab_jax.core.pytree import parameter
 from pmab_jax.core.types import Key, Number, PerArm, Step
+from pmab_jax.policies.baselines.bounded import to_unit
 from pmab_jax.policies.baselines.index import Arms, IndexPolicy, log_epoch
 
 BISECTIONS = 20
@@ -30,7 +31,7 @@ class KLUCB(IndexPolicy):
         return self.low, self.high
 
     def to_unit(self, reward: Array) -> Array:
-        return (reward - self.low) / (self.high - self.low)
+        return to_unit(self, reward)
 
     def index(self, arms: Arms, t: Step, key: Key) -> PerArm:
         mean = jnp.clip(self.to_unit(arms.means), 0, 1)

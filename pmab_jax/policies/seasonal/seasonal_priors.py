@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pmab_jax.core.arrays import ordered_sum
-from pmab_jax.core.types import Number, PerArm, Reward
+from pmab_jax.core.arrays import floats, ints, ordered_sum
+from pmab_jax.core.types import Number, PerArm, PerRun, Reward
 
 # An arm's own estimate is shrunk toward all the arms', which counts as this many rewards.
 LEVEL_PULLS = 4.0
@@ -50,6 +50,23 @@ class Moments(NamedTuple):
         )
 
 
+class Ties(NamedTuple):
+    """How often a reward equals the one before it, as it mostly does with clicks."""
+
+    last: PerRun
+    ties: PerRun
+    pulls: PerRun
+
+    def add(self, reward: Reward) -> "Ties":
+        is_tie = (self.pulls > 0) & (reward == self.last)
+        return Ties(reward, self.ties + ints(is_tie), self.pulls + 1)
+
+    @property
+    def variety(self) -> PerRun:
+        """1 for measurements. Otherwise 1 / variety pulls say about as much as one of those."""
+        return floats(jnp.maximum(self.pulls - self.ties, 1)) / floats(jnp.maximum(self.pulls, 1))
+
+
 class Priors(NamedTuple):
     """[K] Gaussian priors of a phase's mean, and the variance of the noise."""
 
@@ -59,7 +76,7 @@ class Priors(NamedTuple):
     noise: PerArm
 
 
-def fit_priors(moments: Moments, sigma: Number | None) -> Priors:
+def fit_priors(moments: Moments, variety: PerRun, sigma: Number | None) -> Priors:
     weight, mean, squares, residual, freedom = moments
 
     def pooled(values: Array) -> Array:
@@ -72,7 +89,8 @@ def fit_priors(moments: Moments, sigma: Number | None) -> Priors:
     if sigma is None:
         guess = NOISE_SHARE_PULLS * NOISE_SHARE * variance
         shared = (pooled(residual) + guess) / (pooled(freedom) + NOISE_SHARE_PULLS)
-        noise = (residual + NOISE_PULLS * shared) / (freedom + NOISE_PULLS)
+        pulls = NOISE_PULLS / variety[None]
+        noise = (residual + pulls * shared) / (freedom + pulls)
     else:
         noise = jnp.zeros_like(weight) + sigma**2
     noise = jnp.maximum(noise, 1e-10 * variance)

@@ -29,16 +29,24 @@ from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.streams import to_normal, uniforms
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, PerRun, Reward, Step
 from pmab_jax.policies.base import Policy, Problem
-from pmab_jax.policies.seasonal.seasonal_priors import Moments, Priors, fit_priors, phase_posterior
+from pmab_jax.policies.seasonal.seasonal_priors import (
+    Moments,
+    Priors,
+    Ties,
+    fit_priors,
+    phase_posterior,
+)
 
 LONGEST = 4096  # an arm has max_period^2 / 2 cells
-LENGTH_PENALTY = 1.0  # the prior of period p is p to the minus this,
-FLAT_ODDS = 0.6  # times this for p = 1
+LENGTH_PENALTY = 1.0  # the prior of period p is p to the minus this
+# Arms that look flat, or seasonal, by this much in all double, or halve, the others' odds of p = 1.
+FLAT_ARMS, SEASONAL_ARMS = 0.3, 0.1
 SHARPNESS = 1.15  # the power to which evidence is raised
 TAILS = 16  # degrees of freedom of the predictive Student distribution
 MOST_SURPRISE = 30.0  # about 22 standard deviations; bounds what one outlier can do
 # Draws are narrower than the posterior near its middle, and about as wide far out.
 DRAW_SCALE, DRAW_TAIL = 0.57, 0.03
+SPARSE_DRAW = 0.3  # is added to that scale as rewards become rare, and so skewed
 PEAK = 1.25  # prior standard deviations above the leading arm's level
 
 
@@ -51,6 +59,7 @@ class SeasonalState(NamedTuple):
     moments: Moments
     priors: Priors
     origin: PerRun  # the first reward; measuring from it keeps float32 accurate
+    ties: Ties
 
 
 class SeasonalThompson(Policy):
@@ -89,6 +98,7 @@ class SeasonalThompson(Policy):
             Moments(zeros, zeros, zeros, zeros, zeros),
             Priors(zeros, zeros + 1, zeros, zeros + 1),
             floats(0),
+            Ties(floats(0), ints(0), ints(0)),
         )
 
     def select(self, state: SeasonalState, t: Step, key: Key) -> Arm:
@@ -98,14 +108,16 @@ class SeasonalThompson(Policy):
 
     def preferences(self, state: SeasonalState, t: Step, key: Key) -> PerArm:
         arms = len(state.evidence)
-        marks = uniforms(key, arms, tag=1) * state.cumulative[:, -1]
-        drawn = (state.cumulative < marks[:, None]).sum(axis=1, dtype=jnp.int32)
+        extra = self._extra_flat_weight(state)
+        marks = uniforms(key, arms, tag=1) * (state.cumulative[:, -1] + extra) - extra
+        drawn = (state.cumulative[:, :-1] < marks[:, None]).sum(axis=1, dtype=jnp.int32)
         first_rows = leading(iota(arms), drawn) * self._cells_an_arm
         phase_rows = take(self._phase_rows(t), drawn)
         count, mean = self._recall(state, in_own_run(state.cells, first_rows + phase_rows), t)
         centre, doubt = phase_posterior(count, mean, drawn == 0, state.priors)
         z = to_normal(uniforms(key, arms))
-        reach = DRAW_SCALE * jnp.sqrt(doubt * state.priors.noise)
+        width = DRAW_SCALE + SPARSE_DRAW * (1 - state.ties.variety)
+        reach = width[None] * jnp.sqrt(doubt * state.priors.noise)
         # The factor of 1 makes this a quotient, which XLA stores rather than computes twice.
         draws = (centre + reach * z * (1 + DRAW_TAIL * z * z)) * (count + 1) / (count + 1)
 
@@ -129,7 +141,8 @@ class SeasonalThompson(Policy):
         centres, doubts = phase_posterior(
             *self._recall(state, cells, t), iota(self.max_period)[:, None] == 0, priors
         )
-        weights = (jnp.diff(state.cumulative, prepend=floats(0)) / state.cumulative[:, -1:]).T
+        cumulative = state.cumulative + self._extra_flat_weight(state)[:, None]
+        weights = (jnp.diff(cumulative, prepend=floats(0)) / cumulative[:, -1:]).T
         mean = (weights * centres).sum(axis=0)
         variance = (weights * (doubts * priors.noise + (centres - mean[None]) ** 2)).sum(axis=0)
         return mean + state.origin, jnp.where(state.moments.weight > 0, jnp.sqrt(variance), jnp.inf)
@@ -155,17 +168,19 @@ class SeasonalThompson(Policy):
         own = Priors(*(pick(prior, arm)[None] for prior in state.priors))
 
         centre, doubt = phase_posterior(count, mean, leading(iota(self.max_period), y) == 0, own)
-        surprise = (y - centre) ** 2 / (TAILS * own.noise * (1 + doubt))
-        density = (
-            -jnp.log((1 + doubt) * (1 + jnp.minimum(surprise, MOST_SURPRISE)) ** (TAILS + 1)) / 2
-        )
+        ties = state.ties.add(reward)
+        variety = ties.variety[None]
+        tails = TAILS / variety**2  # a rare click is no outlier
+        surprise = jnp.minimum((y - centre) ** 2 / (tails * own.noise * (1 + doubt)), MOST_SURPRISE)
+        density = -(jnp.log(1 + doubt) + (tails + 1) * jnp.log1p(surprise)) / 2
         evidence = pick(state.evidence, arm) + jnp.where(own.flat > 0, density, 0)
         evidence = evidence - largest(evidence)[None]
         weights = leading(self._period_prior, y) * jnp.exp(SHARPNESS * evidence)
         cumulative = running_sum(weights)
 
         share = 1 / (count + 1)
-        terms = (share**2, (y - mean) ** 2 * (1 - share), jnp.minimum(count, 1))
+        novelty = variety / (count * variety + 1) ** 2
+        terms = (novelty, (y - mean) ** 2 * (1 - share), jnp.minimum(count, 1))
         expected = [ordered_sum(weights * term)[None] / cumulative[-1:] for term in terms]
         pulled = one_hot(arm, len(state.evidence))
         grown = state.moments.add(y, *expected)
@@ -177,8 +192,9 @@ class SeasonalThompson(Policy):
             jnp.where(pulled[:, None], evidence[None], state.evidence),
             jnp.where(pulled[:, None], cumulative[None], state.cumulative),
             moments,
-            fit_priors(moments, self.sigma),
+            fit_priors(moments, ties.variety, self.sigma),
             origin,
+            ties,
         )
 
     def estimated_periods(self, state: SeasonalState) -> Periods:
@@ -190,9 +206,19 @@ class SeasonalThompson(Policy):
 
     @property
     def _period_prior(self) -> np.ndarray:
-        weights = np.arange(1, self.max_period + 1, dtype=np.float32) ** -LENGTH_PENALTY
-        weights[0] *= FLAT_ODDS
-        return weights
+        return np.arange(1, self.max_period + 1, dtype=np.float32) ** -LENGTH_PENALTY
+
+    def _extra_flat_weight(self, state: SeasonalState) -> PerArm:
+        """Arms that prove flat raise every arm's weight on the period 1, and seasonal ones cut it.
+
+        A poor arm then need not be tried at every phase of every period to be given up.
+        """
+        prior, flat = 1 / float(self._period_prior.sum()), state.cumulative[:, 0]
+        lead = flat / state.cumulative[:, -1] - prior
+        flat_arms = ordered_sum((jnp.maximum(lead, 0) / max(1 - prior, 1e-3)) ** 2)
+        seasonal_arms = ordered_sum((jnp.minimum(lead, 0) / prior) ** 2)
+        odds = (1 + (flat_arms / FLAT_ARMS) ** 2) / (1 + seasonal_arms / SEASONAL_ARMS)
+        return flat * (odds[None] - 1)
 
     def _phase_rows(self, t: Step) -> Array:
         """[P] where each period's present phase lies among an arm's cells."""

@@ -1,0 +1,220 @@
+"""Every policy, ranked on simulated families and on real tables.
+
+The tables are the CSV files in the folder given by --tables. A score is a share of the possible
+gain: 0 for a random arm, and 1 for the best arm of every step.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import pmab_jax as pm
+from experiments.common import LONG_PERIODS, SHORT_PERIODS, Report, key, new_axes
+from pmab_jax.sweeps.table_seasons import calendar_seasons
+
+ROWS, STARTS = 12_000, range(0, 24, 3)
+TIDES = (12.4206, 12, 23.9345, 25.8193)
+TOLD, LEARNING, BLIND = "HarmonicThompson, told", "HarmonicThompson", "Thompson"
+# Four settings for each rival, of which the best is picked on other data than is reported.
+SETTINGS: dict[type, list[dict[str, float]]] = {
+    pm.PeriodicExp4: [{"gamma": x} for x in (0.03, 0.15, 0.6, 2.5)],
+    pm.RamanujanUCB: [
+        {"exploration": x, "ridge": ridge} for x in (0.5, 2.0) for ridge in (1e-4, 1e-2)
+    ],
+    pm.MonitoredUCB: [
+        {"exploration": x, "threshold": limit} for x in (0.02, 0.3) for limit in (3.0, 12.0)
+    ],
+}
+
+
+def lineup(periods: Sequence[int], seasons: Any, longest: int) -> dict[str, pm.Policy]:
+    blind = (
+        *(pm.UCB, pm.Thompson, pm.MOSS, pm.KLUCB, pm.EpsilonGreedy, pm.ExploreThenCommit),
+        *(pm.SlidingWindowUCB, pm.DiscountedUCB, pm.Exp3S, pm.Uniform),
+    )
+    return {
+        TOLD: pm.HarmonicThompson(seasons),
+        LEARNING: pm.HarmonicThompson(),
+        "SeasonalThompson": pm.SeasonalThompson(longest),
+        "TwoStage": pm.TwoStage(),
+        "PeriodicExp4": pm.PeriodicExp4(longest),
+        "PeriodicExp4, maxima": pm.PeriodicExp4(longest, maxima=True),
+        "RamanujanUCB": pm.RamanujanUCB(min(longest, 30 if len(set(periods)) > 1 else 24)),
+        "MonitoredUCB": pm.MonitoredUCB(100),
+        "PhaseThompson, told": pm.PhaseThompson(periods),
+        "PhaseUCB, told": pm.PhaseUCB(periods),
+        "PhaseSoftmax, told": pm.PhaseSoftmax(periods),
+        "LcmUCB, told": pm.LcmUCB(periods),
+        "SequentialElimination, told": pm.SequentialElimination(math.lcm(*periods)),
+        **{cls.__name__: cls() for cls in blind},
+    }
+
+
+def on_families(report: Report) -> dict[str, dict[str, float]]:
+    """Mean regret, by family and policy."""
+    count, horizon = report.size((32, 10_000), (8, 200))
+    uniform, sine = pm.families.uniform_phases, pm.families.sinusoids
+    families: dict[str, tuple[Callable[..., Any], Any]] = {
+        "periods 2 to 6": (uniform, SHORT_PERIODS),
+        "sinusoids, periods to 30": (sine, LONG_PERIODS),
+        "no season": (uniform, (1,) * 5),
+        "real periods, 3 to 30": (pm.families.harmonic, None),
+    }
+    found: dict[str, dict[str, float]] = {}
+    for title, (family, periods) in list(families.items())[: report.size(4, 1)]:
+        bandit = family(key(21), periods or 5, 0.3, instances=count)
+        trial = family(key(22), periods or 5, 0.3, instances=4)
+        seasons = [x for x in periods or () if x > 1]
+        policies = lineup(periods or LONG_PERIODS, seasons, 6 if periods == SHORT_PERIODS else 30)
+        # Each instance has its own real periods, so no policy can be told them.
+        policies = {n: p for n, p in policies.items() if periods or not n.endswith("told")}
+        policies = report.size(policies, {n: policies[n] for n in ("MonitoredUCB", BLIND)})
+        for name, policy in policies.items():
+            if grid := SETTINGS.get(type(policy)):
+                tried = pm.sweep(trial, policy, horizon, 4, grid).regret.mean("run").values
+                policies[name] = policy.replace(**grid[tried.argmin()])
+        found[title] = pm.compare(key(1), bandit, policies, horizon, count).regret.to_dict()
+    return found
+
+
+class Window(pm.Bandit):
+    """A table from the row `start` on, each column times its `scale`, less `floor`."""
+
+    table: jax.Array
+    scale: jax.Array
+    floor: float
+    start: float
+    noise_level: float
+
+    def mean(self, t: Any) -> jax.Array:
+        return jnp.asarray(self.table)[t + jnp.int32(self.start)] * self.scale - self.floor
+
+    def told_sigma(self) -> Any:
+        return self.noise_level
+
+
+class Contest(NamedTuple):
+    name: str
+    rewards: np.ndarray
+    seasons: Sequence[float]
+    cycle: int  # a whole period, for the policies that need one
+
+    @classmethod
+    def read(cls, path: Path) -> "Contest":
+        table = pm.read_table(path)
+        seasons = TIDES if "tides" in path.stem else calendar_seasons(table)
+        cycle = max((x for x in seasons if x <= 300), default=1)
+        return cls(path.stem, np.asarray(table.rewards[:ROWS], float), seasons, round(cycle))
+
+    def views(self) -> list[np.ndarray]:
+        """As it is, and levelled."""
+        return [self.rewards, self.rewards / self.rewards.mean(axis=0)]
+
+    def shares(self, policy: pm.Policy, points: list[dict[str, float]], rows: int) -> np.ndarray:
+        """[view, point]. The rewards are moved into [0, 1], which changes no share."""
+        horizon, grid, gains = min(len(self.rewards) - STARTS[-1], rows), [], []
+        for view, point in ((view, point) for view in self.views() for point in points):
+            unit, start = view / np.ptp(view), int(point["bandit.start"])
+            fields = {
+                "bandit.scale": np.float32(unit.max(axis=0) / self.rewards.max(axis=0)),
+                "bandit.floor": unit.min(),
+                "bandit.noise_level": float(pm.ReplayBandit.from_array(unit).sigma),
+            }
+            grid.append(point | fields)
+            gains.append((unit.max(axis=1) - unit.mean(axis=1))[start : start + horizon].sum())
+        # Padded, so that tables with equally many arms share a compilation.
+        table = jnp.float32(np.resize(self.rewards, (ROWS, self.rewards.shape[1])))
+        bandit = Window(jnp.float32(0), table, table[0], 0.0, 0.0, 1.0)
+        regret = pm.sweep(bandit, policy, horizon, 1, grid, curves=False).regret.values.ravel()
+        return (1 - regret / gains).reshape(2, -1)
+
+    def policies(self) -> dict[str, pm.Policy]:
+        policies = lineup((self.cycle,) * self.rewards.shape[1], self.seasons, self.cycle)
+        del policies["LcmUCB, told"]  # with equal periods it is PhaseUCB
+        return policies
+
+    def best_plan(self) -> float:
+        def share(view: np.ndarray) -> float:
+            plan = sum(view[phase :: self.cycle].sum(axis=0).max() for phase in range(self.cycle))
+            return (plan - view.mean(axis=1).sum()) / (view.max(axis=1) - view.mean(axis=1)).sum()
+
+        return float(np.mean([share(view) for view in self.views()]))
+
+
+def on_tables(report: Report, contests: list[Contest], held: list[Contest]) -> dict[str, Any]:
+    """Shares [table, view, start] by policy. A rival is tuned on the other tables' first rows."""
+    starts = [{"bandit.start": float(x)} for x in STARTS]
+    names, found = [x.name for x in held], {}
+    for name, example in contests[0].policies().items():
+        setting: dict[str, float] = {}
+        if grid := SETTINGS.get(type(example)):
+            points = [x | start for x, start in zip(grid, starts, strict=False)]
+            tuned_on = (x for x in contests if x.name not in names)
+            tried = np.mean([x.shares(x.policies()[name], points, 3000) for x in tuned_on], (0, 1))
+            setting = grid[tried.argmax()]
+            report.say(f"{name}: {setting}")
+        points = starts if name in (TOLD, BLIND) else starts[::2]
+        found[name] = np.array(
+            [x.shares(x.policies()[name].replace(**setting), points, ROWS) for x in contests]
+        )
+        jax.clear_caches()
+    return found
+
+
+def ranking(report: Report) -> None:
+    regrets = on_families(report)
+    best = {title: min(column.values()) for title, column in regrets.items()}
+    names = list(next(iter(regrets.values())))
+    excess = {
+        name: [column[name] / best[title] for title, column in regrets.items() if name in column]
+        for name in names
+    }
+    names.sort(key=lambda name: np.log(excess[name]).mean())
+    rows = [[name, *(column.get(name, "") for column in regrets.values())] for name in names]
+    report.table(["mean regret", *regrets], rows)
+    ax = new_axes()
+    ax.figure.set_size_inches(8, 6.5)
+    for (title, column), marker in zip(regrets.items(), "os^x", strict=False):
+        ax.plot([column.get(name, np.nan) for name in names], names, marker, label=title)
+    ax.set(xscale="log", xlabel="mean regret", ylim=(len(names), -1))
+    ax.grid(axis="y", alpha=0.3)
+    pm.plots.legend(ax)
+    report.save("ranking", ax)
+
+
+def real_tables(report: Report) -> None:
+    """The ranking's other half. Every third table is held out from all tuning."""
+    if report.tables is None:
+        report.say("Left out: give a folder of tables with --tables.")
+        return
+    contests = [Contest.read(path) for path in sorted(report.tables.glob("*.csv"))]
+    is_held = np.arange(len(contests)) % 3 == 2
+    found = on_tables(report, contests, contests[2::3])
+    blind, rows = found[BLIND].mean(axis=2), []
+    for name in sorted(found, key=lambda name: -found[name].mean()):
+        shares = found[name].mean(axis=2)
+        means = (shares.mean(), shares[~is_held].mean(), shares[is_held].mean())
+        leads = shares - blind
+        rows.append([name, *_rounded(*means, leads.min()), int((leads < -0.03).sum())])
+    headings = ["all", "tuned on", "held out", "worst lead over Thompson", "losses by over 0.03"]
+    report.table(["share of the gain", *headings], rows)
+    report.say(
+        f"The best plan by phase in hindsight: {np.mean([x.best_plan() for x in contests]):.2f}"
+    )
+
+    rows = []
+    for i, contest in enumerate(contests):
+        pairs = (" / ".join(_rounded(*found[x][i].mean(axis=1))) for x in (TOLD, LEARNING, BLIND))
+        lag = np.median(found[TOLD][i], axis=1) - found[TOLD][i].min(axis=1)
+        rows.append([contest.name + " (held out)" * int(is_held[i]), *pairs, *_rounded(lag.max())])
+    headings = ["told the seasons", "told nothing", "Thompson", "worst start, behind the median"]
+    report.table(["as it is / levelled", *headings], rows)
+
+
+def _rounded(*values: float) -> list[str]:
+    return [f"{x:.2f}" for x in values]

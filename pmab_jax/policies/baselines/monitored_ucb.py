@@ -1,0 +1,106 @@
+"""UCB that starts again when an arm's rewards change."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from pmab_jax.core.arrays import (
+    Sum,
+    first_best,
+    floats,
+    ints,
+    iota,
+    one_hot,
+    ordered_sum,
+    remainder,
+    take,
+)
+from pmab_jax.core.checks import LEVEL, NON_NEGATIVE, POSITIVE, UNIT, whole_number
+from pmab_jax.core.pytree import parameter, static, with_fields
+from pmab_jax.core.types import Arm, Key, Number, PerArm, Reward, Step
+from pmab_jax.policies.base import Policy, Problem
+from pmab_jax.policies.baselines.bounded import to_unit
+from pmab_jax.policies.baselines.index import log_epoch
+
+LONGEST = 2**16  # a step costs O(window)
+
+
+class MonitoredState(NamedTuple):
+    counts: Int[Array, " K"]  # since the last restart, as are the sums
+    sums: Sum
+    recent: Float[Array, "K window"]  # rings
+    credit: Float[Array, ""]  # gains gamma a step; at 1, an arm has its turn
+    turn: Int[Array, ""]
+    threshold: Float[Array, ""]
+
+
+class MonitoredUCB(Policy):
+    """Index: mean + sqrt(exploration * ln steps / count), since the last restart.
+
+    A share `gamma` of the steps goes to the arms in turn. All arms restart when the halves of one
+    arm's last `window` rewards differ in sum by more than `threshold`, which is by default
+    sqrt((window / 2) ln(2 K T^2)). Rewards are rescaled from [low, high] to [0, 1], and ties go to
+    the lowest arm. After Cao and others (2019), by way of a library's program, not their paper.
+    """
+
+    has_large_state: ClassVar[bool] = True
+    window: int = static()
+    gamma: Number = parameter(0.05, UNIT)
+    threshold: Number | None = parameter(None, POSITIVE)
+    exploration: Number = parameter(2.0, NON_NEGATIVE)
+    low: Number = parameter(0.0, LEVEL)
+    high: Number = parameter(1.0, LEVEL)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set("window", whole_number("window", self.window, 2, LONGEST))
+        if self.window % 2:
+            raise ValueError(f"window must be even, to have two halves; got {self.window}.")
+
+    def assumed_reward_range(self) -> tuple[Number, Number]:
+        return self.low, self.high
+
+    def with_defaults(self, problem: Problem) -> "MonitoredUCB":
+        usual = math.sqrt(self.window / 2 * math.log(2 * problem.arms * problem.horizon**2))
+        return with_fields(self, threshold=usual if self.threshold is None else self.threshold)
+
+    def init(self, problem: Problem) -> MonitoredState:
+        return MonitoredState(
+            jnp.zeros(problem.arms, jnp.int32),
+            Sum.zeros((problem.arms,)),
+            jnp.zeros((problem.arms, self.window), jnp.float32),
+            floats(0),
+            ints(0),
+            floats(self.with_defaults(problem).threshold),
+        )
+
+    def select(self, state: MonitoredState, t: Step, key: Key) -> Arm:
+        return first_best(self.preferences(state, t, key))
+
+    def preferences(self, state: MonitoredState, t: Step, key: Key) -> PerArm:
+        counts = floats(jnp.maximum(state.counts, 1))
+        width = self.exploration * log_epoch(state.counts.sum(dtype=jnp.int32))
+        index = state.sums.value / counts + jnp.sqrt(width / counts)
+        has_turn = one_hot(state.turn, len(counts)) & (state.credit + self.gamma >= 1)
+        return jnp.where(has_turn, jnp.inf, jnp.where(state.counts == 0, 1e30, index))
+
+    def update(self, state: MonitoredState, t: Step, arm: Arm, reward: Reward) -> MonitoredState:
+        reward, pulled = to_unit(self, floats(reward)), one_hot(arm, len(state.counts))
+        count, window = take(state.counts, arm), ints(self.window)
+        recent = state.recent.at[arm, count % window].set(reward, mode="promise_in_bounds")
+        is_new = remainder(count - iota(self.window), window) < self.window // 2
+        change = ordered_sum(jnp.where(is_new, take(recent, arm), -take(recent, arm)))
+        goes_on = (count + 1 < window) | (jnp.abs(change) <= state.threshold)
+        sums = state.sums.add(reward[None]).where(pulled, state.sums)
+        credit = state.credit + self.gamma
+        return MonitoredState(
+            jnp.where(goes_on, state.counts + ints(pulled), 0),
+            sums.where(goes_on, Sum.zeros(pulled.shape)),
+            recent,
+            credit - floats(credit >= 1),
+            (state.turn + ints(credit >= 1)) % len(pulled),
+            state.threshold,
+        )

@@ -1,0 +1,43 @@
+"""Reading, writing and blending filters that are stacked along a first axis of arms."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pmab_jax.core.arrays import floats, leading, one_hot, ordered_sum, put, take
+from pmab_jax.core.types import Arm, Tree
+from pmab_jax.policies.seasonal.filters import Filters, Forecast, blend
+from pmab_jax.policies.seasonal.reward_scale import Scale
+from pmab_jax.policies.seasonal.waves import Waves
+
+SHORT_ROW = 4  # numbers, up to which rewriting all rows beats a scatter
+
+
+def blend_all(filters: Filters, waves: Waves, scale: Scale) -> Forecast:
+    def one(own: Filters, waves: Waves, arm: Arm) -> Forecast:
+        return blend(own, waves, scale, *of_the_others(filters, arm))
+
+    return jax.vmap(one)(filters, waves, jnp.arange(len(filters.last), dtype=jnp.int32))
+
+
+def of_the_others(filters: Filters, arm: Arm) -> tuple[Array, Array]:
+    others = floats(~one_hot(arm, len(filters.last)))
+    return ordered_sum(others[:, None] * filters.evidence), ordered_sum(others * filters.pulls)
+
+
+def of_arm(tables: Tree, arm: Arm) -> Tree:
+    # XLA copies a flat row three times as fast.
+    return jax.tree.map(lambda x: take(x.reshape(len(x), -1), arm).reshape(x.shape[1:]), tables)
+
+
+def with_arm(tables: Tree, arm: Arm, rows: Tree) -> Tree:
+    def write(table: Array, row: Array) -> Array:
+        if row.size > SHORT_ROW:
+            return put(table, arm, row)
+        return jnp.where(leading(one_hot(arm, len(table)), table), row[None], table)
+
+    return jax.tree.map(write, tables, rows)
+
+
+def where(flag: Array, chosen: Tree, other: Tree) -> Tree:
+    return jax.tree.map(lambda x, y: jnp.where(flag, x, y), chosen, other)

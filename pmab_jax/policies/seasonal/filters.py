@@ -1,0 +1,168 @@
+"""One arm's four Kalman filters, each for a level, two drifts, and a cosine and a sine a wave.
+
+The filters differ in whether the arm drifts, and in whether its season is weak or strong.
+Variances are in units of `Scale.unit`, so a filter's gain does not depend on the rewards' scale.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from pmab_jax.core.arrays import floats, ints, ordered_sum, stored, take
+from pmab_jax.core.types import Reward, Step
+from pmab_jax.policies.seasonal.reward_scale import Scale
+from pmab_jax.policies.seasonal.waves import Waves, cosine
+
+DRIFTS = np.array([0, 0, 1, 1], np.float32)
+SEASONS = np.array([0.12, 1.5, 0.12, 1.5], np.float32)
+STEADY_AND_STRONG = np.array([0, 1, 0, 0], np.float32)
+NOISE, LEVEL = 0.15, 10.0
+FADING = (1 / 60, 1 / 3000)  # of the two drifts, a step
+WANDERING = 1e-3  # the share of its prior variance that a drifting arm's wave gains in a step
+TAILS = 30.0  # degrees of freedom of a surprise
+SCALE_PULLS = 2.0  # that the shared unit counts for, beside a filter's own errors
+MEMORY = 2000.0  # pulls over which evidence fades
+TEMPERING, SHARED_PULLS = 0.6, 60.0  # the other arms' evidence counts as at most this many pulls
+CAUTION, CAUTION_GROWTH, CAUTION_PULLS = 0.4, 1.0, 100.0
+# Rounding would in time make a covariance indefinite, so its diagonal is raised by a little more
+# than that error. What is never observed is then kept from growing past a multiple of its prior.
+ROUNDING, CEILING = 2.0**-22, 4.0
+STEADY = 4  # terms before the waves: the level, the drifts, and one unused for an even size
+
+
+class Filters(NamedTuple):
+    mean: Float[Array, "F D"]
+    covariance: Float[Array, "F D D"]
+    evidence: Float[Array, " F"]  # log density of the rewards, less the first filter's
+    misfit: Float[Array, " F"]  # the mean of squared errors over their expected variance
+    pulls: Float[Array, ""]  # behind those two
+    last: Int[Array, ""]  # the step of the newest pull, or -1
+
+
+class Forecast(NamedTuple):
+    """The filters blended into one, so that choosing an arm need not read them all."""
+
+    mean: Float[Array, " D"]
+    covariance: Float[Array, "D D"]
+    prior: Float[Array, " D"]  # of what changes between pulls
+
+
+def start_filters(waves: Waves) -> Filters:
+    prior, zeros = _prior(waves), jnp.zeros(len(DRIFTS), jnp.float32)
+    return Filters(0 * prior, _diagonal(prior), zeros, zeros, floats(0), ints(-1))
+
+
+def learn(filters: Filters, waves: Waves, scale: Scale, t: Step, reward: Reward) -> Filters:
+    is_new, prior, terms = filters.last < 0, _prior(waves), _terms(waves, t)[None]
+    kept, gained = _ageing(len(prior.T), jnp.where(is_new, 0, t - filters.last))
+    # The first reward is the level, so a shift of all rewards changes nothing.
+    mean = filters.mean * kept[None] + jnp.where(is_new, reward, 0) * _padded([1], len(kept))[None]
+    covariance = filters.covariance
+    diagonal = (
+        np.arange(covariance.size, dtype=np.int32).reshape(covariance.shape).diagonal(0, 1, 2)
+    )
+    variances = stored(take(covariance.ravel(), ints(diagonal)))
+    added = stored(DRIFTS[:, None] * prior * gained[None] + ROUNDING * variances)
+    kept = kept[None] / jnp.sqrt(jnp.maximum(variances / (CEILING * prior + 1e-30), 1))
+
+    leverage = kept * _times(covariance, kept * terms) + added * terms
+    doubt = jnp.maximum(_total(leverage * terms), 0)
+    error = reward - _total(mean * terms)
+    variance = (doubt + NOISE) * _own_unit(filters, scale)
+    tails = TAILS / scale.variety**2
+    surprise = error * error / variance
+    trust = (tails + 1) / (tails + surprise)
+    gain = 1 / (doubt + NOISE / jnp.minimum(trust, 1))
+
+    density = -(jnp.log(variance / variance[0]) + (tails + 1) * jnp.log1p(surprise / tails)) / 2
+    remembered = 1 - scale.variety / MEMORY
+    pulls = remembered * filters.pulls + floats(~is_new)
+    misfit = trust * error * error / (doubt + NOISE)
+    step = stored(leverage * jnp.sqrt(gain)[:, None])
+    return Filters(
+        mean + leverage * (gain * error)[:, None],
+        covariance * _outer(kept) + _diagonal(added) - _outer(step),
+        jnp.where(is_new, 0, remembered * filters.evidence + density - density[0]),
+        filters.misfit + (misfit - filters.misfit) / jnp.maximum(pulls, 1),
+        pulls,
+        jnp.maximum(filters.last, t),
+    )
+
+
+def blend(
+    filters: Filters, waves: Waves, scale: Scale, evidence: Float[Array, " F"], pulls: Array
+) -> Forecast:
+    """`evidence` and `pulls` are the totals of the other arms' filters."""
+    odds = TEMPERING * (filters.evidence + evidence * SHARED_PULLS / (pulls + SHARED_PULLS))
+    weights = jnp.exp(odds - odds.max())
+    weights = stored(weights / ordered_sum(weights))
+    doubts = weights * _own_unit(filters, scale) / scale.unit
+    # The steady filter with a strong season doubts just the phases that have few pulls. It is
+    # always heard, or an arm that was only seen at night would look flat for good.
+    growth = CAUTION_GROWTH * jnp.log1p(ordered_sum(floats(scale.pulls)) / CAUTION_PULLS)
+    doubts += STEADY_AND_STRONG * (CAUTION + growth * ordered_sum(doubts * (1 - DRIFTS)))
+    doubts = stored(doubts)
+    return Forecast(
+        ordered_sum(weights[:, None] * filters.mean),
+        jnp.tensordot(doubts, filters.covariance, 1, precision="highest"),
+        ordered_sum((doubts * DRIFTS)[:, None] * _prior(waves)),
+    )
+
+
+def predict(forecast: Forecast, waves: Waves, t: Step, last: Step) -> tuple[Array, Array]:
+    """The mean at step t, and its variance in units."""
+    terms = _terms(waves, t)
+    kept, gained = _ageing(len(terms), t - last)
+    faded = kept * terms
+    spread = faded * _times(forecast.covariance, faded) + forecast.prior * gained * terms * terms
+    return _total(forecast.mean * faded), jnp.maximum(_total(spread), 0)
+
+
+def _own_unit(filters: Filters, scale: Scale) -> Array:
+    share = filters.pulls / (filters.pulls + SCALE_PULLS / scale.variety)
+    return scale.unit * (1 - share + 1e-7) + filters.misfit * share
+
+
+def _prior(waves: Waves) -> Float[Array, "F D"]:
+    steady = np.stack([0 * DRIFTS + LEVEL, DRIFTS, DRIFTS, 0 * DRIFTS], axis=1)
+    seasonal = SEASONS[:, None] * waves.shares[None]
+    return jnp.concatenate([steady, seasonal, seasonal], axis=1)
+
+
+def _terms(waves: Waves, t: Step) -> Float[Array, " D"]:
+    """What each entry of the state is multiplied by at step t."""
+    angles = waves.rates * t
+    return stored(cosine(jnp.concatenate([jnp.zeros(STEADY, jnp.int32), angles, angles - 2**30])))
+
+
+def _ageing(size: int, age: Array) -> tuple[Array, Array]:
+    """The share of each entry that lasts `age` steps, and of its prior variance that it gains."""
+    age = floats(jnp.maximum(age, 0))
+    fast, slow = (jnp.exp(-age * rate) for rate in FADING)
+    place = np.arange(size)
+    kept = jnp.where(place == 1, fast, jnp.where(place == 2, slow, 1))
+    is_wave = (place >= STEADY).astype(np.float32)
+    return kept, 1 - kept * kept + is_wave * jnp.minimum(WANDERING * age, CEILING)
+
+
+def _padded(first: list[float], size: int) -> np.ndarray:
+    return np.pad(np.array(first, np.float32), (0, size - len(first)))
+
+
+def _total(values: Array) -> Array:
+    return values.sum(axis=-1)
+
+
+def _times(symmetric: Array, vector: Array) -> Array:
+    return jnp.einsum("...ij,...j->...i", symmetric, vector, precision="highest")
+
+
+def _outer(vectors: Array) -> Array:
+    return vectors[:, :, None] * vectors[:, None, :]
+
+
+def _diagonal(vectors: Array) -> Array:
+    return vectors[:, None, :] * np.eye(vectors.shape[1], dtype=np.float32)[None]

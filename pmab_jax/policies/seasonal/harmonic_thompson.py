@@ -1,0 +1,197 @@
+"""Optimistic draws from Kalman filters over waves and drift."""
+
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pmab_jax.core.arrays import first_best, floats, ints, take
+from pmab_jax.core.batching import few_at_a_time, in_any_run
+from pmab_jax.core.checks import NON_NEGATIVE
+from pmab_jax.core.pytree import parameter, static
+from pmab_jax.core.streams import to_normal, uniforms
+from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, Reward, Step, Tree
+from pmab_jax.policies.base import Policy, Problem
+from pmab_jax.policies.seasonal.arm_filters import blend_all, of_arm, of_the_others, where, with_arm
+from pmab_jax.policies.seasonal.filters import (
+    Filters,
+    Forecast,
+    blend,
+    learn,
+    predict,
+    start_filters,
+)
+from pmab_jax.policies.seasonal.pull_memory import Memory
+from pmab_jax.policies.seasonal.reward_scale import Scale
+from pmab_jax.policies.seasonal.wave_search import Findings, find_waves
+from pmab_jax.policies.seasonal.waves import TURN, Waves, told_waves
+
+MOST_SEASONS, LONGEST_SEASON = 32, 1e7
+OPTIMISM, JITTER = 0.6, 0.2  # standard deviations
+NEGLECT, RETRY, UNKNOWN_SEASON = 0.5, 0.2, 5.0
+SEARCH_PULLS = 60.0  # about what it takes to find a clear wave
+
+
+class HarmonicState(NamedTuple):
+    filters: Filters  # with a first axis of arms, as have the forecasts
+    forecasts: Forecast
+    scale: Scale
+    origin: Array  # the first reward; measuring from it keeps float32 accurate
+    memory: Memory | None  # None, as are the findings, when the seasons are given
+    findings: Findings | None
+
+
+class HarmonicThompson(Policy):
+    """For real data: smooth seasons of any length, nested seasons and drift, at any scale.
+
+    Each arm's mean is a level, two drifts and a sum of waves, tracked by Kalman filters. A step
+    pulls the best of mean + exploration * (0.6 + 0.2 z) standard deviations, for a normal draw z.
+    Every arm is tried once first, and ties go to the lowest. It is this project's own policy, with
+    no proven bound; docs/harmonic-thompson.md has the whole model.
+
+    >>> HarmonicThompson(seasons=(7, 365.25)).seasons
+    (7.0, 365.25)
+
+    Attributes:
+        seasons: lengths in steps that any arm may have, such as (24, 168). None learns them, and
+            () leaves only the drift.
+    """
+
+    has_large_state: ClassVar[bool] = True
+    seasons: Sequence[float] | None = static(None)
+    exploration: Number = parameter(1.0, NON_NEGATIVE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.seasons is not None:
+            self._set("seasons", _checked_seasons(self.seasons))
+
+    def init(self, problem: Problem) -> HarmonicState:
+        learns, scale = self.seasons is None, Scale.start(problem.arms)
+        findings = Findings.none(problem.arms) if learns else None
+        waves = self._waves(findings, problem.arms)
+        filters = jax.vmap(start_filters)(waves)
+        forecasts = jax.tree.map(jnp.zeros_like, blend_all(filters, waves, scale))
+        memory = Memory.start() if learns else None
+        return HarmonicState(filters, forecasts, scale, floats(0), memory, findings)
+
+    def select(self, state: HarmonicState, t: Step, key: Key) -> Arm:
+        return first_best(self.preferences(state, t, key))
+
+    def preferences(self, state: HarmonicState, t: Step, key: Key) -> PerArm:
+        mean, variance = self._predict(state, t)
+        scale, variance = state.scale, variance + _doubt_of_the_model(state, t, mean, variance)
+        reach = OPTIMISM + JITTER * to_normal(uniforms(key, len(mean)))
+        draws = mean + self.exploration * reach * jnp.sqrt(variance) * jnp.sqrt(scale.unit)
+        return jnp.where(scale.pulls > 0, draws, jnp.inf)
+
+    def beliefs(self, state: HarmonicState, t: Step) -> tuple[PerArm, PerArm]:
+        mean, variance = self._predict(state, t)
+        doubt = jnp.sqrt(variance) * jnp.sqrt(state.scale.unit)
+        return mean + state.origin, jnp.where(state.scale.pulls > 0, doubt, jnp.inf)
+
+    def update(self, state: HarmonicState, t: Step, arm: Arm, reward: Reward) -> HarmonicState:
+        t, arm, arms = ints(t), ints(arm), len(state.scale.pulls)
+        origin = jnp.where(state.scale.pulls.max() == 0, floats(reward), state.origin)
+        reward = floats(reward) - origin
+        scale = state.scale.add(arm, reward)
+        waves = of_arm(self._waves(state.findings, arms), arm)
+        own = learn(of_arm(state.filters, arm), waves, scale, t, reward)
+        filters = with_arm(state.filters, arm, own)
+        # Read back, or XLA would work the covariance out twice.
+        own = own._replace(covariance=of_arm(filters.covariance, arm))
+        forecast = blend(own, waves, scale, *of_the_others(state.filters, arm))
+        state = HarmonicState(
+            filters,
+            with_arm(state.forecasts, arm, forecast),
+            scale,
+            origin,
+            state.memory and state.memory.add(t, arm, reward),
+            state.findings,
+        )
+        # A loop of no turns or one: `cond` would copy the state on every step.
+        return state if state.memory is None else lax.while_loop(_is_any_due, _review, state)
+
+    def estimated_periods(self, state: HarmonicState) -> Periods:
+        return ints(jnp.round(self.report(state)["lengths"]))
+
+    def report(self, state: HarmonicState) -> dict[str, Array]:
+        """Each arm's strongest wave's length, or 1; or else the longest season given."""
+        if state.findings is None:
+            lengths = jnp.full(len(state.scale.pulls), max(self.seasons or [1.0]), jnp.float32)
+        else:
+            rates, shares = state.findings.waves
+            frequency = jnp.abs(floats(rates[:, :2])).mean(axis=1) / TURN
+            lengths = 1 / jnp.where(shares[:, 0] > 0, frequency, 1)
+        return {"lengths": lengths, "periods": ints(jnp.round(lengths))}
+
+    def _waves(self, findings: Findings | None, arms: int) -> Waves:
+        if findings is not None:
+            return findings.waves
+        told = told_waves(self.seasons or ())
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (arms, len(x))), told)
+
+    def _predict(self, state: HarmonicState, t: Step) -> tuple[PerArm, PerArm]:
+        waves = self._waves(state.findings, len(state.scale.pulls))
+        each = jax.vmap(predict, (0, 0, None, 0))
+        return each(state.forecasts, waves, ints(t), state.filters.last)
+
+
+def _doubt_of_the_model(state: HarmonicState, t: Step, mean: PerArm, variance: PerArm) -> PerArm:
+    """Variance, in units, for what the filters cannot know about an arm that has few pulls."""
+    scale, epoch = state.scale, floats(t) + 1
+    pulls = floats(jnp.maximum(scale.pulls, 1))
+    unexplained = floats(0) if state.findings is None else state.findings.unexplained
+
+    # It may have changed while it was left alone, or had bad luck, most of all with clicks.
+    idle = floats(jnp.maximum(t - state.filters.last, 0)) / epoch
+    neglect = NEGLECT * jnp.log(epoch) * idle * (1 + (1 / scale.variety - 1) / pulls) / pulls
+    # Its season may be as large as its distance from the leader, if it was seen only at night.
+    gap = jnp.where(scale.pulls > 0, mean, -jnp.inf).max() - mean
+    gap = jnp.where(scale.pulls > 0, gap, 0) / jnp.sqrt(scale.unit)
+    unseen = (variance + UNKNOWN_SEASON * unexplained) * gap * gap
+    unseen *= RETRY * epoch / (len(pulls) * pulls**3)
+    # Until it has the pulls to show a wave, all its variance may be one.
+    fading = scale.variety / (1 + (pulls * scale.variety / SEARCH_PULLS) ** 4)
+    return neglect + unseen + unexplained * (scale.variance / scale.unit + 1 / pulls) * fading
+
+
+def _checked_seasons(seasons: Sequence[float]) -> tuple[float, ...]:
+    try:
+        lengths = np.atleast_1d(np.asarray(seasons))
+        is_valid = lengths.ndim == 1 and len(lengths) <= MOST_SEASONS
+        is_valid = is_valid and bool(((lengths >= 2) & (lengths <= LONGEST_SEASON)).all())
+    except (TypeError, ValueError):
+        is_valid = False
+    if not is_valid:
+        raise ValueError(
+            f"seasons must be at most {MOST_SEASONS} lengths in steps, each from 2 to "
+            f"{LONGEST_SEASON:,.0f}, such as (24, 168), or None to learn them; got {seasons!r}."
+        )
+    return tuple(sorted(set(map(float, lengths))))
+
+
+def _is_any_due(state: Tree) -> Array:
+    return in_any_run(state.memory.wait <= 0)
+
+
+def _review(state: Tree) -> HarmonicState:
+    """Look for the waves again, and replay the memory through fresh filters for them."""
+    memory, scale, arms = state.memory, state.scale, len(state.scale.pulls)
+    search = few_at_a_time(lambda old, known: (find_waves(old, known), old.after_review(arms)))
+    findings, thinned = search(memory, state.findings)
+
+    def replay(row: Array, filters: Filters) -> Filters:
+        t, arm, reward = (take(column, row) for column in memory[:3])
+        own = of_arm(filters, arm)
+        learnt = learn(own, of_arm(findings.waves, arm), scale, t, reward)
+        return with_arm(filters, arm, where(row < memory.filled, learnt, own))
+
+    fresh = jax.vmap(start_filters)(findings.waves)
+    filters = lax.fori_loop(ints(0), in_any_run(memory.filled), replay, fresh)
+    forecasts = blend_all(filters, findings.waves, scale)
+    reviewed = HarmonicState(filters, forecasts, scale, state.origin, thinned, findings)
+    return where(memory.wait <= 0, reviewed, state)

@@ -1,0 +1,50 @@
+"""The unit of variance that `HarmonicThompson` works in, learnt from the rewards themselves."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Int
+
+from pmab_jax.core.arrays import floats, ints, one_hot, ordered_sum
+from pmab_jax.core.types import Arm, Reward
+
+MOST_PULLS = 30  # that one arm counts for, or the leader would set the unit alone
+BETWEEN_ARMS = 0.05  # this share of the variance between arms always counts
+
+
+class Scale(NamedTuple):
+    pulls: Int[Array, " K"]
+    mean: Float[Array, " K"]
+    variance: Float[Array, " K"]
+    last: Float[Array, " K"]
+    ties: Int[Array, ""]  # rewards that equalled their arm's last
+    unit: Float[Array, ""]
+    # The share of rewards that are no such tie: 1 for measurements, and small for clicks. A rare
+    # click is no outlier, and 1 / variety pulls say about as much as one measurement does.
+    variety: Float[Array, ""]
+
+    @classmethod
+    def start(cls, arms: int) -> "Scale":
+        zeros = jnp.zeros(arms, jnp.float32)
+        return cls(ints(zeros), zeros, zeros, zeros, ints(0), floats(1), floats(1))
+
+    def add(self, arm: Arm, reward: Reward) -> "Scale":
+        pulled = one_hot(arm, len(self.pulls))
+        ties = self.ties + (pulled & (self.pulls > 0) & (self.last == reward)).sum(dtype=jnp.int32)
+        pulls = self.pulls + ints(pulled)
+        share, lead = floats(pulled) / floats(jnp.maximum(pulls, 1)), reward - self.mean
+        mean = self.mean + share * lead
+        variance = (1 - share) * (self.variance + share * lead * lead)
+
+        repeats, seen = floats(jnp.maximum(pulls - 1, 0)), floats(pulls > 0)
+        variety = 1 - floats(ties) / (ordered_sum(repeats) + 1)
+        variety = jnp.maximum(variety, 1e-6)
+        seen = seen / ordered_sum(seen)
+        between = ordered_sum(seen * (mean - ordered_sum(seen * mean)) ** 2)
+        weights = jnp.minimum(repeats, MOST_PULLS / variety)
+        total = ordered_sum(weights) + 1
+        within = ordered_sum(weights / total * variance * (repeats + 1) / jnp.maximum(repeats, 1))
+        unit = within + between * (1 / total + BETWEEN_ARMS)
+        last = jnp.where(pulled, reward, self.last)
+        return Scale(pulls, mean, variance, last, ties, jnp.where(unit > 0, unit, 1), variety)

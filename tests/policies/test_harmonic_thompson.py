@@ -1,0 +1,122 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import ndtri
+
+import pmab_jax as pm
+from pmab_jax.policies.seasonal import waves
+from pmab_jax.policies.seasonal.pull_memory import Memory
+from tests.references.draws import policy_uniforms
+from tests.references.harmonic import harmonic_thompson
+
+KEY, STEPS = jax.random.key(4), 3000
+T = np.arange(STEPS)[:, None]
+MEANS = [0.5, 0.5, 0.45] + 0.3 * np.cos(2 * np.pi * T / [7.3, 11.36, 7.3] + [0, 1, 3])
+NOISE = np.random.default_rng(0).normal(size=MEANS.shape)
+TOLD, LEARNING = pm.HarmonicThompson((7.3, 11.36)), pm.HarmonicThompson()
+
+
+def pulls(policy, table):
+    """Tables of one shape share a compilation."""
+    bandit = pm.ReplayBandit.from_array(table, 0.1)
+    return np.asarray(pm.simulate(KEY, bandit, policy, STEPS, 4, record=True).arms)
+
+
+def regrets(policy, means, table):
+    return means.max(axis=1).sum() - means[T.T, pulls(policy, table)].sum(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("policy", "table", "steps"),
+    [
+        (TOLD, MEANS + 0.2 * NOISE, 400),
+        (TOLD, 1.0 * (ndtri(MEANS / 4) > NOISE), 400),
+        (LEARNING, MEANS + 0.15 * NOISE, 140),
+    ],
+)
+def test_agrees_with_the_literal_version(policy, table, steps):
+    made, normals = pulls(policy, table)[1, :steps], ndtri(policy_uniforms(KEY, steps, 3, run=1))
+    told = policy.seasons and list(waves.told_frequencies(policy.seasons).items())
+    assert (harmonic_thompson(table, made, normals, told) == made).all()
+
+
+def test_learns_lengths_that_are_not_whole():
+    table = MEANS + 0.3 * NOISE
+    assert regrets(LEARNING, MEANS, table).max() < 90  # the best fixed arm has over 600
+    agent, arms = pm.Agent(LEARNING, 3, 10**6), np.random.default_rng(1).integers(3, size=STEPS)
+    agent.observe(T.ravel(), arms, table[T.ravel(), arms])
+    lengths = LEARNING.report(agent._state)["lengths"]
+    assert np.allclose(lengths, [7.3, 11.36, 7.3], rtol=1e-3) and agent.periods == [7, 11, 7]
+
+
+@pytest.mark.parametrize("policy", [TOLD, LEARNING])
+def test_follows_a_switch_and_finds_an_arm_first_seen_at_night(policy):
+    switching = np.where(T < 1000, [1, 0.5, 0], [0.4, 1, 0])
+    assert regrets(policy, switching, switching + 0.1 * NOISE).max() < 100
+    night = np.c_[np.maximum(-9 * np.sin(2 * np.pi * T / 11.36), 0), 2 + 0 * T, 1 + 0 * T]
+    assert regrets(policy, night, night + 0.05 * NOISE).max() < 600  # never trying it costs 5,800
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e12, -3e13), (1e-9, 1e-8)])
+def test_shifting_and_scaling_change_nothing(scale, shift):
+    table = MEANS + 0.2 * NOISE
+    assert (pulls(TOLD, table) == pulls(TOLD, table * scale + shift))[:, :300].all()
+
+
+def test_skipping_keeps_the_phase_and_raises_the_doubt():
+    agent = pm.Agent(pm.HarmonicThompson(7.5), 2, 10**9)
+    for t in range(600):
+        agent.update(np.cos(2 * np.pi * t / 7.5 + np.pi * agent.select()) + 0.05 * NOISE[t, 0])
+    before = agent.beliefs()
+    agent.skip(15 * 10**6)
+    after = agent.beliefs()
+    assert after.mean[0] == pytest.approx(1, abs=0.1) and agent.select() == 0
+    assert (after.doubt >= before.doubt).all()
+
+
+def test_a_long_run_stays_sound_when_its_waves_cannot_be_told_apart():
+    bandit = pm.PeriodicBandit.from_means([[0.6], [0.4]], 0.1)
+    result = pm.simulate(KEY, bandit, pm.HarmonicThompson(1e7), 100_000, 2)
+    assert result.regret.max() < 30
+
+
+def test_a_full_memory_keeps_each_arms_newest_pulls():
+    arms = np.r_[[2] * 5, np.random.default_rng(0).choice(2, 59, p=[0.7, 0.3])]
+    steps = jnp.arange(64, dtype=jnp.int32)
+    full = Memory(steps, jnp.int32(arms), jnp.float32(steps), jnp.int32(64), jnp.int32(0))
+    memory = jax.jit(lambda x: x.after_review(3))(full)
+    own = [np.flatnonzero(arms == k) for k in range(3)]
+    limit = max(m for m in range(1, 64) if sum(len(x[-m:]) for x in own) <= 48)
+    kept = sorted(np.concatenate([x[-limit:] for x in own]))
+    assert (
+        memory.steps[: memory.filled].tolist() == memory.rewards[: memory.filled].tolist() == kept
+    )
+    assert (memory.arms[: memory.filled] == arms[kept]).all() and memory.wait == 16
+
+
+@settings(max_examples=100)
+@given(st.lists(st.floats(2, 1e6), min_size=1, max_size=14))
+def test_every_season_that_is_told_gets_its_wave(seasons):
+    shares = waves.told_frequencies(seasons)
+    assert sum(shares.values()) == pytest.approx(1) and 0 < min(shares) <= max(shares) <= 0.5
+    assert all(np.isclose(list(shares), 1 / season).any() for season in seasons)
+
+
+def test_the_cosine_is_accurate():
+    angles = np.random.default_rng(0).integers(-(2**31), 2**31, 10_000).astype(np.int32)
+    assert np.allclose(waves.cosine(angles), np.cos(angles * np.pi / 2**31), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("seasons", [(1.5,), "daily", [[24]], (np.nan,), range(2, 99), (None,)])
+def test_bad_seasons(seasons):
+    with pytest.raises(ValueError, match="seasons must be"):
+        pm.HarmonicThompson(seasons)
+
+
+def test_beats_the_best_sidewalk_of_the_fremont_bridge(real_data):
+    table = pm.read_table(real_data / "fremont_bridge.csv").rewards[:12_000]
+    bandit, policy = pm.ReplayBandit.from_array(table), pm.HarmonicThompson((24, 168))
+    assert pm.simulate(KEY, bandit, policy, 12_000, 4).reward.min() > table.sum(axis=0).max()
