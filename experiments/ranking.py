@@ -5,6 +5,7 @@ gain: 0 for a random arm, and 1 for the best arm of every step.
 """
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -162,6 +163,7 @@ def on_tables(report: Report, contests: list[Contest], held: list[Contest]) -> d
         found[name] = np.array(
             [x.shares(x.policies()[name].replace(**setting), points, ROWS) for x in contests]
         )
+        print(f"{name}: {found[name].mean():.3f}", file=sys.stderr, flush=True)
         jax.clear_caches()
     return found
 

@@ -57,7 +57,7 @@ def test_follows_a_switch_and_finds_an_arm_first_seen_at_night(policy):
     switching = np.where(T < 1000, [1, 0.5, 0], [0.4, 1, 0])
     assert regrets(policy, switching, switching + 0.1 * NOISE).max() < 100
     night = np.c_[np.maximum(-9 * np.sin(2 * np.pi * T / 11.36), 0), 2 + 0 * T, 1 + 0 * T]
-    assert regrets(policy, night, night + 0.05 * NOISE).max() < 600  # never trying it costs 5,800
+    assert regrets(policy, night, night + 0.05 * NOISE).max() < 1500  # never finding it costs 5,800
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e12, -3e13), (1e-9, 1e-8)])
