@@ -65,7 +65,7 @@ def learn(filters: Filters, waves: Waves, scale: Scale, t: Step, reward: Reward)
         np.arange(covariance.size, dtype=np.int32).reshape(covariance.shape).diagonal(0, 1, 2)
     )
     variances = stored(take(covariance.ravel(), ints(diagonal)))
-    added = stored(DRIFTS[:, None] * prior * gained[None] + ROUNDING * variances)
+    added = stored(prior * DRIFTS[:, None] * gained[None] + ROUNDING * variances)
     kept = kept[None] / jnp.sqrt(jnp.maximum(variances / (CEILING * prior + 1e-30), 1))
 
     leverage = kept * _times(covariance, kept * terms) + added * terms
