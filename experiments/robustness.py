@@ -10,7 +10,7 @@ import pmab_jax as pm
 from experiments.common import Report, key
 
 PERIODS, SIGMA = (2, 3, 4), 0.3
-HEIGHTS = [0.3, 0.5, 1.0, None]
+HEIGHTS = [0.25, 0.4, 1.0, None]
 
 
 class Drifting(pm.HarmonicBandit):
@@ -55,5 +55,5 @@ def robustness(report: Report) -> None:
         rows.append((name, *means, float(data.regret[1].max()), f"{found:.0%}"))
     headings = [*(f"H = {H}" if H else "the paper's H" for H in HEIGHTS), "PhaseUCB", "UCB"]
     report.table(
-        ["mean regret", *headings, "worst run at H = 0.5", "periods found at H = 0.5"], rows
+        ["mean regret", *headings, "worst run at H = 0.4", "periods found at H = 0.4"], rows
     )

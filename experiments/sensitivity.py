@@ -39,14 +39,14 @@ def h_and_g(report: Report) -> None:
         point, best = best_of(data, bandit, horizon, runs)
         g = pm.theory.stage_one_constants(int((horizon / bandit.arms) ** 0.5), bandit.arms).g
         default, lower = (
-            regrets(bandit, pm.TwoStage(g=g, H=H), horizon, runs).mean() for H in (None, 0.5)
+            regrets(bandit, pm.TwoStage(g=g, H=H), horizon, runs).mean() for H in (None, 0.4)
         )
         rows.append(
             (name, default, lower, f"H = {point['H']:.2f}, g = {point['g']}", best, default / best)
         )
     report.save("h_and_g", axes)
     report.table(
-        ["family", "default", "H = 0.5", "best point", "its regret", "default / best"], rows
+        ["family", "default", "H = 0.4", "best point", "its regret", "default / best"], rows
     )
 
 

@@ -60,6 +60,7 @@ def test_a_subclass_with_other_means_loses_its_parents_promise(cls):
             needs_periods()
 
 
+@pytest.mark.slow
 def test_the_engine_leaps_on_a_users_word_but_not_with_their_own_noise():
     table = pm.PeriodicBandit.from_means([[0.8, 0.2], [0.2, 0.8]], 0.1)
     own, listed = (pm.simulate(KEY, b, pm.TwoStage(), 10**4, 4) for b in (Flipping(0.1), table))

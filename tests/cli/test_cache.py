@@ -11,6 +11,7 @@ pytestmark = pytest.mark.skipif(
 )
 
 
+@pytest.mark.slow
 def test_the_cache_is_kept_can_be_refused_and_survives_damage(tmp_path):
     def run(home, *flags):
         settings = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {

@@ -24,6 +24,7 @@ def padded(bandit):
     st.sampled_from([0.01, 0.1, 1.0]),
     st.floats(0.01, 3),
 )
+@pytest.mark.slow
 def test_noiseless_leaping_gives_the_step_engines_results(seed, periods, sigma, H):
     means = np.random.default_rng(seed).random((3, LONGEST))
     bandit = padded(
@@ -69,6 +70,7 @@ def test_so_does_leaping_over_laps_longer_than_a_window():
     assert least_p_value(pm.SequentialElimination(1), bandit, 120_000, 150) > 0.005
 
 
+@pytest.mark.slow
 def test_the_comparison_catches_a_wrong_variance(monkeypatch):
     right = Course.slot_noise
     monkeypatch.setattr(

@@ -79,6 +79,7 @@ def test_a_batch_plays_each_instance_as_it_would_be_played_alone(policy, horizon
         )
 
 
+@pytest.mark.slow
 def test_sums_stay_accurate_at_a_horizon_of_ten_to_the_eight():
     bandit, horizon = pm.PeriodicBandit.from_means([[0.1, 0.3], [0.4]], 0.0), 10**8
 
@@ -159,6 +160,7 @@ for policy in (pm.UCB(), pm.SequentialElimination(6)):
 """
 
 
+@pytest.mark.slow
 def test_two_devices_and_64_bit_mode_agree_with_one_device_and_import_is_inert():
     def lines(**settings):
         environment = os.environ | {"JAX_PLATFORMS": "cpu"} | settings

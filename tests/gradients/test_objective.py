@@ -7,6 +7,7 @@ from jax.scipy.stats import norm
 import pmab_jax as pm
 from tests.policies.test_conformance import Greedy
 
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(9)
 BANDIT = pm.PeriodicBandit.from_means([[0.7, 0.3], [0.5, 0.2, 0.55]], 0.3)
 

@@ -1,5 +1,7 @@
 """Gradients in natural scales, against finite differences and closed forms."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from pmab_jax.core.pytree import domains
 from pmab_jax.policies.catalogue import POLICIES
 from tests.own import Leaning, Rising
 
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(9)
 BANDIT = pm.PeriodicBandit.from_means([[0.7, 0.3], [0.5, 0.2, 0.55]], 0.3)
 PAIR = pm.PeriodicBandit.from_means([[0.5], [0.4]], 0.1)
@@ -94,9 +97,12 @@ def finite_step(name, value):
 # Regret is a staircase in a count, or in what sets a quota, so two widths may well disagree.
 @pytest.mark.filterwarnings("ignore:The gradient in (delta|pulls) is biased")
 @pytest.mark.parametrize(("policy", "values"), CASES, ids=[type(p).__name__ for p, _ in CASES])
-@pytest.mark.slow
 def test_every_parameter_agrees_with_finite_differences(policy, values):
     horizon, runs, clear = (1500, 512, 0) if isinstance(policy, pm.QuotaPolicy) else (240, 2048, 0)
+    if isinstance(policy, pm.KLUCB | pm.HarmonicThompson):  # whose steps are dear
+        runs = 768
+    if isinstance(policy, pm.MonitoredUCB):  # its turns, every 1 / gamma steps, beat with a season
+        warnings.filterwarnings("ignore", "The gradient in gamma is biased")
     for name, value in ((name, value) for name, some in values.items() for value in some):
         step = finite_step(name, value)
         ends = pm.sweep(

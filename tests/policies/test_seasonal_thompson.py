@@ -60,6 +60,13 @@ def test_learns_a_season_from_rare_clicks(policy):
     assert result.regret.mean() < 80 and (result.periods[:, 0] % 2 == 0).mean() > 0.8
 
 
+@pytest.mark.parametrize("policy", [pm.SeasonalThompson(4), pm.HarmonicThompson(2)])
+def test_no_arm_is_given_up_for_a_few_pulls_without_a_click(policy):
+    bandit = pm.PeriodicBandit.from_means([[0.1, 0.025], [0.05]], 0.22, "bernoulli")
+    # Giving up the second arm would cost 100, and the first 200.
+    assert pm.simulate(KEY, bandit, policy, 8000, 32).regret.max() < 90
+
+
 def test_gives_up_poor_arms_sooner_when_none_has_a_season():
     bandit = pm.families.uniform_phases(KEY, (1,) * 5, 0.3, instances=128)
     assert regret(bandit, pm.SeasonalThompson()) < 2 * regret(bandit, pm.Thompson(0.5, 0.3))

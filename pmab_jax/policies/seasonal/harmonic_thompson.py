@@ -31,7 +31,7 @@ from pmab_jax.policies.seasonal.waves import TURN, Waves, told_waves
 
 MOST_SEASONS, LONGEST_SEASON = 32, 1e7
 OPTIMISM, JITTER = 0.6, 0.2  # standard deviations
-NEGLECT, RETRY, UNKNOWN_SEASON = 0.5, 0.2, 5.0
+NEGLECT, LUCK, RETRY, UNKNOWN_SEASON = 0.5, 3.0, 0.2, 5.0
 SEARCH_PULLS = 60.0  # about what it takes to find a clear wave
 
 
@@ -148,6 +148,8 @@ def _doubt_of_the_model(state: HarmonicState, t: Step, mean: PerArm, variance: P
 
     # It may have changed while it was left alone, or had bad luck, most of all with clicks.
     idle = floats(jnp.maximum(t - state.filters.last, 0)) / epoch
+    # Where most rewards tie, one more pull says little, so it does not end that doubt.
+    idle = jnp.maximum(idle, LUCK * (1 - 2 * scale.variety))
     neglect = NEGLECT * jnp.log(epoch) * idle * (1 + (1 / scale.variety - 1) / pulls) / pulls
     # Its season may be as large as its distance from the leader, if it was seen only at night.
     gap = jnp.where(scale.pulls > 0, mean, -jnp.inf).max() - mean
