@@ -21,9 +21,9 @@ from pmab_jax.sweeps.table_seasons import calendar_seasons
 ROWS, STARTS = 12_000, range(0, 24, 3)
 TIDES = (12.4206, 12, 23.9345, 25.8193)
 TOLD, LEARNING, BLIND = "HarmonicThompson, told", "HarmonicThompson", "Thompson"
-# Four settings for each rival, of which the best is picked on other data than is reported.
+# Settings for each rival, of which the best is picked on other data than is reported.
 SETTINGS: dict[type, list[dict[str, float]]] = {
-    pm.PeriodicExp4: [{"gamma": x} for x in (0.03, 0.15, 0.6, 2.5)],
+    pm.PeriodicExp4: [{"gamma": x} for x in (0.03, 0.15, 0.6, 2.5, 10.0, 40.0)],
     pm.RamanujanUCB: [
         {"exploration": x, "ridge": ridge} for x in (0.5, 2.0) for ridge in (1e-4, 1e-2)
     ],
