@@ -30,7 +30,7 @@ STEPPED = {
     "UCB": (pm.UCB(), 2.5),
     "PhaseUCB": (pm.PhaseUCB(SHORT_PERIODS), 11),
     "KLUCB": (pm.KLUCB(), 23.5),
-    "SeasonalThompson": (pm.SeasonalThompson(), 16),
+    "SeasonalThompson": (pm.SeasonalThompson(), 20),
 }
 MOST_IN_A_TURN = 36
 
