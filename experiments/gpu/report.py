@@ -22,7 +22,8 @@ RUNS = 256
 
 
 def jobs() -> Iterator[tuple[str, pm.Policy, str]]:
-    told: dict[str, Any] = {"periods": SHORT_PERIODS, "period": 60}
+    told: dict[str, Any] = {"periods": SHORT_PERIODS, "period": 60, "seasons": (6,)}
+    told |= {"max_period": 6, "window": 100}
     for name, cls in POLICIES.items():
         policy = cls(
             **{k: v for k, v in told.items() if k in field_names(cls) and cls is not pm.TwoStage}
