@@ -25,8 +25,10 @@ test-slow: $(VENV)/.test
 	$(BIN)/$(PYTEST) -m slow
 	XLA_FLAGS= $(BIN)/pytest -n 2 -m as_shipped
 
+# The oldest jaxtyping starts its check of shapes too late, so the usual options are replaced.
 test-oldest: $(OLDEST)/.test
-	$(OLDEST)/bin/$(PYTEST) -W ignore::DeprecationWarning @tests/short-selection.txt
+	$(OLDEST)/bin/$(PYTEST) -o addopts=--import-mode=importlib -W ignore::DeprecationWarning \
+		@tests/short-selection.txt
 
 test-newest: $(NEWEST)/.test
 	$(NEWEST)/bin/$(PYTEST) @tests/short-selection.txt

@@ -12,7 +12,7 @@ from pmab_jax.core.types import Json
 from pmab_jax.policies import catalogue
 from pmab_jax.policies.base import Policy
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
-from pmab_jax.policies.version_one import old_arguments
+from pmab_jax.policies.version_one import old_arguments, spelt_like
 
 FORMAT = "pmab-jax agent"
 FORMAT_VERSION = 2
@@ -49,7 +49,10 @@ def saved_policy(path: Path, header: Json, policy: Policy | None) -> Policy:
         return catalogue.build_policy(name, arguments)
     if catalogue.policy_name(policy) != name:
         raise ValueError(f"{path} was saved with the policy {name}: pass that policy.")
-    given = old_arguments(policy) if header["version"] == 1 else _arguments(policy, arguments)
+    if header["version"] == 1:
+        given = spelt_like(arguments, old_arguments(policy))
+    else:
+        given = _arguments(policy, arguments)
     for field in given | arguments:
         then, now = (json.dumps(x.get(field, "the default")) for x in (arguments, given))
         if then != now:

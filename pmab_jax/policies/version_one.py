@@ -5,12 +5,15 @@ It named a function and cut a long array short, so equal descriptions prove less
 
 import dataclasses
 import json
+import re
 
 import numpy as np
 
 from pmab_jax.core.types import Data, Json
 from pmab_jax.policies.base import Policy
 from pmab_jax.policies.catalogue import policy_name
+
+_SHAPE = re.compile(r",\s+shape=\([\d, ]+\)")
 
 
 def old_arguments(policy: Policy) -> dict[str, Json]:
@@ -19,6 +22,22 @@ def old_arguments(policy: Policy) -> dict[str, Json]:
 
 def as_stored(description: Data) -> Json:
     return json.loads(json.dumps(description, default=repr))
+
+
+def spelt_like(stored: Json, given: Json) -> Json:
+    """`given`, with the stored text of each array that only another NumPy printed otherwise.
+
+    From 2.2 on, NumPy adds the shape to an array that it cuts short.
+    """
+    if isinstance(stored, dict) and isinstance(given, dict):
+        return {name: spelt_like(stored.get(name), item) for name, item in given.items()}
+    if isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+        return list(map(spelt_like, stored, given))
+    if isinstance(stored, str) and isinstance(given, str):
+        (old, old_shapes), (new, new_shapes) = (_SHAPE.subn("", x) for x in (stored, given))
+        if bool(old_shapes) != bool(new_shapes) and old.split() == new.split():
+            return stored
+    return given
 
 
 def old_value(value: Data) -> Data:

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from scipy.stats import norm
 
 import pmab_jax as pm
@@ -79,7 +80,11 @@ def test_late_and_shuffled_rewards_teach_what_prompt_ones_do(policy):
 
 @pytest.mark.parametrize(
     "start",
-    [datetime(2031, 1, 1, tzinfo=BERLIN), pd.Timestamp("2031-01-01", tz="dateutil/Europe/Berlin")],
+    [
+        datetime(2031, 1, 1, tzinfo=BERLIN),
+        datetime(2031, 1, 1, tzinfo=tz.gettz("Europe/Berlin")),
+        pd.Timestamp("2031-01-01", tz="Europe/Berlin"),
+    ],
 )
 def test_phases_follow_the_local_clock_across_daylight_saving(start, tmp_path):
     agent = daily(start=start, step=HOUR)

@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import pmab_jax as pm
+from pmab_jax.policies.version_one import spelt_like
 from pmab_jax.sweeps import executors
 from tests.released import own
 from tests.sweeps import small
@@ -242,6 +243,15 @@ def test_version_1_could_not_tell_long_arrays_apart_so_its_rows_are_checked(tmp_
     assert (run(own.weights(600)).regret == pm.open_sweep(folder).regret).all()
     with pytest.raises(ValueError, match="different sweep"):
         run(with_the_middle_swapped())
+
+
+def test_version_1_is_recognised_however_numpy_printed_a_long_array():
+    old, new, other = (
+        {"w": [f"array([1., ..., 2.],{shape} dtype=float32)"]}
+        for shape in ("", "\n shape=(2000,),", " shape=(3000,),")
+    )
+    assert spelt_like(old, new) == old and spelt_like(new, old) == new
+    assert spelt_like(new, other) == other
 
 
 def test_saving_keeps_a_link_and_a_files_privacy(tmp_path):

@@ -16,7 +16,7 @@ from pmab_jax.core.types import Data, Json
 from pmab_jax.policies.base import Policy
 from pmab_jax.policies.baselines.uniform import Uniform
 from pmab_jax.policies.catalogue import POLICIES, build_policy, policy_name
-from pmab_jax.policies.version_one import as_stored, old_arguments, old_value
+from pmab_jax.policies.version_one import as_stored, old_arguments, old_value, spelt_like
 from pmab_jax.sweeps.description import describe
 from pmab_jax.sweeps.grid import Grid, expand
 from pmab_jax.sweeps.points import Planner
@@ -49,7 +49,8 @@ def upgraded(
     for.
     """
     old_grid = grid.map(old_description)
-    check_same(folder, stored, old_description(settings) | {"grid": old_grid.values}, grows=True)
+    described = old_description(settings) | {"grid": old_grid.values}
+    check_same(folder, stored, spelt_like(stored, described), grows=True)
     renamed = dict(zip(map(digest, _all_values(old_grid)), _all_values(asked.grid), strict=True))
     plain = read_alone(stored)
     current = plain.grid.map(lambda description: renamed.get(digest(description), description))
