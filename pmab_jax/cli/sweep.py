@@ -60,4 +60,5 @@ def _connect(address: str) -> Executor:
         from dask.distributed import Client
     except ImportError:
         raise ValueError('--scheduler needs Dask: pip install ".[dask]" in the clone.') from None
-    return Client(address)
+    # xarray would ask a default client's scheduler for a lock on the results, and fail.
+    return Client(address, set_as_default=False)
