@@ -65,8 +65,8 @@ CASES = [
         pm.MonitoredUCB(10, 0.05, 2.0),
         {
             "gamma": [0.05, 0.9],
-            "threshold": [2.0],
-            "exploration": WIDTH,
+            "threshold": [1.0, 2.0],
+            "exploration": [0.2, *WIDTH],
             "low": [0.0],
             "high": [1.0],
         },
@@ -103,6 +103,7 @@ def test_every_parameter_agrees_with_finite_differences(policy, values):
         runs = 768
     if isinstance(policy, pm.MonitoredUCB):  # its turns, every 1 / gamma steps, beat with a season
         warnings.filterwarnings("ignore", "The gradient in gamma is biased")
+        runs = 8192  # its slopes are faint
     for name, value in ((name, value) for name, some in values.items() for value in some):
         step = finite_step(name, value)
         ends = pm.sweep(
