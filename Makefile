@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NEWEST := $(VENV)-newest
 OLDEST := $(VENV)-oldest
-PYTEST := pytest -n 2 --dist worksteal
+PYTEST := pytest -n 2 --dist loadfile
 # Compiling every installed module takes minutes, so Python is left to compile those that it loads.
 INSTALL := -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
