@@ -99,8 +99,6 @@ def finite_step(name, value):
 @pytest.mark.parametrize(("policy", "values"), CASES, ids=[type(p).__name__ for p, _ in CASES])
 def test_every_parameter_agrees_with_finite_differences(policy, values):
     horizon, runs, clear = (1500, 512, 0) if isinstance(policy, pm.QuotaPolicy) else (240, 2048, 0)
-    if isinstance(policy, pm.KLUCB | pm.HarmonicThompson):  # whose steps are dear
-        runs = 768
     if isinstance(policy, pm.MonitoredUCB):  # its turns, every 1 / gamma steps, beat with a season
         warnings.filterwarnings("ignore", "The gradient in gamma is biased")
         runs = 8192  # its slopes are faint
