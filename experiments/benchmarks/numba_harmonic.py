@@ -13,8 +13,8 @@ FILTERS = 4  # two that are steady and then two that drift; a weak season and th
 
 @compiled
 def age_terms(age: int, kept: np.ndarray, gained: np.ndarray) -> None:
-    kept[1], kept[2] = math.exp(-age / 60), math.exp(-age / 3000)
-    gained[1], gained[2], gained[3:] = 1 - kept[1] ** 2, 1 - kept[2] ** 2, min(age / 1000, 4)
+    kept[1], kept[2] = math.exp(-age / 30), math.exp(-age / 10_000)
+    gained[1], gained[2], gained[3:] = 1 - kept[1] ** 2, 1 - kept[2] ** 2, min(3e-4 * age, 4)
 
 
 @compiled
@@ -59,7 +59,7 @@ def harmonic_run(
     )
     x, kept, gained, lever = np.ones(size), np.ones(size), np.zeros(size), np.zeros(size)
     weights, doubts, regret, unit = np.zeros(FILTERS), np.zeros(FILTERS), 0.0, 1.0
-    centres, variances = np.zeros(arms), np.zeros(arms)
+    centres, variances, drifting = np.zeros(arms), np.zeros(arms), np.zeros(arms)
     for t in range(horizon):
         for j in range(waves):
             angle = 2 * math.pi * (frequencies[j] * t % 1)
@@ -77,12 +77,18 @@ def harmonic_run(
                 centre += mean[k, i] * x[i] * kept[i]
                 variance += x[i] * (lever[i] * kept[i] + growth[k, i] * gained[i] * x[i])
             centres[k], variances[k] = centre, variance
-        leading = centres.max()
+        leading, drift = centres.max(), 0.0
+        for k in range(arms):
+            drift += drifting[k] * pulls[k] / max(t, 1)
         for k in range(arms if t >= arms else 0):
-            unseen = (leading - centres[k]) ** 2 / unit * 0.2 * (t + 1) / arms / pulls[k] ** 3
-            neglect = 0.5 * math.log(t + 1) * (t - last[k]) / (t + 1) / pulls[k]
+            unseen = (leading - centres[k]) ** 2 / unit * 1.5 * (t + 1) / arms / pulls[k] ** 3
+            comeback = 400 * (pulls[k] / t * (leading - centres[k])) ** 2 / unit
+            neglect = math.log(t + 1) * (3 / pulls[k] + drift) + drift * comeback
+            neglect *= (t - last[k]) / (t + 1)
             reach = math.sqrt((variances[k] * (1 + unseen) + neglect) * unit)
-            draw = centres[k] + (0.6 + 0.2 * random.standard_normal()) * reach
+            draw = (
+                centres[k] + (0.42 + (0.2 - 0.1 * drifting[k]) * random.standard_normal()) * reach
+            )
             if draw > top:
                 arm, top = k, draw
         paid = means[arm, phase(t, periods[arm])]
@@ -112,30 +118,32 @@ def harmonic_run(
                     lever[j] += table[i, j] * term
             for i in range(size):
                 doubt, error = doubt + lever[i] * x[i], error - own[i] * x[i]
-            variance = (doubt + 0.15) * (misfit[arm, f] + 2 * unit) / (fitted[arm] + 2)
-            trust = 31 / (30 + error**2 / variance)
-            gain = 1 / (doubt + 0.15 / min(trust, 1))
+            variance = (doubt + 0.3) * (misfit[arm, f] + 2 * unit) / (fitted[arm] + 2)
+            fit = 31 / (30 + error**2 / variance)
+            trust = max(fit, (1 - kept[1]) ** 2)
+            gain = 1 / (doubt + 0.3 / min(trust, 1))
             for i in range(size):
                 step = lever[i] * gain
                 own[i] += step * error
                 for j in range(size):
                     table[i, j] -= step * lever[j]
             if not is_new:
-                density = (31 * math.log(trust) - math.log(variance)) / 2
+                density = (31 * math.log(fit) - math.log(variance)) / 2
                 evidence[arm, f] = 0.9995 * evidence[arm, f] + density
-                misfit[arm, f] = 0.9995 * misfit[arm, f] + trust * error**2 / (doubt + 0.15)
+                misfit[arm, f] = 0.9995 * misfit[arm, f] + trust * error**2 / (doubt + 0.3)
         fitted[arm] = 0.9995 * fitted[arm] + (not is_new)
 
-        share = 60 / (60 + fitted.sum() - fitted[arm])
+        share = 400 / (400 + fitted.sum() - fitted[arm])
         for f in range(FILTERS):
             weights[f] = 0.6 * (evidence[arm, f] * (1 - share) + evidence[:, f].sum() * share)
         top = weights.max()
         for f in range(FILTERS):
             weights[f] = math.exp(max(weights[f] - top, -80.0))
         weights /= weights.sum()
+        drifting[arm] = weights[2] + weights[3]
         for f in range(FILTERS):
             doubts[f] = weights[f] * (misfit[arm, f] / unit + 2) / (fitted[arm] + 2)
-        doubts[1] += 0.4 + math.log1p((t + 1) / 100) * (doubts[0] + doubts[1])
+        doubts[1] += 0.5 + 1.5 * math.log1p((t + 1) / 100) * (doubts[0] + doubts[1])
         mean[arm], spread[arm], growth[arm] = 0, 0, 0
         for f in range(FILTERS):
             weight = doubts[f]
@@ -157,7 +165,7 @@ def harmonic_thompson(
 ) -> np.ndarray:
     frequencies, shares = np.array(list(told_frequencies(seasons).items())).T.copy()
     prior = np.array(
-        [[10, d, d, *s * shares, *s * shares] for d in (0, 1) for s in (0.12, 1.5)], float
+        [[10, d, d, *s * shares, *s * shares] for d in (0, 0.4) for s in (0.12, 3.5)], float
     )
     return on_all_cores(
         lambda random: harmonic_run(means, periods, sigma, horizon, frequencies, prior, random),

@@ -63,7 +63,7 @@ def seasonal_run(
             flat_arms += (max(lead, 0) / (1 - at_first)) ** 2
             seasonal_arms += (min(lead, 0) / at_first) ** 2
         odds = (1 + (flat_arms / 0.3) ** 2) / (1 + seasonal_arms / 0.1)
-        width = 0.57 + 0.3 * (1 - variety)
+        luck = 0.4 * (1 - 2 * variety) * math.log(t + 1) if variety < 0.5 else 0.0
         for k in range(arms):
             extra = cumulative[k, 0] * (odds - 1)
             mark, i = random.random() * (cumulative[k, -1] + extra) - extra, 0
@@ -73,7 +73,10 @@ def seasonal_run(
             variance = priors[k, SEASON] if i else max(priors[k, FLAT], priors[k, SEASON])
             doubt, z = variance / (counts[k, i, p] * variance + noise), random.standard_normal()
             lead = counts[k, i, p] * doubt * (averages[k, i, p] - level)
-            draws[k] = level + lead + width * math.sqrt(doubt * noise) * z * (1 + 0.03 * z * z)
+            reach = z * (1 + 0.03 * z * z)
+            if luck:
+                reach += luck / math.sqrt(1 + moments[k, FREEDOM] * variety / 10)
+            draws[k] = level + lead + 0.57 * math.sqrt(doubt * noise) * reach
             if level + lead > top:
                 top, swing, leader = level + lead, lead, i
         for k in range(arms):
@@ -96,6 +99,7 @@ def seasonal_run(
             p, variance = phase(t, i + 1), season if i else max(flat, season)
             doubt = variance / (counts[arm, i, p] * variance + noise)
             error = y - level - counts[arm, i, p] * doubt * (averages[arm, i, p] - level)
+            doubt *= variety**4
             surprise = min(error**2 / (tails * noise * (1 + doubt)), 30.0)
             if flat > 0:
                 evidence[arm, i] -= (math.log(1 + doubt) + (tails + 1) * math.log1p(surprise)) / 2

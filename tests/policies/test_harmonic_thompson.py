@@ -57,7 +57,7 @@ def test_follows_a_switch_and_finds_an_arm_first_seen_at_night(policy):
     switching = np.where(T < 1000, [1, 0.5, 0], [0.4, 1, 0])
     assert regrets(policy, switching, switching + 0.1 * NOISE).max() < 100
     night = np.c_[np.maximum(-9 * np.sin(2 * np.pi * T / 11.36), 0), 2 + 0 * T, 1 + 0 * T]
-    assert regrets(policy, night, night + 0.05 * NOISE).max() < 1500  # never finding it costs 5,800
+    assert regrets(policy, night, night + 0.05 * NOISE).max() < 600  # never finding it costs 5,800
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e12, -3e13), (1e-9, 1e-8)])
@@ -67,14 +67,15 @@ def test_shifting_and_scaling_change_nothing(scale, shift):
 
 
 def test_skipping_keeps_the_phase_and_raises_the_doubt():
-    agent = pm.Agent(pm.HarmonicThompson(7.5), 2, 10**9)
+    agent, drift = pm.Agent(pm.HarmonicThompson(7.5), 2, 10**9), 0.1 * np.sin(T[:, 0] / 40)
     for t in range(600):
-        agent.update(np.cos(2 * np.pi * t / 7.5 + np.pi * agent.select()) + 0.05 * NOISE[t, 0])
+        wave = np.cos(2 * np.pi * t / 7.5 + np.pi * agent.select())
+        agent.update(wave + drift[t] + 0.01 * NOISE[t, 0])
     before = agent.beliefs()
     agent.skip(15 * 10**6)
     after = agent.beliefs()
-    assert after.mean[0] == pytest.approx(1, abs=0.1) and agent.select() == 0
-    assert (after.doubt >= before.doubt).all()
+    assert after.mean == pytest.approx([1, -1], abs=0.2)
+    assert (after.doubt > 1.2 * before.doubt).all()
 
 
 def test_a_long_run_stays_sound_when_its_waves_cannot_be_told_apart():
@@ -116,7 +117,19 @@ def test_bad_seasons(seasons):
         pm.HarmonicThompson(seasons)
 
 
-def test_beats_the_best_sidewalk_of_the_fremont_bridge(real_data):
-    table = pm.read_table(real_data / "fremont_bridge.csv").rewards[:12_000]
-    bandit, policy = pm.ReplayBandit.from_array(table), pm.HarmonicThompson((24, 168))
-    assert pm.simulate(KEY, bandit, policy, 12_000, 4).reward.min() > table.sum(axis=0).max()
+def test_returns_to_a_former_leader_after_all_arms_have_grown():
+    growth = 1 + 30 / (1 + np.exp((1000 - T) / 60))
+    # The best arm is out of order for a spell, just before the growth.
+    means = growth * np.where((T > 600) & (T < 800), [0.2, 0.8, 0.5], [1, 0.8, 0.5])
+    lost = regrets(TOLD, means, means * (1 + 0.1 * NOISE))
+    assert lost.mean() < 5000 and lost.max() < 8000  # never returning costs 12,400
+
+
+def test_no_starting_hour_locks_it_in_on_the_fremont_bridge(real_data):
+    table = np.asarray(pm.read_table(real_data / "fremont_bridge.csv").rewards)
+    policy = pm.HarmonicThompson((24, 168))
+    for start in range(0, 24, 3):
+        rows = table[start : start + 12_000]
+        earned = pm.simulate(KEY, pm.ReplayBandit.from_array(rows, 50.0), policy, 12_000, 2).reward
+        uniform = rows.mean(axis=1).sum()
+        assert (earned.min() - uniform) / (rows.max(axis=1).sum() - uniform) > 0.55

@@ -14,11 +14,14 @@ KEY, PERIODS = jax.random.key(3), (2, 3, 4, 5, 6)
     [
         ({}, 2.5, "gaussian"),
         ({}, 0.9, "bernoulli"),
+        ({}, 0.9, "clicks"),
         ({"sigma": 0.25, "half_life": 60.0}, 2.5, "gaussian"),
     ],
 )
 def test_agrees_with_the_literal_version(options, peak, noise):
     cycles = [[0.7, 0.3], [0.4, 0.5, 0.6, 0.2, peak], [0.55]]
+    if noise == "clicks":
+        cycles, noise = [np.array(cycle) / 5 for cycle in cycles], "bernoulli"
     bandit = pm.PeriodicBandit.from_means(cycles, 0.2, noise)
     result = pm.simulate(KEY, bandit, pm.SeasonalThompson(7, **options), 300, record=True)
     draws = (policy_uniforms(KEY, 300, 3, tag=tag) for tag in (1, 0))
@@ -60,12 +63,7 @@ def test_learns_a_season_from_rare_clicks(policy):
     assert result.regret.mean() < 80 and (result.periods[:, 0] % 2 == 0).mean() > 0.8
 
 
-SLOW_TO_RECOVER = pytest.mark.xfail(reason="a known limit: see docs/seasonal-thompson.md, Clicks")
-
-
-@pytest.mark.parametrize(
-    "policy", [pytest.param(pm.SeasonalThompson(4), marks=SLOW_TO_RECOVER), pm.HarmonicThompson(2)]
-)
+@pytest.mark.parametrize("policy", [pm.SeasonalThompson(4), pm.HarmonicThompson(2)])
 def test_no_arm_is_given_up_for_a_few_pulls_without_a_click(policy):
     bandit = pm.PeriodicBandit.from_means([[0.1, 0.025], [0.05]], 0.22, "bernoulli")
     # Giving up the second arm would cost 100, and the first 200.

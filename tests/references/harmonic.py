@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, softmax
 
-KINDS = list(itertools.product((0, 1), (0.12, 1.5)))  # drift, season
+KINDS = list(itertools.product((0, 1), (0.12, 3.5)))  # drift, season
 
 
 def unit_and_variety(by_arm):
@@ -21,7 +21,7 @@ def unit_and_variety(by_arm):
 class Filter:
     def __init__(self, waves, drift, season):
         self.frequencies, shares = np.reshape(waves, (-1, 2)).T
-        self.prior = np.r_[10, drift, drift, season * shares, season * shares]
+        self.prior = np.r_[10, 0.4 * drift, 0.4 * drift, season * shares, season * shares]
         self.mean, self.covariance, self.drift = 0 * self.prior, np.diag(self.prior), drift
         self.evidence = self.squares = self.pulls = 0.0
         self.last = None
@@ -32,8 +32,8 @@ class Filter:
 
     def aged(self, t):
         age, waves = t - self.last, 2 * len(self.frequencies)
-        fading = np.r_[1, np.exp(-age / 60), np.exp(-age / 3000), np.ones(waves)]
-        gained = 1 - fading**2 + np.r_[0, 0, 0, np.full(waves, min(age / 1000, 4))]
+        fading = np.r_[1, np.exp(-age / 30), np.exp(-age / 10_000), np.ones(waves)]
+        gained = 1 - fading**2 + np.r_[0, 0, 0, np.full(waves, min(0.0003 * age, 4))]
         move = np.diag(fading)
         added = np.diag(self.drift * self.prior * gained)
         return move @ self.mean, move @ self.covariance @ move + added
@@ -47,15 +47,16 @@ class Filter:
             self.last, self.mean[0] = t, reward
         (mean, covariance), x, tails = self.aged(t), self.terms(t), 30 / variety**2
         doubt, error = x @ covariance @ x, reward - x @ mean
-        spread = np.sqrt((doubt + 0.15) * self.own_unit(unit, variety))
+        spread = np.sqrt((doubt + 0.3) * self.own_unit(unit, variety))
         trust = (tails + 1) / (tails + (error / spread) ** 2)
-        gain = covariance @ x / (doubt + 0.15 / min(trust, 1))
+        trust = max(trust, (1 - np.exp((self.last - t) / 30)) ** 2)
+        gain = covariance @ x / (doubt + 0.3 / min(trust, 1))
         self.mean, self.last = mean + gain * error, t
         self.covariance = covariance - np.outer(gain, x @ covariance)
         if not is_new:
             kept = 1 - variety / 2000
             self.evidence = kept * self.evidence + stats.t.logpdf(error, tails, scale=spread)
-            self.squares = kept * self.squares + trust * error**2 / (doubt + 0.15)
+            self.squares = kept * self.squares + trust * error**2 / (doubt + 0.3)
             self.pulls = kept * self.pulls + 1
 
 
@@ -144,10 +145,10 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
     def blend(k):
         others = [bank for bank in banks if bank is not banks[k]]
         theirs = sum(np.array([f.evidence for f in bank]) for bank in others)
-        theirs = theirs * 60 / (60 + sum(bank[0].pulls for bank in others))
+        theirs = theirs * 400 / (400 + sum(bank[0].pulls for bank in others))
         weights = softmax(0.6 * (np.array([f.evidence for f in banks[k]]) + theirs))
         doubts = weights * [f.own_unit(unit, variety) / unit for f in banks[k]]
-        doubts[1] += 0.4 + np.log1p(len(history) / 100) * doubts[:2].sum()
+        doubts[1] += 0.5 + 1.5 * np.log1p(len(history) / 100) * doubts[:2].sum()
         return weights, doubts
 
     def centre(k, t):
@@ -157,12 +158,16 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
         x, n = banks[k][0].terms(t), len(by_arm[k])
         variance = blends[k][1] @ [x @ f.aged(t)[1] @ x for f in banks[k]]
         gap = max(centre(j, t) for j in range(arms) if by_arm[j]) - centre(k, t)
-        variance += (variance + 5 * unexplained[k]) * gap**2 / unit * 0.2 * (t + 1) / arms / n**3
-        idle = max((t - banks[k][0].last) / (t + 1), 3 * (1 - 2 * variety))
-        variance += 0.5 * np.log(t + 1) * idle * (1 + (1 / variety - 1) / n) / n
+        variance += (variance + 5 * unexplained[k]) * gap**2 / unit * 1.5 * (t + 1) / arms / n**3
+        idle, counts = (t - banks[k][0].last) / (t + 1), [max(len(x), 1) for x in by_arm]
+        luck = max(idle, 1 - 2 * variety)
+        variance += 3 * np.log(t + 1) * luck * (1 + (1 / variety - 1) / n) / n
+        drifting = np.average([x[0][2:].sum() if x else 0 for x in blends], weights=counts)
+        variance += drifting * idle * (np.log(t + 1) + 400 * (n / sum(counts) * gap) ** 2 / unit)
         own = np.var(by_arm[k]) / unit + 1 / n
-        variance += unexplained[k] * own * variety / (1 + (n * variety / 60) ** 4)
-        return centre(k, t) + (0.6 + 0.2 * normals[t, k]) * np.sqrt(variance * unit)
+        variance += 3 * unexplained[k] * own * variety / (1 + (n * variety / 60) ** 4)
+        jitter = 0.2 - 0.1 * blends[k][0][2:].sum()
+        return centre(k, t) + (0.42 + jitter * normals[t, k]) * np.sqrt(variance * unit)
 
     for t, k in enumerate(pulls):
         choices.append(np.argmax([index(j, t) if by_arm[j] else np.inf for j in range(arms)]))

@@ -37,7 +37,8 @@ def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, ha
         drawn = [periods[np.searchsorted(chances[k], period_draws[t, k])] for k in range(arms)]
         mean, spread = np.array([posterior(k, drawn[k], t) for k in range(arms)]).T
         z, leader = ndtri(mean_draws[t]), np.argmax(mean)
-        draws = mean + (0.57 + 0.3 * (1 - variety)) * np.sqrt(spread) * (z + 0.03 * z**3)
+        luck = 0.4 * max(1 - 2 * variety, 0) * np.log(t + 1) / np.sqrt(1 + freedom * variety / 10)
+        draws = mean + 0.57 * np.sqrt(spread) * (z + 0.03 * z**3 + luck)
         for k in range(arms):
             is_peak = mean[leader] - level[leader] > 1.25 * np.sqrt(season[k])
             tries, paid = cell(k, drawn[leader], t)
@@ -52,7 +53,7 @@ def seasonal_thompson(rewards, period_draws, mean_draws, longest, sigma=None, ha
 
         if variance > 0:
             mean, spread = np.array([posterior(k, p, t) for p in periods]).T
-            scale = np.sqrt(spread + noise[k])
+            scale = np.sqrt(spread * variety**4 + noise[k])
             z = np.minimum(np.abs(y - mean) / scale, np.sqrt(tails * 30))
             evidence[k] += stats.t.logpdf(z, tails) - np.log(scale)
         chances = softmax(log_prior + 1.15 * evidence[k])

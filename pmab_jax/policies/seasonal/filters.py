@@ -17,16 +17,16 @@ from pmab_jax.policies.seasonal.reward_scale import Scale
 from pmab_jax.policies.seasonal.waves import Waves, cosine
 
 DRIFTS = np.array([0, 0, 1, 1], np.float32)
-SEASONS = np.array([0.12, 1.5, 0.12, 1.5], np.float32)
+SEASONS = np.array([0.12, 3.5, 0.12, 3.5], np.float32)
 STEADY_AND_STRONG = np.array([0, 1, 0, 0], np.float32)
-NOISE, LEVEL = 0.15, 10.0
-FADING = (1 / 60, 1 / 3000)  # of the two drifts, a step
-WANDERING = 1e-3  # the share of its prior variance that a drifting arm's wave gains in a step
+NOISE, LEVEL, DRIFT = 0.3, 10.0, 0.4
+FADING = (1 / 30, 1 / 10_000)  # of the two drifts, a step
+WANDERING = 3e-4  # the share of its prior variance that a drifting arm's wave gains in a step
 TAILS = 30.0  # degrees of freedom of a surprise
 SCALE_PULLS = 2.0  # that the shared unit counts for, beside a filter's own errors
 MEMORY = 2000.0  # pulls over which evidence fades
-TEMPERING, SHARED_PULLS = 0.6, 60.0  # the other arms' evidence counts as at most this many pulls
-CAUTION, CAUTION_GROWTH, CAUTION_PULLS = 0.4, 1.0, 100.0
+TEMPERING, SHARED_PULLS = 0.6, 400.0  # the other arms' evidence counts as at most this many pulls
+CAUTION, CAUTION_GROWTH, CAUTION_PULLS = 0.5, 1.5, 100.0
 # Rounding would in time make a covariance indefinite, so its diagonal is raised by a little more
 # than that error. What is never observed is then kept from growing past a multiple of its prior.
 ROUNDING, CEILING = 2.0**-22, 4.0
@@ -48,6 +48,7 @@ class Forecast(NamedTuple):
     mean: Float[Array, " D"]
     covariance: Float[Array, "D D"]
     prior: Float[Array, " D"]  # of what changes between pulls
+    drifting: Float[Array, ""]  # the chance that the arm drifts
 
 
 def start_filters(waves: Waves) -> Filters:
@@ -64,6 +65,7 @@ def learn(filters: Filters, waves: Waves, scale: Scale, t: Step, reward: Reward)
     diagonal = (
         np.arange(covariance.size, dtype=np.int32).reshape(covariance.shape).diagonal(0, 1, 2)
     )
+    was_away = (1 - kept[1]) ** 2
     variances = stored(take(covariance.ravel(), ints(diagonal)))
     added = stored(prior * DRIFTS[:, None] * gained[None] + ROUNDING * variances)
     kept = kept[None] / jnp.sqrt(jnp.maximum(variances / (CEILING * prior + 1e-30), 1))
@@ -74,7 +76,8 @@ def learn(filters: Filters, waves: Waves, scale: Scale, t: Step, reward: Reward)
     variance = (doubt + NOISE) * _own_unit(filters, scale)
     tails = TAILS / scale.variety**2
     surprise = error * error / variance
-    trust = (tails + 1) / (tails + surprise)
+    # After a long absence a surprise is more likely a change than an outlier.
+    trust = jnp.maximum((tails + 1) / (tails + surprise), was_away)
     gain = 1 / (doubt + NOISE / jnp.minimum(trust, 1))
 
     density = -(jnp.log(variance / variance[0]) + (tails + 1) * jnp.log1p(surprise / tails)) / 2
@@ -109,6 +112,7 @@ def blend(
         ordered_sum(weights[:, None] * filters.mean),
         jnp.tensordot(doubts, filters.covariance, 1, precision="highest"),
         ordered_sum((doubts * DRIFTS)[:, None] * _prior(waves)),
+        ordered_sum(weights * DRIFTS),
     )
 
 
@@ -127,7 +131,7 @@ def _own_unit(filters: Filters, scale: Scale) -> Array:
 
 
 def _prior(waves: Waves) -> Float[Array, "F D"]:
-    steady = np.stack([0 * DRIFTS + LEVEL, DRIFTS, DRIFTS, 0 * DRIFTS], axis=1)
+    steady = np.stack([0 * DRIFTS + LEVEL, DRIFT * DRIFTS, DRIFT * DRIFTS, 0 * DRIFTS], axis=1)
     seasonal = SEASONS[:, None] * waves.shares[None]
     return jnp.concatenate([steady, seasonal, seasonal], axis=1)
 

@@ -24,15 +24,14 @@ from pmab_jax.policies.seasonal.filters import (
     predict,
     start_filters,
 )
+from pmab_jax.policies.seasonal.lock_in import against_lock_in
 from pmab_jax.policies.seasonal.pull_memory import Memory
 from pmab_jax.policies.seasonal.reward_scale import Scale
 from pmab_jax.policies.seasonal.wave_search import Findings, find_waves
 from pmab_jax.policies.seasonal.waves import TURN, Waves, told_waves
 
 MOST_SEASONS, LONGEST_SEASON = 32, 1e7
-OPTIMISM, JITTER = 0.6, 0.2  # standard deviations
-NEGLECT, LUCK, RETRY, UNKNOWN_SEASON = 0.5, 3.0, 0.2, 5.0
-SEARCH_PULLS = 60.0  # about what it takes to find a clear wave
+OPTIMISM, JITTER = 0.42, 0.2  # standard deviations
 
 
 class HarmonicState(NamedTuple):
@@ -48,9 +47,10 @@ class HarmonicThompson(Policy):
     """For real data: smooth seasons of any length, nested seasons and drift, at any scale.
 
     Each arm's mean is a level, two drifts and a sum of waves, tracked by Kalman filters. A step
-    pulls the best of mean + exploration * (0.6 + 0.2 z) standard deviations, for a normal draw z.
-    Every arm is tried once first, and ties go to the lowest. It is this project's own policy, with
-    no proven bound; docs/harmonic-thompson.md has the whole model.
+    pulls the best of mean + exploration * (0.42 + 0.2 z) standard deviations, for a normal draw z.
+    The draw counts half where an arm drifts. Every arm is tried once first, and ties go to the
+    lowest. It is this project's own policy, with no proven bound; docs/harmonic-thompson.md has the
+    whole model.
 
     >>> HarmonicThompson(seasons=(7, 365.25)).seasons
     (7.0, 365.25)
@@ -83,8 +83,14 @@ class HarmonicThompson(Policy):
 
     def preferences(self, state: HarmonicState, t: Step, key: Key) -> PerArm:
         mean, variance = self._predict(state, t)
-        scale, variance = state.scale, variance + _doubt_of_the_model(state, t, mean, variance)
-        reach = OPTIMISM + JITTER * to_normal(uniforms(key, len(mean)))
+        scale, idle = state.scale, jnp.maximum(t - state.filters.last, 0)
+        unexplained = floats(0) if state.findings is None else state.findings.unexplained
+        variance += against_lock_in(
+            scale, t, idle, mean, variance, state.forecasts.drifting, unexplained
+        )
+        # A drifting arm's doubt grows by itself, so chance has less to add.
+        jitter = JITTER * (1 - state.forecasts.drifting / 2)
+        reach = OPTIMISM + jitter * to_normal(uniforms(key, len(mean)))
         draws = mean + self.exploration * reach * jnp.sqrt(variance) * jnp.sqrt(scale.unit)
         return jnp.where(scale.pulls > 0, draws, jnp.inf)
 
@@ -138,27 +144,6 @@ class HarmonicThompson(Policy):
         waves = self._waves(state.findings, len(state.scale.pulls))
         each = jax.vmap(predict, (0, 0, None, 0))
         return each(state.forecasts, waves, ints(t), state.filters.last)
-
-
-def _doubt_of_the_model(state: HarmonicState, t: Step, mean: PerArm, variance: PerArm) -> PerArm:
-    """Variance, in units, for what the filters cannot know about an arm that has few pulls."""
-    scale, epoch = state.scale, floats(t) + 1
-    pulls = floats(jnp.maximum(scale.pulls, 1))
-    unexplained = floats(0) if state.findings is None else state.findings.unexplained
-
-    # It may have changed while it was left alone, or had bad luck, most of all with clicks.
-    idle = floats(jnp.maximum(t - state.filters.last, 0)) / epoch
-    # Where most rewards tie, one more pull says little, so it does not end that doubt.
-    idle = jnp.maximum(idle, LUCK * (1 - 2 * scale.variety))
-    neglect = NEGLECT * jnp.log(epoch) * idle * (1 + (1 / scale.variety - 1) / pulls) / pulls
-    # Its season may be as large as its distance from the leader, if it was seen only at night.
-    gap = jnp.where(scale.pulls > 0, mean, -jnp.inf).max() - mean
-    gap = jnp.where(scale.pulls > 0, gap, 0) / jnp.sqrt(scale.unit)
-    unseen = (variance + UNKNOWN_SEASON * unexplained) * gap * gap
-    unseen *= RETRY * epoch / (len(pulls) * pulls**3)
-    # Until it has the pulls to show a wave, all its variance may be one.
-    fading = scale.variety / (1 + (pulls * scale.variety / SEARCH_PULLS) ** 4)
-    return neglect + unseen + unexplained * (scale.variance / scale.unit + 1 / pulls) * fading
 
 
 def _checked_seasons(seasons: Sequence[float]) -> tuple[float, ...]:

@@ -46,7 +46,8 @@ TAILS = 16  # degrees of freedom of the predictive Student distribution
 MOST_SURPRISE = 30.0  # about 22 standard deviations; bounds what one outlier can do
 # Draws are narrower than the posterior near its middle, and about as wide far out.
 DRAW_SCALE, DRAW_TAIL = 0.57, 0.03
-SPARSE_DRAW = 0.3  # is added to that scale as rewards become rare, and so skewed
+# Where most rewards tie, a draw is raised by LUCK ln t, which fades after about this many clicks.
+LUCK, LUCKY_CLICKS = 0.4, 10.0
 PEAK = 1.25  # prior standard deviations above the leading arm's level
 
 
@@ -116,10 +117,12 @@ class SeasonalThompson(Policy):
         count, mean = self._recall(state, in_own_run(state.cells, first_rows + phase_rows), t)
         centre, doubt = phase_posterior(count, mean, drawn == 0, state.priors)
         z = to_normal(uniforms(key, arms))
-        width = DRAW_SCALE + SPARSE_DRAW * (1 - state.ties.variety)
-        reach = width[None] * jnp.sqrt(doubt * state.priors.noise)
+        variety = state.ties.variety[None]
+        luck = LUCK * jnp.maximum(1 - 2 * variety, 0) * jnp.log(floats(t) + 1)
+        luck *= lax.rsqrt(1 + state.moments.freedom * variety / LUCKY_CLICKS)
+        reach = DRAW_SCALE * (z * (1 + DRAW_TAIL * z * z) + luck)
         # The factor of 1 makes this a quotient, which XLA stores rather than computes twice.
-        draws = (centre + reach * z * (1 + DRAW_TAIL * z * z)) * (count + 1) / (count + 1)
+        draws = (centre + reach * jnp.sqrt(doubt * state.priors.noise)) * (count + 1) / (count + 1)
 
         # An arm that was only ever pulled off-peak looks flat, and its prior would keep it so.
         # Where the leader peaks, an arm that is new to that phase of the leader's cycle is tried:
@@ -170,7 +173,8 @@ class SeasonalThompson(Policy):
         centre, doubt = phase_posterior(count, mean, leading(iota(self.max_period), y) == 0, own)
         ties = state.ties.add(reward)
         variety = ties.variety[None]
-        tails = TAILS / variety**2  # a rare click is no outlier
+        # A rare click is no outlier, nor does it speak for the model with the most doubt.
+        tails, doubt = TAILS / variety**2, doubt * variety**4
         surprise = jnp.minimum((y - centre) ** 2 / (tails * own.noise * (1 + doubt)), MOST_SURPRISE)
         density = -(jnp.log(1 + doubt) + (tails + 1) * jnp.log1p(surprise)) / 2
         evidence = pick(state.evidence, arm) + jnp.where(own.flat > 0, density, 0)

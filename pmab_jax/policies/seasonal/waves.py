@@ -23,7 +23,7 @@ class Waves(NamedTuple):
 
 
 def told_frequencies(seasons: Sequence[float]) -> dict[float, float]:
-    """Each wave's turns a step, and its share. Harmonic j has the weight j^-1.5.
+    """Each wave's turns a step, and its share. Harmonic j has the weight j^-2.
 
     A season with a shorter one inside it, as a week has a day, gets two harmonics. It also gets
     side bands around the shorter one's first two, which let a day's shape change over the week.
@@ -38,7 +38,7 @@ def told_frequencies(seasons: Sequence[float]) -> dict[float, float]:
     for season in sorted(seasons):
         inner = [shorter for shorter in sorted(seasons) if 2.5 * shorter < season]
         for j in range(1, 3 if inner else HARMONICS + 1):
-            weight = (OUTER_SHARE if inner else 1) / j**1.5
+            weight = (OUTER_SHARE if inner else 1) / j**2
             offer(j / season, weight)
             for shorter in inner:
                 offer(j / shorter - 1 / season, weight)
