@@ -246,3 +246,22 @@ def test_a_refusal_names_the_format(content, message, tmp_path):
     (tmp_path / "file").write_bytes(content)
     with pytest.raises(ValueError, match=message):
         read_table(tmp_path / "file")
+
+
+@pytest.mark.parametrize(("zero", "marks"), [(0xFF10, "\uff0e\uff0d\uff1a"), (0x660, "\u066b-:")])
+def test_digits_of_other_scripts(tmp_path, zero, marks):
+    foreign = str.maketrans("0123456789.-:", "".join(chr(zero + i) for i in range(10)) + marks)
+    rows = [f"{t:%Y-%m-%d %H:%M},{a - 50.5},{b}" for t, (a, b) in zip(TIMES, VALUES, strict=True)]
+    text = "\n".join(["time,shop1,shop2", *rows])
+    for name, written in (("plain", text), ("foreign", text.translate(foreign))):
+        (tmp_path / name).write_text(written, encoding="utf-8")
+    plain, table = read_table(tmp_path / "plain"), read_table(tmp_path / "foreign")
+    assert (table.rewards == plain.rewards).all() and (table.times == plain.times).all()
+    assert table.arms == tuple(name.translate(foreign) for name in plain.arms)
+
+
+@pytest.mark.parametrize("cell", ["\uff12\u00b2", "\uff11e\uff13"])
+def test_a_foreign_number_that_cannot_be_read_names_its_line(tmp_path, cell):
+    (tmp_path / "t.csv").write_text("a,b\n" + "1,2\n3,4\n" * 20 + f"5,{cell}\n1,2", "utf-8")
+    with pytest.raises(ValueError, match="Line 42"):
+        read_table(tmp_path / "t.csv")

@@ -31,14 +31,19 @@ _BOUND = "[<>\u2264\u2265]=? ?"
 _UNITS = "$\u20ac\u00a3\u00a5%"
 
 
+def _ascii(pattern: str) -> str:
+    """Some versions of pandas match any script's digits, which Arrow then cannot parse."""
+    return pattern.replace(r"\d", "[0-9]")
+
+
 def _pattern(point: str, group: str) -> str:
     marks = f"[{group}{_GROUPS}]"
     whole = rf"(?:[1-9]\d{{0,2}}(?:{marks}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|\d+)"
-    return rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
+    return _ascii(rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?")
 
 
 _STYLES = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
-_PLAIN = r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
+_PLAIN = _ascii(r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
 
 
 def is_missing(cells: pd.Series) -> pd.Series:

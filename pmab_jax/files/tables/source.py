@@ -16,6 +16,7 @@ import pandas as pd
 
 from pmab_jax.files.frames import as_pandas, index_times, is_frame
 from pmab_jax.files.tables import formats
+from pmab_jax.files.tables.digits import with_plain_digits
 from pmab_jax.files.text import decode
 
 MOST_BYTES = 2**30
@@ -263,5 +264,6 @@ def has_content(cells: pd.DataFrame) -> pd.Series:
 
 
 def _tidy(cells: pd.DataFrame) -> pd.DataFrame:
-    cells = pd.DataFrame({name: cells[name].fillna("").str.strip() for name in cells})
+    columns = {name: with_plain_digits(cells[name].fillna("").str.strip()) for name in cells}
+    cells = pd.DataFrame(columns)
     return cells.set_axis(pd.RangeIndex(1, len(cells) + 1))
