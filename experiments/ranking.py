@@ -156,7 +156,9 @@ def on_tables(report: Report, contests: list[Contest], held: list[Contest]) -> d
         if grid := SETTINGS.get(type(example)):
             points = [x | start for x, start in zip(grid, starts, strict=False)]
             tuned_on = (x for x in contests if x.name not in names)
-            tried = np.mean([x.shares(x.policies()[name], points, 3000) for x in tuned_on], (0, 1))
+            # Its best step falls with the horizon, so it is tuned at full length.
+            rows = ROWS if isinstance(example, pm.PeriodicExp4) else 3000
+            tried = np.mean([x.shares(x.policies()[name], points, rows) for x in tuned_on], (0, 1))
             setting = grid[tried.argmax()]
             report.say(f"{name}: {setting}")
         points = starts if name in (TOLD, BLIND) else starts[::2]

@@ -151,7 +151,8 @@ def _seasons(
         return [x for x in periods if x > 1], max(periods)
     calendar = calendar_seasons(table)
     detected = detected_seasons(table, calendar)
-    told = [f"{x:g} from the time column" for x in calendar] + [f"{x:g} detected" for x in detected]
+    sources = {"from the time column": calendar, "detected": detected}
+    told = [f"{' and '.join(f'{x:g}' for x in own)} {how}" for how, own in sources.items() if own]
     what = f"is told the seasons {', '.join(told)}" if told else "learns the seasons as it goes"
     terminal.say(f"harmonic-thompson {what}; --set seasons=[24,168] overrides that.", aside)
     return calendar + detected or None, detected[0] if detected else max(calendar, default=1)

@@ -12,7 +12,7 @@ from pmab_jax.policies.seasonal.reward_scale import Scale
 
 LUCK, COMEBACK = 3.0, 400.0
 RETRY, UNKNOWN_SEASON = 1.5, 5.0
-SEARCH, SEARCH_PULLS = 3.0, 60.0  # the latter is about what it takes to find a clear wave
+SEARCH, SEARCH_PULLS = 1.5, 60.0  # the latter is about what it takes to find a clear wave
 
 
 def against_lock_in(
