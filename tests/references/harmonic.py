@@ -164,8 +164,8 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
         variance += 3 * np.log(t + 1) * luck * (1 + (1 / variety - 1) / n) / n
         drifting = np.average([x[0][2:].sum() if x else 0 for x in blends], weights=counts)
         variance += drifting * idle * (np.log(t + 1) + 400 * (n / sum(counts) * gap) ** 2 / unit)
-        own = np.var(by_arm[k]) / unit + 1 / n
-        variance += 1.5 * unexplained[k] * own * variety / (1 + (n * variety / 60) ** 4)
+        own = (np.var(by_arm[k]) / unit + 1 / n) * (3 - 1.5 * drifting)
+        variance += unexplained[k] * own * variety / (1 + (n * variety / 60) ** 4)
         jitter = 0.2 - 0.1 * blends[k][0][2:].sum()
         return centre(k, t) + (0.42 + jitter * normals[t, k]) * np.sqrt(variance * unit)
 

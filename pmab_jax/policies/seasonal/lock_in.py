@@ -12,7 +12,7 @@ from pmab_jax.policies.seasonal.reward_scale import Scale
 
 LUCK, COMEBACK = 3.0, 400.0
 RETRY, UNKNOWN_SEASON = 1.5, 5.0
-SEARCH, SEARCH_PULLS = 1.5, 60.0  # the latter is about what it takes to find a clear wave
+SEARCH, SEARCH_PULLS = 3.0, 60.0  # the latter is about what it takes to find a clear wave
 
 
 def against_lock_in(
@@ -37,12 +37,13 @@ def against_lock_in(
     unlucky = jnp.maximum(idle, 1 - 2 * scale.variety)
     unlucky *= LUCK * jnp.log(epoch) * (1 + (1 / scale.variety - 1) / pulls) / pulls
     # Where arms drift, it may have changed while left alone, and a former leader may be back.
-    changed = idle * (jnp.log(epoch) + COMEBACK * (shares * gap) ** 2)
-    changed *= ordered_sum(shares * drifting)
+    drift = ordered_sum(shares * drifting)
+    changed = drift * idle * (jnp.log(epoch) + COMEBACK * (shares * gap) ** 2)
     # Its season may be as large as its distance from the leader, if it was seen only at night.
     unseen = (variance + UNKNOWN_SEASON * unexplained) * gap * gap
     unseen *= RETRY * epoch / (len(pulls) * pulls**3)
-    # Until it has the pulls to show a wave, all its variance may be one.
+    # Until it has the pulls to show a wave, all its variance may be one, unless that is drift.
     fading = scale.variety / (1 + (pulls * scale.variety / SEARCH_PULLS) ** 4)
-    unfound = SEARCH * unexplained * (scale.variance / scale.unit + 1 / pulls) * fading
+    unfound = SEARCH * (1 - drift / 2) * unexplained * fading
+    unfound *= scale.variance / scale.unit + 1 / pulls
     return unlucky + changed + unseen + unfound
