@@ -2,7 +2,10 @@
 
 import unicodedata
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
 
 _MARKS = {"\u066b": ".", "\u066c": ","}  # Arabic's decimal and thousands marks
 _WORDS_OF_DATES = "\u5e74\u6708\u65e5T"  # year, month and day in Chinese and Japanese
@@ -10,7 +13,7 @@ _WORDS_OF_DATES = "\u5e74\u6708\u65e5T"  # year, month and day in Chinese and Ja
 
 def with_plain_digits(cells: pd.Series) -> pd.Series:
     """A cell with letters in it is a name, and stays as it was written."""
-    is_foreign = cells.str.contains(r"[^\x00-\x7f]").to_numpy(bool)
+    is_foreign = ~np.asarray(compute.string_is_ascii(pa.array(cells)))
     if not is_foreign.any():
         return cells
     plain = {cell: _plain(cell) for cell in cells[is_foreign].unique()}
