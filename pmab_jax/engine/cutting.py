@@ -14,6 +14,7 @@ from pmab_jax.core.tactics import Tactics, tactics_for
 from pmab_jax.core.types import Data
 from pmab_jax.engine.lanes import is_small, own_leaves
 from pmab_jax.engine.plan import Request
+from pmab_jax.engine.quota.programs import SHORT_GROUP
 from pmab_jax.engine.shared_stages.points import shares_stages
 from pmab_jax.engine.workers import usable_devices
 
@@ -124,7 +125,7 @@ def _cut_lanes(
     if first.plan.by_quota and not room.tactics.together:
         # Runs take turns and differ in cost, so small shares even out the cores.
         width = min(fitting, IN_TURN_WIDTH)
-        fitting = min(width, math.ceil(total / (4 * room.workers)))
+        fitting = min(width, _small_share(first, total, room.workers, 4))
     elif not room.tactics.together:
         fitting = min(fitting, max(256, CACHE_BYTES // bytes_a_run))
     share = math.ceil(total / (room.workers * math.ceil(total / (fitting * room.workers))))
@@ -154,7 +155,7 @@ def _cut_shared(
         width = lanes = _rounded(min(fitting, math.ceil(openings / room.workers)), fitting)
     else:
         width = min(IN_TURN_WIDTH, 1 << fitting.bit_length() - 1)
-        lanes = min(width, math.ceil(openings / (2 * room.workers)))
+        lanes = min(width, _small_share(requests[0], openings, room.workers, 2))
         lanes = min(lanes, max(8, MOST_ROWS // max(map(len, by_bandit.values()))))
     share = min(len(runs), lanes)
     for bandits in pieces(list(by_bandit.values()), lanes // share):
@@ -162,6 +163,12 @@ def _cut_shared(
         for part in pieces(numbers, max(1, 16 * MOST_ROWS // share)):
             for some in pieces(runs, share):
                 yield Chunk([points[i] for i in part], [requests[i] for i in part], some, width, ())
+
+
+def _small_share(request: Request, lanes: int, workers: int, turns: int) -> int:
+    """A few chunks for each worker, but a part of a group of leaping lanes costs a whole one."""
+    least = min(SHORT_GROUP, math.ceil(lanes / workers)) if request.plan.engine == "leap" else 1
+    return max(least, math.ceil(lanes / (turns * workers)))
 
 
 def _rounded(lanes: int, fitting: int) -> int:

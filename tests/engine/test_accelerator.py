@@ -109,6 +109,13 @@ def test_a_large_device_gets_65536_lanes_of_points_and_runs(policy):
     assert [(c.width, c.size) for c in cutting.cut(requests, range(1024), room)] == [(65_536,) * 2]
 
 
+@pytest.mark.parametrize(("runs", "sizes"), [(16, [8] * 2), (32, [16] * 2), (128, [32] * 4)])
+def test_a_cpu_does_not_cut_leaping_finer_than_its_groups(runs, sizes):
+    requests = {0: prepare(BANDIT, pm.TwoStage(), 10**6, runs)}
+    chunks = cutting.cut(requests, range(runs), cutting.Room(2, tactics.CPU, 2**30))
+    assert [chunk.size for chunk in chunks] == sizes
+
+
 def test_a_chunk_that_does_not_fit_is_halved(monkeypatch):
     def swept():
         return pm.sweep(BANDIT, pm.UCB(), 50, 12, {"exploration": [1, 2, 3, 4]}).reward
