@@ -66,6 +66,14 @@ def test_shifting_and_scaling_change_nothing(scale, shift):
     assert (pulls(TOLD, table) == pulls(TOLD, table * scale + shift))[:, :300].all()
 
 
+def test_skipping_keeps_the_phase_and_the_choice_when_nothing_drifts():
+    agent = pm.Agent(pm.HarmonicThompson(7.5), 2, 10**9)
+    for t in range(600):
+        agent.update(np.cos(2 * np.pi * t / 7.5 + np.pi * agent.select()) + 0.05 * NOISE[t, 0])
+    agent.skip(15 * 10**6)
+    assert agent.beliefs().mean[0] == pytest.approx(1, abs=0.1) and agent.select() == 0
+
+
 def test_skipping_keeps_the_phase_and_raises_the_doubt():
     agent, drift = pm.Agent(pm.HarmonicThompson(7.5), 2, 10**9), 0.1 * np.sin(T[:, 0] / 40)
     for t in range(600):
