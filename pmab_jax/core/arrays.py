@@ -122,6 +122,10 @@ def put(table: Array, index: Array, values: Array) -> Array:
     )
 
 
+def row_of(table: Array, row: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, row, keepdims=False, allow_negative_indices=False)
+
+
 def put_row(table: Array, row: Array, values: Array) -> Array:
     return lax.dynamic_update_index_in_dim(table, values, row, 0, allow_negative_indices=False)
 

@@ -29,6 +29,7 @@ class Tactics(NamedTuple):
             beats writing the few that change.
         most_lanes: the widest chunk.
         chunk_bytes: what a chunk aims to stay under, where the device does not report its memory.
+        whole_loops: whether one run's loop can be compiled as a single kernel.
     """
 
     block: int
@@ -40,9 +41,11 @@ class Tactics(NamedTuple):
     most_masked: int
     most_lanes: int
     chunk_bytes: int
+    whole_loops: bool = False
 
 
-CPU = Tactics(32, 1, False, False, True, False, 0, 2048, 2**27)
+UNTRIED_JAX = (0, 13)  # the first version on which the hints of `core/kernels.py` were not tried
+CPU = Tactics(32, 1, False, False, True, False, 0, 2048, 2**27, jax.__version_info__ < UNTRIED_JAX)
 ACCELERATOR = Tactics(512, 8, True, True, False, True, 256, 65_536, 2**32)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from pmab_jax.bandits import noise as noises
 from pmab_jax.bandits.base import Bandit
-from pmab_jax.core.arrays import floats, pick, take
+from pmab_jax.core.arrays import floats, iota, pick, take
 from pmab_jax.core.pytree import overrides
 from pmab_jax.core.streams import Stream
 from pmab_jax.engine.lanes import Lanes
@@ -80,6 +80,15 @@ class Payer:
             arm,
             mean,
         )
+
+    def offers(self, block: Block) -> Float[Array, "W B K"]:
+        """What every arm would pay at each of the block's steps."""
+
+        def one(row: Array, arm: Array) -> Array:
+            return self.pay(block, row, jnp.full(self.lanes.width, arm))[1]
+
+        rows, arms = map(iota, block.means.shape[:2])
+        return jax.vmap(jax.vmap(one, (None, 0), 1), (0, None), 1)(rows, arms)
 
     def _ask(self, question: Callable[..., Array], *columns: Array) -> Array:
         if not self.lanes.has_own_bandits:

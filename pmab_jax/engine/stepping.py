@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
@@ -18,6 +19,7 @@ from pmab_jax.core.counter import PackedCounter
 from pmab_jax.core.streams import CHOICE, NOISE, run_stream
 from pmab_jax.core.tactics import Tactics
 from pmab_jax.core.types import Data, Key, Step, Tree
+from pmab_jax.engine import in_turn
 from pmab_jax.engine.lanes import Lanes, are_valid, problem_for
 from pmab_jax.engine.plan import Plan
 from pmab_jax.engine.result import CHECKPOINTS, Outcome, padded_checkpoints
@@ -30,6 +32,7 @@ class _Player(NamedTuple):
     state: State
     late: tuple[Int[Array, "ring W"], Float[Array, "ring W"]] | None  # pulls not yet heard of
     arms: Int[Array, "T W"] | None
+    chosen: Int[Array, "B W"] | None = None  # the block's arms, where lanes choose in turn
 
 
 class _InBlock(NamedTuple):
@@ -53,12 +56,17 @@ class _Progress(NamedTuple):
     reports: Tree
 
 
-def step_lanes(tactics: Tactics, plan: Plan, key: Key, lanes: Lanes) -> Outcome:
-    """Play every lane to the horizon."""
+def step_lanes(
+    tactics: Tactics, plan: Plan, key: Key, lanes: Lanes, needed: int | None = None
+) -> Outcome:
+    """Play the first `needed` lanes to the horizon, and perhaps the rest; by default all."""
+    if in_turn.takes_turns(tactics, plan, lanes.policy):
+        tactics = tactics._replace(block=in_turn.BLOCK)
     state, valid = _start(plan, lanes)
     # Only `init` needs to know the horizon while compiling, so horizons can share the loop.
     loop_plan = plan if tactics.known_trips or plan.record else plan._replace(horizon=0)
-    return _step(tactics, loop_plan, key, lanes, state, valid, padded_checkpoints(plan.horizon))[0]
+    limits = padded_checkpoints(plan.horizon), np.int32(needed or lanes.width)
+    return _step(tactics, loop_plan, key, lanes, state, valid, limits)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -68,11 +76,11 @@ def _start(plan: Plan, lanes: Lanes) -> tuple[State, Bool[Array, " W"]]:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _step(
-    tactics: Tactics, plan: Plan, key: Key, lanes: Lanes, state: State, valid: Array, epochs: Array
+    tactics: Tactics, plan: Plan, key: Key, lanes: Lanes, state: State, valid: Array, limits: Tree
 ) -> tuple[Outcome, State]:
     """The last state is returned so that `jax.debug_nans` sees a NaN in it."""
-    lanes, epochs = jax.tree.map(jnp.asarray, (lanes, epochs))  # debug_nans calls this unjitted
-    loop, width = _Loop(tactics, plan, key, lanes, epochs), lanes.width
+    lanes, (epochs, needed) = jax.tree.map(jnp.asarray, (lanes, limits))  # debug_nans does not jit
+    loop, width = _Loop(tactics, plan, key, lanes, epochs, needed), lanes.width
 
     def rows(count: int, dtype: type) -> Array:
         return jnp.zeros((count, width), dtype)
@@ -127,8 +135,11 @@ def across_lanes(lanes: Lanes, method: str) -> Callable[..., Tree]:
 class _Loop:
     """What stays fixed while a chunk is stepped."""
 
-    def __init__(self, tactics: Tactics, plan: Plan, key: Key, lanes: Lanes, epochs: Array) -> None:
+    def __init__(
+        self, tactics: Tactics, plan: Plan, key: Key, lanes: Lanes, epochs: Array, needed: Array
+    ) -> None:
         self.tactics, self.plan, self.lanes, self.epochs = tactics, plan, lanes, epochs
+        self.needed, self.takes_turns = needed, in_turn.takes_turns(tactics, plan, lanes.policy)
         self.payer = Payer(lanes, run_stream(key, lanes.runs, NOISE))
         self.choices = run_stream(key, lanes.runs, CHOICE)
         self.lanes_first = lanes.policy.has_large_state
@@ -169,13 +180,15 @@ class _Loop:
         step = functools.partial(self._play_step, now.t, block, learns)
         nothing = jnp.zeros(self.lanes.width, jnp.float32)
         start = _InBlock(now.player, nothing, nothing, self.counter.zeros(self.lanes.width))
-        play = self._play_at_once if self.knows_trips else self._play_between_checkpoints
-        end, now = play(now, start, step, length)
+        if self.knows_trips:
+            end, now = self._play_at_once(now, start, step, length)
+        else:
+            end, now = self._play_between_checkpoints(now, block, start, step, length)
         pulls = self.counter.counts(end.pulls)
         is_allowed = block.is_allowed | (iota(self.tactics.block)[:, None] >= length)
         return now._replace(
             t=now.t + length,
-            player=end.player,
+            player=end.player._replace(chosen=None),
             # An arm that does not exist is not counted.
             valid=now.valid
             & (pulls.sum(axis=0, dtype=jnp.int32) == length)
@@ -188,29 +201,47 @@ class _Loop:
     def _play_step(
         self, start: Step, block: Block, learns: bool, row: Array, now: _InBlock
     ) -> _InBlock:
-        (state, late, arms), t, delay = now.player, start + ints(row), self.plan.delay
-        arm = ints(self.select(state, t, self.choices.key(t)))
+        (state, late, arms, chosen), t, delay = now.player, start + ints(row), self.plan.delay
+        arm = ints(
+            self.select(state, t, self.choices.key(t)) if chosen is None else take(chosen, row)
+        )
         mean, reward = self.payer.pay(block, ints(row), arm)
         # Choices are piecewise constant in the rewards, so this leaves out no gradient.
         heard: Tree = (arm, lax.stop_gradient(reward))
         if delay:
             late = jax.tree.map(lambda ring, x: put_row(ring, t % (delay + 1), x), late, heard)
             heard = jax.tree.map(lambda ring: take(ring, (t + 1) % (delay + 1)), late)
-        state = self.update(state, t - delay, *heard) if learns else state
+        state = self.update(state, t - delay, *heard) if learns and chosen is None else state
         return _InBlock(
-            _Player(state, late, None if arms is None else put_row(arms, t, arm)),
+            _Player(state, late, None if arms is None else put_row(arms, t, arm), chosen),
             now.regret + (take(block.best, row) - mean),
             now.reward + reward,
             self.counter.add(now.pulls, arm),
         )
 
     def _play_between_checkpoints(
-        self, now: _Progress, start: _InBlock, step: Callable[..., _InBlock], length: int | Array
+        self,
+        now: _Progress,
+        block: Block,
+        start: _InBlock,
+        step: Callable[..., _InBlock],
+        length: int | Array,
     ) -> tuple[_InBlock, _Progress]:
+        if self.takes_turns:
+            keys = jax.vmap(self.choices.key, out_axes=1)(block.steps)
+            offer = in_turn.Offer(now.t, keys, lax.stop_gradient(self.payer.offers(block)))
+            start = start._replace(
+                player=start.player._replace(chosen=ints(jnp.zeros(keys.T.shape)))
+            )
+            if not self.plan.report:  # only that needs the lanes to stop at the checkpoints
+                start = self._choose(start, offer, ints(0), ints(length))
+
         def play_stretch(carry: Tree) -> Tree:
             row, inner, place, curve, reports = carry
             ahead = take(self.epochs, place) - now.t
             stop = jnp.minimum(ahead, length)
+            if self.takes_turns and self.plan.report:
+                inner = self._choose(inner, offer, row, stop)
             inner = lax.fori_loop(row, stop, step, inner)
             # A checkpoint that is not reached yet will be written again.
             curve = put_row(curve, place, now.regret.add(inner.regret).value)
@@ -222,6 +253,11 @@ class _Loop:
         first = (ints(0), start, now.checkpoint, now.curve, now.reports)
         _, end, place, curve, reports = lax.while_loop(lambda x: x[0] < length, play_stretch, first)
         return end, now._replace(checkpoint=place, curve=curve, reports=reports)
+
+    def _choose(self, now: _InBlock, offer: in_turn.Offer, row: Array, stop: Array) -> _InBlock:
+        state = now.player.state
+        state, chosen = in_turn.choose_in_turn(self.lanes, self.needed, state, offer, row, stop)
+        return now._replace(player=now.player._replace(state=state, chosen=chosen.T))
 
     def _play_at_once(
         self, now: _Progress, start: _InBlock, step: Callable[..., _InBlock], length: Data

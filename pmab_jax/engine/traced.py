@@ -60,7 +60,7 @@ def play_lanes(
     """Play the first `needed` lanes, and perhaps the rest, with the loop that suits the policy."""
     if plan.by_quota:
         return play_quota_lanes(tactics, plan, key, lanes, needed, cycles)
-    return step_lanes(tactics, plan, key, lanes)
+    return step_lanes(tactics, plan, key, lanes, needed)
 
 
 def _possible_cycles(request: Request) -> tuple[str, ...]:

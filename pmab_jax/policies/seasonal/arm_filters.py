@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pmab_jax.core.arrays import floats, leading, one_hot, ordered_sum, put, take
+from pmab_jax.core.arrays import floats, leading, one_hot, ordered_sum, put_row, row_of
+from pmab_jax.core.kernels import unfused
 from pmab_jax.core.types import Arm, Tree
 from pmab_jax.policies.seasonal.filters import Filters, Forecast, blend
 from pmab_jax.policies.seasonal.reward_scale import Scale
@@ -26,14 +27,22 @@ def of_the_others(filters: Filters, arm: Arm) -> tuple[Array, Array]:
 
 
 def of_arm(tables: Tree, arm: Arm) -> Tree:
-    # XLA copies a flat row three times as fast.
-    return jax.tree.map(lambda x: take(x.reshape(len(x), -1), arm).reshape(x.shape[1:]), tables)
+    return jax.tree.map(lambda table: row_of(table, arm), tables)
+
+
+def copy_of_arm(filters: Filters, arm: Arm) -> Filters:
+    """For filters that are written back: XLA would copy the whole table unless it has this row."""
+    table = filters.covariance
+    if len(table) == 1:  # `unfused` would have no use for the arm
+        return of_arm(filters, arm)
+    flat = unfused(row_of, table.reshape(len(table), -1), arm)  # only a flat copy is vectorised
+    return of_arm(filters, arm)._replace(covariance=flat.reshape(table.shape[1:]))
 
 
 def with_arm(tables: Tree, arm: Arm, rows: Tree) -> Tree:
     def write(table: Array, row: Array) -> Array:
         if row.size > SHORT_ROW:
-            return put(table, arm, row)
+            return put_row(table, arm, row)
         return jnp.where(leading(one_hot(arm, len(table)), table), row[None], table)
 
     return jax.tree.map(write, tables, rows)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import floats, ints, ordered_sum, stored, take
+from pmab_jax.core.arrays import floats, ints, ordered_sum, stored
 from pmab_jax.core.types import Reward, Step
 from pmab_jax.policies.seasonal.reward_scale import Scale
 from pmab_jax.policies.seasonal.waves import Waves, cosine
@@ -62,13 +62,10 @@ def learn(filters: Filters, waves: Waves, scale: Scale, t: Step, reward: Reward)
     # The first reward is the level, so a shift of all rewards changes nothing.
     mean = filters.mean * kept[None] + jnp.where(is_new, reward, 0) * _padded([1], len(kept))[None]
     covariance = filters.covariance
-    diagonal = (
-        np.arange(covariance.size, dtype=np.int32).reshape(covariance.shape).diagonal(0, 1, 2)
-    )
     was_away = (1 - kept[1]) ** 2
-    variances = stored(take(covariance.ravel(), ints(diagonal)))
+    variances = stored(jnp.stack([covariance[:, i, i] for i in range(len(kept))], 1))
     added = stored(prior * DRIFTS[:, None] * gained[None] + ROUNDING * variances)
-    kept = kept[None] / jnp.sqrt(jnp.maximum(variances / (CEILING * prior + 1e-30), 1))
+    kept = stored(kept[None] / jnp.sqrt(jnp.maximum(variances / (CEILING * prior + 1e-30), 1)))
 
     leverage = kept * _times(covariance, kept * terms) + added * terms
     doubt = jnp.maximum(_total(leverage * terms), 0)
@@ -110,7 +107,7 @@ def blend(
     doubts = stored(doubts)
     return Forecast(
         ordered_sum(weights[:, None] * filters.mean),
-        jnp.tensordot(doubts, filters.covariance, 1, precision="highest"),
+        ordered_sum(doubts[:, None, None] * filters.covariance),
         ordered_sum((doubts * DRIFTS)[:, None] * _prior(waves)),
         ordered_sum(weights * DRIFTS),
     )
@@ -161,7 +158,7 @@ def _total(values: Array) -> Array:
 
 
 def _times(symmetric: Array, vector: Array) -> Array:
-    return jnp.einsum("...ij,...j->...i", symmetric, vector, precision="highest")
+    return jnp.einsum("...i,...ij->...j", vector, symmetric, precision="highest")
 
 
 def _outer(vectors: Array) -> Array:

@@ -8,14 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pmab_jax.core.arrays import first_best, floats, ints, take
+from pmab_jax.core.arrays import floats, ints, row_of
 from pmab_jax.core.batching import few_at_a_time, in_any_run
 from pmab_jax.core.checks import NON_NEGATIVE
+from pmab_jax.core.kernels import in_one_kernel
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.streams import to_normal, uniforms
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, Reward, Step, Tree
-from pmab_jax.policies.base import Policy, Problem
-from pmab_jax.policies.seasonal.arm_filters import blend_all, of_arm, of_the_others, where, with_arm
+from pmab_jax.policies.base import Problem
+from pmab_jax.policies.reviewing import ReviewingPolicy
+from pmab_jax.policies.seasonal.arm_filters import (
+    blend_all,
+    copy_of_arm,
+    of_arm,
+    of_the_others,
+    where,
+    with_arm,
+)
 from pmab_jax.policies.seasonal.filters import (
     Filters,
     Forecast,
@@ -43,7 +52,7 @@ class HarmonicState(NamedTuple):
     findings: Findings | None
 
 
-class HarmonicThompson(Policy):
+class HarmonicThompson(ReviewingPolicy):
     """For real data: smooth seasons of any length, nested seasons and drift, at any scale.
 
     Each arm's mean is a level, two drifts and a sum of waves, tracked by Kalman filters. A step
@@ -78,10 +87,10 @@ class HarmonicThompson(Policy):
         memory = Memory.start() if learns else None
         return HarmonicState(filters, forecasts, scale, floats(0), memory, findings)
 
-    def select(self, state: HarmonicState, t: Step, key: Key) -> Arm:
-        return first_best(self.preferences(state, t, key))
+    def _draws(self, state: HarmonicState, key: Key) -> PerArm:
+        return to_normal(uniforms(key, len(state.scale.pulls)))
 
-    def preferences(self, state: HarmonicState, t: Step, key: Key) -> PerArm:
+    def _scores(self, state: HarmonicState, t: Step, draws: PerArm) -> PerArm:
         mean, variance = self._predict(state, t)
         scale, idle = state.scale, jnp.maximum(t - state.filters.last, 0)
         unexplained = floats(0) if state.findings is None else state.findings.unexplained
@@ -90,27 +99,27 @@ class HarmonicThompson(Policy):
         )
         # A drifting arm's doubt grows by itself, so chance has less to add.
         jitter = JITTER * (1 - state.forecasts.drifting / 2)
-        reach = OPTIMISM + jitter * to_normal(uniforms(key, len(mean)))
-        draws = mean + self.exploration * reach * jnp.sqrt(variance) * jnp.sqrt(scale.unit)
-        return jnp.where(scale.pulls > 0, draws, jnp.inf)
+        reach = OPTIMISM + jitter * draws
+        scores = mean + self.exploration * reach * jnp.sqrt(variance) * jnp.sqrt(scale.unit)
+        return jnp.where(scale.pulls > 0, scores, jnp.inf)
 
     def beliefs(self, state: HarmonicState, t: Step) -> tuple[PerArm, PerArm]:
         mean, variance = self._predict(state, t)
         doubt = jnp.sqrt(variance) * jnp.sqrt(state.scale.unit)
         return mean + state.origin, jnp.where(state.scale.pulls > 0, doubt, jnp.inf)
 
-    def update(self, state: HarmonicState, t: Step, arm: Arm, reward: Reward) -> HarmonicState:
+    def _absorb(self, state: HarmonicState, t: Step, arm: Arm, reward: Reward) -> HarmonicState:
         t, arm, arms = ints(t), ints(arm), len(state.scale.pulls)
         origin = jnp.where(state.scale.pulls.max() == 0, floats(reward), state.origin)
         reward = floats(reward) - origin
         scale = state.scale.add(arm, reward)
         waves = of_arm(self._waves(state.findings, arms), arm)
-        own = learn(of_arm(state.filters, arm), waves, scale, t, reward)
+        own = learn(copy_of_arm(state.filters, arm), waves, scale, t, reward)
         filters = with_arm(state.filters, arm, own)
         # Read back, or XLA would work the covariance out twice.
-        own = own._replace(covariance=of_arm(filters.covariance, arm))
+        own = own._replace(covariance=row_of(filters.covariance, arm))
         forecast = blend(own, waves, scale, *of_the_others(state.filters, arm))
-        state = HarmonicState(
+        return HarmonicState(
             filters,
             with_arm(state.forecasts, arm, forecast),
             scale,
@@ -118,8 +127,12 @@ class HarmonicThompson(Policy):
             state.memory and state.memory.add(t, arm, reward),
             state.findings,
         )
-        # A loop of no turns or one: `cond` would copy the state on every step.
-        return state if state.memory is None else lax.while_loop(_is_any_due, _review, state)
+
+    def _is_due(self, state: HarmonicState) -> Array | None:
+        return None if state.memory is None else state.memory.wait <= 0
+
+    def _review(self, state: HarmonicState) -> HarmonicState:
+        return _review(state)
 
     def estimated_periods(self, state: HarmonicState) -> Periods:
         return ints(jnp.round(self.report(state)["lengths"]))
@@ -161,8 +174,15 @@ def _checked_seasons(seasons: Sequence[float]) -> tuple[float, ...]:
     return tuple(sorted(set(map(float, lengths))))
 
 
-def _is_any_due(state: Tree) -> Array:
-    return in_any_run(state.memory.wait <= 0)
+def _replayed(memory: Memory, waves: Waves, scale: Scale) -> Filters:
+    def replay(row: Array, filters: Filters) -> Filters:
+        t, arm, reward = (row_of(column, row) for column in memory[:3])
+        own = copy_of_arm(filters, arm)
+        learnt = learn(own, of_arm(waves, arm), scale, t, reward)
+        return with_arm(filters, arm, where(row < memory.filled, learnt, own))
+
+    fresh = jax.vmap(start_filters)(waves)
+    return lax.fori_loop(ints(0), in_any_run(memory.filled), replay, fresh)
 
 
 def _review(state: Tree) -> HarmonicState:
@@ -171,14 +191,7 @@ def _review(state: Tree) -> HarmonicState:
     search = few_at_a_time(lambda old, known: (find_waves(old, known), old.after_review(arms)))
     findings, thinned = search(memory, state.findings)
 
-    def replay(row: Array, filters: Filters) -> Filters:
-        t, arm, reward = (take(column, row) for column in memory[:3])
-        own = of_arm(filters, arm)
-        learnt = learn(own, of_arm(findings.waves, arm), scale, t, reward)
-        return with_arm(filters, arm, where(row < memory.filled, learnt, own))
-
-    fresh = jax.vmap(start_filters)(findings.waves)
-    filters = lax.fori_loop(ints(0), in_any_run(memory.filled), replay, fresh)
+    filters = in_one_kernel(_replayed, memory, findings.waves, scale)
     forecasts = blend_all(filters, findings.waves, scale)
     reviewed = HarmonicState(filters, forecasts, scale, state.origin, thinned, findings)
     return where(memory.wait <= 0, reviewed, state)

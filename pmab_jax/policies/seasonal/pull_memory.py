@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import floats, ints, iota, one_hot, put
+from pmab_jax.core.arrays import floats, ints, iota, one_hot, put_row
 from pmab_jax.core.types import Arm, Reward, Step
 
 CAPACITY = 8192
@@ -27,7 +27,7 @@ class Memory(NamedTuple):
 
     def add(self, t: Step, arm: Arm, reward: Reward) -> "Memory":
         rows = zip(self[:3], (t, arm, reward), strict=True)
-        steps, arms, rewards = (put(column, self.filled, value) for column, value in rows)
+        steps, arms, rewards = (put_row(column, self.filled, value) for column, value in rows)
         return Memory(steps, arms, rewards, self.filled + 1, self.wait - 1)
 
     def after_review(self, arm_count: int) -> "Memory":
