@@ -100,13 +100,14 @@ def clicks(report: Report) -> None:
         "PhaseThompson, told": pm.PhaseThompson((2, 1)),
         "SeasonalThompson": pm.SeasonalThompson(),
         "HarmonicThompson, told": pm.HarmonicThompson((2,)),
+        "HarmonicThompson": pm.HarmonicThompson(),
     }
     rows = []
     for rate in rates:
         sigma = (rate * (1 - rate)) ** 0.5
         bandit = pm.PeriodicBandit.from_means([[2 * rate, rate / 2], [rate]], sigma, "bernoulli")
         found = [
-            regrets(bandit, x, horizon, runs) for x in list(policies.values())[: report.size(3, 1)]
+            regrets(bandit, x, horizon, runs) for x in list(policies.values())[: report.size(4, 1)]
         ]
         rows.append(
             [

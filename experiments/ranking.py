@@ -161,7 +161,7 @@ def on_tables(report: Report, contests: list[Contest], held: list[Contest]) -> d
             tried = np.mean([x.shares(x.policies()[name], points, rows) for x in tuned_on], (0, 1))
             setting = grid[tried.argmax()]
             report.say(f"{name}: {setting}")
-        points = starts if name in (TOLD, BLIND) else starts[::2]
+        points = starts if name in (TOLD, LEARNING, BLIND) else starts[::2]
         found[name] = np.array(
             [x.shares(x.policies()[name].replace(**setting), points, ROWS) for x in contests]
         )
@@ -214,9 +214,10 @@ def real_tables(report: Report) -> None:
     rows = []
     for i, contest in enumerate(contests):
         pairs = (" / ".join(_rounded(*found[x][i].mean(axis=1))) for x in (TOLD, LEARNING, BLIND))
-        lag = np.median(found[TOLD][i], axis=1) - found[TOLD][i].min(axis=1)
-        rows.append([contest.name + " (held out)" * int(is_held[i]), *pairs, *_rounded(lag.max())])
-    headings = ["told the seasons", "told nothing", "Thompson", "worst start, behind the median"]
+        starts = (found[x][i] for x in (TOLD, LEARNING))
+        lags = _rounded(*((np.median(x, axis=1) - x.min(axis=1)).max() for x in starts))
+        rows.append([contest.name + " (held out)" * int(is_held[i]), *pairs, *lags])
+    headings = ["told the seasons", "told nothing", "Thompson", "lag, told", "lag, untold"]
     report.table(["as it is / levelled", *headings], rows)
 
 

@@ -35,6 +35,7 @@ def regrets(policy, means, table):
         (TOLD, MEANS + 0.2 * NOISE, 400),
         (TOLD, 1.0 * (ndtri(MEANS / 4) > NOISE), 400),
         (LEARNING, MEANS + 0.15 * NOISE, 140),
+        (LEARNING, 1.0 * (ndtri(0.3 + 0.28 * np.cos(2 * np.pi * T / [2, 5, 3])) > NOISE), 140),
     ],
 )
 def test_agrees_with_the_literal_version(policy, table, steps):
@@ -141,3 +142,22 @@ def test_no_starting_hour_locks_it_in_on_the_fremont_bridge(real_data):
         earned = pm.simulate(KEY, pm.ReplayBandit.from_array(rows, 50.0), policy, 12_000, 2).reward
         uniform = rows.mean(axis=1).sum()
         assert (earned.min() - uniform) / (rows.max(axis=1).sum() - uniform) > 0.55
+
+
+def test_learns_a_season_in_clicks_and_keeps_it_long_after_the_memory_is_full():
+    bandit = pm.PeriodicBandit.from_means([[0.04, 0.01], [0.02]], 0.14, "bernoulli")
+    result = pm.simulate(KEY, bandit, LEARNING, 200_000, 4)
+    assert (result.periods[:, 0] == 2).all()
+    assert result.regret.mean() < 3 * 17.3  # the mean of PhaseThompson, told the period
+    assert result.regret.max() < 120  # the best fixed arm has 1,000
+
+
+def test_a_settled_model_gives_way_to_a_season_that_begins_late():
+    random, steps = np.random.default_rng(2), np.arange(24_000)
+    agent, arms = pm.Agent(LEARNING, 3, 10**6), random.integers(3, size=len(steps))
+    lengths = np.where(arms == 0, 24, np.where((arms == 1) & (steps > 12_000), 11.36, np.inf))
+    rewards = 0.08 * np.cos(2 * np.pi * steps / lengths) + 0.3 * random.normal(size=len(steps))
+    agent.observe(steps[:12_000], arms[:12_000], rewards[:12_000])
+    assert LEARNING.report(agent._state)["lengths"][0] == pytest.approx(24, abs=1e-5)
+    agent.observe(steps[12_000:], arms[12_000:], rewards[12_000:])
+    assert np.allclose(LEARNING.report(agent._state)["lengths"][:2], [24, 11.36], rtol=1e-3)

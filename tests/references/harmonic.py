@@ -61,27 +61,39 @@ class Filter:
 
 
 class Search:
-    def __init__(self, history, arms):
+    def __init__(self, history, arms, variety):
+        self.ridge, limit = 3 / variety, 4 / variety**0.5
         steps, pulled, paid = np.array(history).T
         self.ages = [steps.max() - steps[pulled == k] for k in range(arms)]
         self.span = np.ptp(steps) + 1
         scaled = (
             stats.zscore(y) if y.std() else 0 * y for y in (paid[pulled == k] for k in range(arms))
         )
-        self.rest = [y - y.mean() for y in (np.clip(y, -4, 4) for y in scaled)]
+        self.rest = [y - y.mean() for y in (np.clip(y, -limit, limit) for y in scaled)]
 
     def regress(self, frequency):
         for ages, y in zip(self.ages, self.rest, strict=True):
             x = np.c_[np.cos(2 * np.pi * frequency * ages), np.sin(2 * np.pi * frequency * ages)]
             x -= x.mean(axis=0)
-            gram = x.T @ x + 3 * np.eye(2)
+            gram = x.T @ x + self.ridge * np.eye(2)
             weights = np.linalg.solve(gram, x.T @ y)
             left = max(1 - weights @ x.T @ y / max(y @ y, 1e-20), 1e-4)
-            yield x, weights, -((len(y) - 1) * np.log(left) + np.log(np.linalg.det(gram / 3))) / 2
+            yield (
+                x,
+                weights,
+                -((len(y) - 1) * np.log(left) + np.log(np.linalg.det(gram / self.ridge))) / 2,
+            )
 
     def score(self, frequency):
         odds = np.array([fit[2] for fit in self.regress(frequency)])
         return max(np.log((1 + np.exp(odds)) / 2).sum(), odds.max() - np.log(len(odds)))
+
+    def hurdle(self, frequency, is_whole):
+        return np.log(min(self.span, 2 / frequency**2 if is_whole else np.inf))
+
+    def margin(self, j):
+        is_whole = any(j == round(2048 / period) for period in range(2, 65))
+        return self.score(j / 2048) - self.hurdle(j / 2048, is_whole)
 
     def settle(self, frequency):
         for _ in range(2):
@@ -96,10 +108,25 @@ class Search:
             slope = np.concatenate(
                 [2 * np.pi * (ages - ages.mean()) * (x @ [w[1], -w[0]]) for x, w, ages in fits]
             )
-            step = slope @ (np.concatenate(self.rest) - np.concatenate(values))
-            frequency += np.clip(step / (slope @ slope + 1e-6), -0.25 / self.span, 0.25 / self.span)
-        is_kept = frequency * self.span >= 2 and score > np.log(self.span) - 2
-        facts = {"f": frequency, "score": score, "odds": odds, "chances": chances}
+            left, steepness = (
+                np.concatenate(self.rest) - np.concatenate(values),
+                slope @ slope + 1e-6,
+            )
+            frequency += np.clip(slope @ left / steepness, -0.25 / self.span, 0.25 / self.span)
+            error = min(np.sqrt(np.mean(left**2) / steepness), 0.25 / self.span)
+            period = max(round(1 / frequency), 2)
+            is_whole = (
+                np.exp(-(((frequency - 1 / period) / error) ** 2) / 2) > 10 * error * period**2
+            )
+            frequency = 1 / period if is_whole else frequency
+        is_kept = frequency * self.span >= 2 and score > self.hurdle(frequency, is_whole) - 2
+        facts = {
+            "f": frequency,
+            "score": score,
+            "odds": odds,
+            "chances": chances,
+            "whole": is_whole,
+        }
         return facts | {"shares": chances * power, "values": values, "is_kept": is_kept}
 
     def take_out(self, fit, sign=1):
@@ -107,9 +134,9 @@ class Search:
 
     def run(self, known):
         """Each arm's waves, the frequencies to try first next time, and what is unexplained."""
-        fits, grid = [], [j / 2048 for j in range(1025) if j / 2048 * self.span >= 2]
+        fits, grid = [], [j for j in range(1025) if j / 2048 * self.span >= 2]
         for start in [*known, None, None, None, None]:
-            fit = self.settle(start or max(grid, key=self.score))
+            fit = self.settle(start or max(grid, key=self.margin) / 2048)
             if fit["is_kept"]:
                 fits.append(fit)
                 self.take_out(fit)
@@ -123,8 +150,11 @@ class Search:
         for k in range(len(self.ages)):
             own = sorted(((x["shares"][k], x["f"]) for x in fits if x["shares"][k]), reverse=True)
             scale = own and max(x["chances"][k] for x in fits) / sum(share for share, _ in own)
-            split = [(f + d / self.span, s * scale / 2) for s, f in own[:1] for d in (-0.05, 0.05)]
-            waves.append(split + [(f, s * scale) for s, f in own[1:]])
+            count = int(bool(own) and not any(x["whole"] and x["f"] == own[0][1] for x in fits))
+            split = [
+                (f + d / self.span, s * scale / 2) for s, f in own[:count] for d in (-0.015, 0.015)
+            ]
+            waves.append(split + [(f, s * scale) for s, f in own[count:]])
             odds = max((x["odds"][k] for x in fits), default=-np.inf)
             unexplained.append(expit(np.log(self.span) - odds))
         best_first = sorted(fits, key=lambda x: -x["score"])
@@ -148,7 +178,9 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
         theirs = theirs * 400 / (400 + sum(bank[0].pulls for bank in others))
         weights = softmax(0.6 * (np.array([f.evidence for f in banks[k]]) + theirs))
         doubts = weights * [f.own_unit(unit, variety) / unit for f in banks[k]]
-        doubts[1] += 0.5 + 1.5 * np.log1p(len(history) / 100) * doubts[:2].sum()
+        doubts[1] += (
+            0.5 + min(1.5, 0.45 + 2.1 * variety) * np.log1p(len(history) / 100) * doubts[:2].sum()
+        )
         return weights, doubts
 
     def centre(k, t):
@@ -158,14 +190,17 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
         x, n = banks[k][0].terms(t), len(by_arm[k])
         variance = blends[k][1] @ [x @ f.aged(t)[1] @ x for f in banks[k]]
         gap = max(centre(j, t) for j in range(arms) if by_arm[j]) - centre(k, t)
-        variance += (variance + 5 * unexplained[k]) * gap**2 / unit * 1.5 * (t + 1) / arms / n**3
-        idle, counts = (t - banks[k][0].last) / (t + 1), [max(len(x), 1) for x in by_arm]
+        counts = [max(len(x), 1) for x in by_arm]
+        drifting = np.average([x[0][2:].sum() if x else 0 for x in blends], weights=counts)
+        hidden = unexplained[k] * (1 - drifting)
+        missed = (1 / variety - 1) * variance**2
+        variance += missed + (variance + 5 * hidden) * gap**2 / unit * 1.5 * (t + 1) / arms / n**3
+        idle = (t - banks[k][0].last) / (t + 1)
         luck = max(idle, 1 - 2 * variety)
         variance += 3 * np.log(t + 1) * luck * (1 + (1 / variety - 1) / n) / n
-        drifting = np.average([x[0][2:].sum() if x else 0 for x in blends], weights=counts)
         variance += drifting * idle * (np.log(t + 1) + 400 * (n / sum(counts) * gap) ** 2 / unit)
-        own = (np.var(by_arm[k]) / unit + 1 / n) * (3 - 1.5 * drifting)
-        variance += unexplained[k] * own * variety / (1 + (n * variety / 60) ** 4)
+        own = (np.var(by_arm[k]) / unit + 1 / n) * 3
+        variance += hidden * own * variety / (1 + (n * variety / 60) ** 4)
         jitter = 0.2 - 0.1 * blends[k][0][2:].sum()
         return centre(k, t) + (0.42 + jitter * normals[t, k]) * np.sqrt(variance * unit)
 
@@ -178,7 +213,7 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
             one.learn(t, rewards[t, k], unit, variety)
         blends[k] = blend(k)
         if waves is None and len(history) == review:
-            found, known, unexplained = Search(history, arms).run(known)
+            found, known, unexplained = Search(history, arms, variety).run(known)
             banks[:] = [[Filter(own, *kind) for kind in KINDS] for own in found]
             for step, arm, reward in history:
                 for one in banks[arm]:

@@ -27,6 +27,7 @@ SCALE_PULLS = 2.0  # that the shared unit counts for, beside a filter's own erro
 MEMORY = 2000.0  # pulls over which evidence fades
 TEMPERING, SHARED_PULLS = 0.6, 400.0  # the other arms' evidence counts as at most this many pulls
 CAUTION, CAUTION_GROWTH, CAUTION_PULLS = 0.5, 1.5, 100.0
+TIED_GROWTH = 0.3  # the share of it left where rewards tie, since `lock_in` has a doubt for that
 # Rounding would in time make a covariance indefinite, so its diagonal is raised by a little more
 # than that error. What is never observed is then kept from growing past a multiple of its prior.
 ROUNDING, CEILING = 2.0**-22, 4.0
@@ -103,6 +104,7 @@ def blend(
     # The steady filter with a strong season doubts just the phases that have few pulls. It is
     # always heard, or an arm that was only seen at night would look flat for good.
     growth = CAUTION_GROWTH * jnp.log1p(ordered_sum(floats(scale.pulls)) / CAUTION_PULLS)
+    growth *= jnp.minimum(TIED_GROWTH + 2 * (1 - TIED_GROWTH) * scale.variety, 1)
     doubts += STEADY_AND_STRONG * (CAUTION + growth * ordered_sum(doubts * (1 - DRIFTS)))
     doubts = stored(doubts)
     return Forecast(
@@ -120,6 +122,10 @@ def predict(forecast: Forecast, waves: Waves, t: Step, last: Step) -> tuple[Arra
     faded = kept * terms
     spread = faded * _times(forecast.covariance, faded) + forecast.prior * gained * terms * terms
     return _total(forecast.mean * faded), jnp.maximum(_total(spread), 0)
+
+
+def seasonal_part(mean: Float[Array, " D"], waves: Waves, t: Step) -> Array:
+    return _total((mean * _terms(waves, t))[STEADY:])
 
 
 def _own_unit(filters: Filters, scale: Scale) -> Array:

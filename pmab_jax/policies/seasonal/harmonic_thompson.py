@@ -6,12 +6,10 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pmab_jax.core.arrays import floats, ints, row_of
-from pmab_jax.core.batching import few_at_a_time, in_any_run
 from pmab_jax.core.checks import NON_NEGATIVE
-from pmab_jax.core.kernels import in_one_kernel
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.streams import to_normal, uniforms
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, Reward, Step, Tree
@@ -22,7 +20,6 @@ from pmab_jax.policies.seasonal.arm_filters import (
     copy_of_arm,
     of_arm,
     of_the_others,
-    where,
     with_arm,
 )
 from pmab_jax.policies.seasonal.filters import (
@@ -35,8 +32,9 @@ from pmab_jax.policies.seasonal.filters import (
 )
 from pmab_jax.policies.seasonal.lock_in import against_lock_in
 from pmab_jax.policies.seasonal.pull_memory import Memory
+from pmab_jax.policies.seasonal.reviews import Model, review
 from pmab_jax.policies.seasonal.reward_scale import Scale
-from pmab_jax.policies.seasonal.wave_search import Findings, find_waves
+from pmab_jax.policies.seasonal.wave_search import Findings
 from pmab_jax.policies.seasonal.waves import TURN, Waves, told_waves
 
 MOST_SEASONS, LONGEST_SEASON = 32, 1e7
@@ -131,8 +129,10 @@ class HarmonicThompson(ReviewingPolicy):
     def _is_due(self, state: HarmonicState) -> Array | None:
         return None if state.memory is None else state.memory.wait <= 0
 
-    def _review(self, state: HarmonicState) -> HarmonicState:
-        return _review(state)
+    def _review(self, state: Tree) -> HarmonicState:
+        old = Model(state.filters, state.forecasts, state.findings)
+        model, memory = review(old, state.memory, state.scale)
+        return state._replace(memory=memory, **model._asdict())
 
     def estimated_periods(self, state: HarmonicState) -> Periods:
         return ints(jnp.round(self.report(state)["lengths"]))
@@ -172,26 +172,3 @@ def _checked_seasons(seasons: Sequence[float]) -> tuple[float, ...]:
             f"{LONGEST_SEASON:,.0f}, such as (24, 168), or None to learn them; got {seasons!r}."
         )
     return tuple(sorted(set(map(float, lengths))))
-
-
-def _replayed(memory: Memory, waves: Waves, scale: Scale) -> Filters:
-    def replay(row: Array, filters: Filters) -> Filters:
-        t, arm, reward = (row_of(column, row) for column in memory[:3])
-        own = copy_of_arm(filters, arm)
-        learnt = learn(own, of_arm(waves, arm), scale, t, reward)
-        return with_arm(filters, arm, where(row < memory.filled, learnt, own))
-
-    fresh = jax.vmap(start_filters)(waves)
-    return lax.fori_loop(ints(0), in_any_run(memory.filled), replay, fresh)
-
-
-def _review(state: Tree) -> HarmonicState:
-    """Look for the waves again, and replay the memory through fresh filters for them."""
-    memory, scale, arms = state.memory, state.scale, len(state.scale.pulls)
-    search = few_at_a_time(lambda old, known: (find_waves(old, known), old.after_review(arms)))
-    findings, thinned = search(memory, state.findings)
-
-    filters = in_one_kernel(_replayed, memory, findings.waves, scale)
-    forecasts = blend_all(filters, findings.waves, scale)
-    reviewed = HarmonicState(filters, forecasts, scale, state.origin, thinned, findings)
-    return where(memory.wait <= 0, reviewed, state)

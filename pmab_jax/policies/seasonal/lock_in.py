@@ -36,14 +36,18 @@ def against_lock_in(
     # Its few pulls may have been unlucky. Where most rewards tie, one more does not end that doubt.
     unlucky = jnp.maximum(idle, 1 - 2 * scale.variety)
     unlucky *= LUCK * jnp.log(epoch) * (1 + (1 / scale.variety - 1) / pulls) / pulls
+    # So may its few pulls at this phase, where most of them miss a rare reward.
+    unlucky += (1 / scale.variety - 1) * variance * variance
     # Where arms drift, it may have changed while left alone, and a former leader may be back.
     drift = ordered_sum(shares * drifting)
     changed = drift * idle * (jnp.log(epoch) + COMEBACK * (shares * gap) ** 2)
+    # Drift brings arms back by itself, and they show their waves then.
+    unexplained *= jnp.maximum(1 - drift, 0)
     # Its season may be as large as its distance from the leader, if it was seen only at night.
     unseen = (variance + UNKNOWN_SEASON * unexplained) * gap * gap
     unseen *= RETRY * epoch / (len(pulls) * pulls**3)
-    # Until it has the pulls to show a wave, all its variance may be one, unless that is drift.
+    # Until it has the pulls to show a wave, all its variance may be one.
     fading = scale.variety / (1 + (pulls * scale.variety / SEARCH_PULLS) ** 4)
-    unfound = SEARCH * (1 - drift / 2) * unexplained * fading
+    unfound = SEARCH * unexplained * fading
     unfound *= scale.variance / scale.unit + 1 / pulls
     return unlucky + changed + unseen + unfound
