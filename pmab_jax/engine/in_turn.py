@@ -43,7 +43,7 @@ def choose_in_turn(
     def play_lane(lane: Array, tables: Tree) -> Tree:
         policy: Tree = lanes.at(lane)[1]
         first = (row, *jax.tree.map(lambda table: row_of(table, lane), tables))
-        draws = jax.vmap(policy._draws, (None, 0))(first[1], offer.keys[lane])
+        draws = policy._draws(first[1], offer.keys[lane])
         given = (offer.start, stop, draws, offer.rewards[lane])
 
         def play_to_review(now: Tree) -> Tree:
@@ -65,7 +65,7 @@ def _play_steps(policy: ReviewingPolicy, given: Tree, first: Tree) -> Tree:
 
     def step(now: Tree) -> Tree:
         row, state, arms = now
-        arm = first_best(policy._scores(state, start + row, row_of(draws, row)))
+        arm = first_best(policy._scores(state, start + row, draws[:, row]))
         reward = row_of(row_of(rewards, row), arm)
         return row + 1, policy._absorb(state, start + row, arm, reward), put_row(arms, row, arm)
 

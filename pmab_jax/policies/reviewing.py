@@ -24,7 +24,7 @@ class ReviewingPolicy(Policy):
         return self._reviewed(self._absorb(state, t, arm, reward))
 
     def _draws(self, state: State, key: Key) -> Array:
-        """A step's random numbers. They are made ahead, so only the state's shapes may be read."""
+        """[K, *key.shape] random numbers. They are made ahead: read only the state's shapes."""
         raise NotImplementedError
 
     def _scores(self, state: State, t: Step, draws: Array) -> PerArm:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pmab_jax.core.arrays import floats, ints, row_of
+from pmab_jax.core.arrays import floats, ints, row_of, stored
 from pmab_jax.core.checks import NON_NEGATIVE
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.streams import to_normal, uniforms
@@ -79,14 +79,15 @@ class HarmonicThompson(ReviewingPolicy):
     def init(self, problem: Problem) -> HarmonicState:
         learns, scale = self.seasons is None, Scale.start(problem.arms)
         findings = Findings.none(problem.arms) if learns else None
-        waves = self._waves(findings, problem.arms)
+        told = jax.tree.map(lambda x: jnp.broadcast_to(x, (problem.arms, len(x))), self._told)
+        waves = told if findings is None else findings.waves
         filters = jax.vmap(start_filters)(waves)
         forecasts = jax.tree.map(jnp.zeros_like, blend_all(filters, waves, scale))
         memory = Memory.start() if learns else None
         return HarmonicState(filters, forecasts, scale, floats(0), memory, findings)
 
-    def _draws(self, state: HarmonicState, key: Key) -> PerArm:
-        return to_normal(uniforms(key, len(state.scale.pulls)))
+    def _draws(self, state: HarmonicState, key: Key) -> Array:
+        return to_normal(stored(uniforms(key, len(state.scale.pulls))))
 
     def _scores(self, state: HarmonicState, t: Step, draws: PerArm) -> PerArm:
         mean, variance = self._predict(state, t)
@@ -107,11 +108,11 @@ class HarmonicThompson(ReviewingPolicy):
         return mean + state.origin, jnp.where(state.scale.pulls > 0, doubt, jnp.inf)
 
     def _absorb(self, state: HarmonicState, t: Step, arm: Arm, reward: Reward) -> HarmonicState:
-        t, arm, arms = ints(t), ints(arm), len(state.scale.pulls)
+        t, arm = ints(t), ints(arm)
         origin = jnp.where(state.scale.pulls.max() == 0, floats(reward), state.origin)
         reward = floats(reward) - origin
         scale = state.scale.add(arm, reward)
-        waves = of_arm(self._waves(state.findings, arms), arm)
+        waves = self._told if state.findings is None else of_arm(state.findings.waves, arm)
         own = learn(copy_of_arm(state.filters, arm), waves, scale, t, reward)
         filters = with_arm(state.filters, arm, own)
         # Read back, or XLA would work the covariance out twice.
@@ -147,15 +148,13 @@ class HarmonicThompson(ReviewingPolicy):
             lengths = 1 / jnp.where(shares[:, 0] > 0, frequency, 1)
         return {"lengths": lengths, "periods": ints(jnp.round(lengths))}
 
-    def _waves(self, findings: Findings | None, arms: int) -> Waves:
-        if findings is not None:
-            return findings.waves
-        told = told_waves(self.seasons or ())
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (arms, len(x))), told)
+    @property
+    def _told(self) -> Waves:
+        return told_waves(self.seasons or ())
 
     def _predict(self, state: HarmonicState, t: Step) -> tuple[PerArm, PerArm]:
-        waves = self._waves(state.findings, len(state.scale.pulls))
-        each = jax.vmap(predict, (0, 0, None, 0))
+        waves, axis = (self._told, None) if state.findings is None else (state.findings.waves, 0)
+        each = jax.vmap(predict, (0, axis, None, 0))
         return each(state.forecasts, waves, ints(t), state.filters.last)
 
 
