@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import first_best, ints, put_row, row_of
-from pmab_jax.core.kernels import in_one_kernel
+from pmab_jax.core.kernels import in_one_kernel, unfused
 from pmab_jax.core.tactics import Tactics
 from pmab_jax.core.types import Key, Step, Tree
 from pmab_jax.engine.lanes import Lanes
@@ -43,7 +43,7 @@ def choose_in_turn(
     def play_lane(lane: Array, tables: Tree) -> Tree:
         policy: Tree = lanes.at(lane)[1]
         first = (row, *jax.tree.map(lambda table: row_of(table, lane), tables))
-        draws = policy._draws(first[1], offer.keys[lane])
+        draws = unfused(policy._draws, first[1], offer.keys[lane])
         given = (offer.start, stop, draws, offer.rewards[lane])
 
         def play_to_review(now: Tree) -> Tree:

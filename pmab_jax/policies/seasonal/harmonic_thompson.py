@@ -10,6 +10,7 @@ from jax import Array
 
 from pmab_jax.core.arrays import floats, ints, row_of, stored
 from pmab_jax.core.checks import NON_NEGATIVE
+from pmab_jax.core.kernels import unfused
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.streams import to_normal, uniforms
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, Reward, Step, Tree
@@ -87,7 +88,7 @@ class HarmonicThompson(ReviewingPolicy):
         return HarmonicState(filters, forecasts, scale, floats(0), memory, findings)
 
     def _draws(self, state: HarmonicState, key: Key) -> Array:
-        return to_normal(stored(uniforms(key, len(state.scale.pulls))))
+        return to_normal(unfused(lambda x: uniforms(x, len(state.scale.pulls)), key))
 
     def _scores(self, state: HarmonicState, t: Step, draws: PerArm) -> PerArm:
         mean, variance = self._predict(state, t)
