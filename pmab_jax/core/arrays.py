@@ -175,6 +175,13 @@ def ordered_sum(values: Array) -> Array:
     return on_any_platform(add_up, values) if len(values) > MOST_SPELT_OUT else pairwise(values)
 
 
+def chained_sum(values: Array) -> Array:
+    """`ordered_sum` with a few rows added one by one, which is cheaper for a single run."""
+    return (
+        ordered_sum(values) if len(values) > MOST_SPELT_OUT else functools.reduce(jnp.add, values)
+    )
+
+
 def running_sum(values: Array) -> Array:
     """A cumulative sum along the first axis by doubling, which is faster than XLA's on CPUs."""
     shift = 1

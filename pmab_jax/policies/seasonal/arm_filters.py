@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pmab_jax.core.arrays import floats, leading, one_hot, ordered_sum, put_row, row_of
+from pmab_jax.core.arrays import chained_sum, floats, leading, one_hot, put_row, row_of
 from pmab_jax.core.kernels import unfused
 from pmab_jax.core.types import Arm, Tree
 from pmab_jax.policies.seasonal.filters import Filters, Forecast, blend
@@ -23,7 +23,7 @@ def blend_all(filters: Filters, waves: Waves, scale: Scale) -> Forecast:
 
 def of_the_others(filters: Filters, arm: Arm) -> tuple[Array, Array]:
     others = floats(~one_hot(arm, len(filters.last)))
-    return ordered_sum(others[:, None] * filters.evidence), ordered_sum(others * filters.pulls)
+    return chained_sum(others[:, None] * filters.evidence), chained_sum(others * filters.pulls)
 
 
 def of_arm(tables: Tree, arm: Arm) -> Tree:

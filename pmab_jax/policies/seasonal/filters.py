@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import floats, ints, ordered_sum, stored
+from pmab_jax.core.arrays import chained_sum, floats, ints, stored
 from pmab_jax.core.types import Reward, Step
 from pmab_jax.policies.seasonal.reward_scale import Scale
 from pmab_jax.policies.seasonal.waves import Waves, cosine
@@ -68,7 +68,7 @@ def learn(filters: Filters, waves: Waves, scale: Scale, t: Step, reward: Reward)
     added = stored(prior * DRIFTS[:, None] * gained[None] + ROUNDING * variances)
     kept = stored(kept[None] / jnp.sqrt(jnp.maximum(variances / (CEILING * prior + 1e-30), 1)))
 
-    leverage = kept * _times(covariance, kept * terms) + added * terms
+    leverage = stored(kept * _times(covariance, kept * terms) + added * terms)
     doubt = jnp.maximum(_total(leverage * terms), 0)
     error = reward - _total(mean * terms)
     variance = (doubt + NOISE) * _own_unit(filters, scale)
@@ -99,19 +99,19 @@ def blend(
     """`evidence` and `pulls` are the totals of the other arms' filters."""
     odds = TEMPERING * (filters.evidence + evidence * SHARED_PULLS / (pulls + SHARED_PULLS))
     weights = jnp.exp(odds - odds.max())
-    weights = stored(weights / ordered_sum(weights))
+    weights = stored(weights / chained_sum(weights))
     doubts = weights * _own_unit(filters, scale) / scale.unit
     # The steady filter with a strong season doubts just the phases that have few pulls. It is
     # always heard, or an arm that was only seen at night would look flat for good.
-    growth = CAUTION_GROWTH * jnp.log1p(ordered_sum(floats(scale.pulls)) / CAUTION_PULLS)
+    growth = CAUTION_GROWTH * jnp.log1p(chained_sum(floats(scale.pulls)) / CAUTION_PULLS)
     growth *= jnp.minimum(TIED_GROWTH + 2 * (1 - TIED_GROWTH) * scale.variety, 1)
-    doubts += STEADY_AND_STRONG * (CAUTION + growth * ordered_sum(doubts * (1 - DRIFTS)))
+    doubts += STEADY_AND_STRONG * (CAUTION + growth * chained_sum(doubts * (1 - DRIFTS)))
     doubts = stored(doubts)
     return Forecast(
-        ordered_sum(weights[:, None] * filters.mean),
-        ordered_sum(doubts[:, None, None] * filters.covariance),
-        ordered_sum((doubts * DRIFTS)[:, None] * _prior(waves)),
-        ordered_sum(weights * DRIFTS),
+        chained_sum(weights[:, None] * filters.mean),
+        chained_sum(doubts[:, None, None] * filters.covariance),
+        chained_sum((doubts * DRIFTS)[:, None] * _prior(waves)),
+        chained_sum(weights * DRIFTS),
     )
 
 
@@ -141,8 +141,9 @@ def _prior(waves: Waves) -> Float[Array, "F D"]:
 
 def _terms(waves: Waves, t: Step) -> Float[Array, " D"]:
     """What each entry of the state is multiplied by at step t."""
-    angles = waves.rates * t
-    return stored(cosine(jnp.concatenate([jnp.zeros(STEADY, jnp.int32), angles, angles - 2**30])))
+    rates = jnp.concatenate([jnp.zeros(STEADY, jnp.int32), waves.rates, waves.rates])
+    is_sine = np.arange(len(rates)) >= STEADY + len(waves.rates)
+    return stored(cosine(rates * t - is_sine.astype(np.int32) * 2**30))
 
 
 def _ageing(size: int, age: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pmab_jax.core.arrays import floats, ints, row_of, stored
+from pmab_jax.core.arrays import floats, ints, row_of
 from pmab_jax.core.checks import NON_NEGATIVE
 from pmab_jax.core.kernels import unfused
 from pmab_jax.core.pytree import parameter, static

@@ -6,7 +6,7 @@ The filters are sure of their own model. These are for the ways in which it may 
 import jax.numpy as jnp
 from jax import Array
 
-from pmab_jax.core.arrays import floats, ordered_sum
+from pmab_jax.core.arrays import chained_sum, floats
 from pmab_jax.core.types import PerArm, Step
 from pmab_jax.policies.seasonal.reward_scale import Scale
 
@@ -29,7 +29,7 @@ def against_lock_in(
     `drifting` is the chance that an arm drifts, and `unexplained` that no wave of it is found yet.
     """
     epoch, pulls = floats(t) + 1, floats(jnp.maximum(scale.pulls, 1))
-    idle, shares = floats(idle_steps) / epoch, pulls / ordered_sum(pulls)
+    idle, shares = floats(idle_steps) / epoch, pulls / chained_sum(pulls)
     gap = jnp.where(scale.pulls > 0, mean, -jnp.inf).max() - mean
     gap = jnp.where(scale.pulls > 0, gap, 0) / jnp.sqrt(scale.unit)
 
@@ -39,7 +39,7 @@ def against_lock_in(
     # So may its few pulls at this phase, where most of them miss a rare reward.
     unlucky += (1 / scale.variety - 1) * variance * variance
     # Where arms drift, it may have changed while left alone, and a former leader may be back.
-    drift = ordered_sum(shares * drifting)
+    drift = chained_sum(shares * drifting)
     changed = drift * idle * (jnp.log(epoch) + COMEBACK * (shares * gap) ** 2)
     # Drift brings arms back by itself, and they show their waves then.
     unexplained *= jnp.maximum(1 - drift, 0)

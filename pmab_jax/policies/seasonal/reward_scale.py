@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import floats, ints, one_hot, ordered_sum
+from pmab_jax.core.arrays import chained_sum, floats, ints, one_hot
 from pmab_jax.core.types import Arm, Reward
 
 MOST_PULLS = 30  # that one arm counts for, or the leader would set the unit alone
@@ -38,13 +38,13 @@ class Scale(NamedTuple):
         variance = (1 - share) * (self.variance + share * lead * lead)
 
         repeats, seen = floats(jnp.maximum(pulls - 1, 0)), floats(pulls > 0)
-        variety = 1 - floats(ties) / (ordered_sum(repeats) + 1)
+        variety = 1 - floats(ties) / (chained_sum(repeats) + 1)
         variety = jnp.maximum(variety, 1e-6)
-        seen = seen / ordered_sum(seen)
-        between = ordered_sum(seen * (mean - ordered_sum(seen * mean)) ** 2)
+        seen = seen / chained_sum(seen)
+        between = chained_sum(seen * (mean - chained_sum(seen * mean)) ** 2)
         weights = jnp.minimum(repeats, MOST_PULLS / variety)
-        total = ordered_sum(weights) + 1
-        within = ordered_sum(weights / total * variance * (repeats + 1) / jnp.maximum(repeats, 1))
+        total = chained_sum(weights) + 1
+        within = chained_sum(weights / total * variance * (repeats + 1) / jnp.maximum(repeats, 1))
         unit = within + between * (1 / total + BETWEEN_ARMS)
         last = jnp.where(pulled, reward, self.last)
         return Scale(pulls, mean, variance, last, ties, jnp.where(unit > 0, unit, 1), variety)
