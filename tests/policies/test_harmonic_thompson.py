@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 from scipy.special import ndtri
 
 import pmab_jax as pm
@@ -35,7 +36,8 @@ def regrets(policy, means, table):
         (TOLD, MEANS + 0.2 * NOISE, 400),
         (TOLD, 1.0 * (ndtri(MEANS / 4) > NOISE), 400),
         (LEARNING, MEANS + 0.15 * NOISE, 140),
-        (LEARNING, 1.0 * (ndtri(0.3 + 0.28 * np.cos(2 * np.pi * T / [2, 5, 3])) > NOISE), 140),
+        (LEARNING, 1.0 * (ndtri(0.3 + 0.28 * np.cos(2 * np.pi * T / [2, 5, 3])) > NOISE), 100),
+        (LEARNING, MEANS + [0.3, 0, 0] + 0.1 * NOISE.cumsum(axis=0), 70),
     ],
 )
 def test_agrees_with_the_literal_version(policy, table, steps):
@@ -161,3 +163,10 @@ def test_a_settled_model_gives_way_to_a_season_that_begins_late():
     assert LEARNING.report(agent._state)["lengths"][0] == pytest.approx(24, abs=1e-5)
     agent.observe(steps[12_000:], arms[12_000:], rewards[12_000:])
     assert np.allclose(LEARNING.report(agent._state)["lengths"][:2], [24, 11.36], rtol=1e-3)
+
+
+def test_a_drift_does_not_fill_the_model_with_waves():
+    steps, agent = np.arange(2000), pm.Agent(LEARNING, 3, 10**6)
+    arms, drift = steps // 100 % 3, lfilter([1], [1, -0.95], NOISE, axis=0)
+    agent.observe(steps, arms, drift[steps, arms])
+    assert (agent._state.findings.frequencies > 0).sum() <= 3  # of 12

@@ -84,8 +84,17 @@ class Search:
                 -((len(y) - 1) * np.log(left) + np.log(np.linalg.det(gram / self.ridge))) / 2,
             )
 
-    def score(self, frequency):
-        odds = np.array([fit[2] for fit in self.regress(frequency)])
+    def score(self, frequency, noise):
+        pairs = [
+            y[i : i + 2]
+            for ages, y in zip(self.ages, noise, strict=True)
+            for i in np.flatnonzero(np.diff(ages) == -1)
+        ]
+        before, now = np.reshape(pairs, (-1, 2)).T
+        kept = max(2 * now @ before / (now @ now + before @ before + 1e-20), 0)
+        kept *= len(pairs) / (len(pairs) + 10)
+        redness = (1 - kept**2) / abs(1 - kept * np.exp(2j * np.pi * frequency)) ** 2
+        odds = np.array([fit[2] for fit in self.regress(frequency)]) / max(redness / 2, 1)
         return max(np.log((1 + np.exp(odds)) / 2).sum(), odds.max() - np.log(len(odds)))
 
     def hurdle(self, frequency, is_whole):
@@ -93,12 +102,13 @@ class Search:
 
     def margin(self, j):
         is_whole = any(j == round(2048 / period) for period in range(2, 65))
-        return self.score(j / 2048) - self.hurdle(j / 2048, is_whole)
+        return self.score(j / 2048, self.rest) - self.hurdle(j / 2048, is_whole)
 
     def settle(self, frequency):
         for _ in range(2):
             terms, weights, odds = zip(*self.regress(frequency), strict=True)
-            own, score = expit(np.array(odds)), self.score(frequency)
+            noise = [y - x @ w for y, x, w in zip(self.rest, terms, weights, strict=True)]
+            own, score = expit(np.array(odds)), self.score(frequency, noise)
             yes, no = (x.sum() - x + 0.1 for x in np.array([own, 1 - own]) * abs(2 * own - 1))
             chances = expit(np.array(odds) + np.log(yes / no))
             chances[chances <= 0.35] = 0

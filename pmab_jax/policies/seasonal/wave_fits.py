@@ -27,6 +27,7 @@ RIDGE = 3.0  # the noise's variance over an amplitude's prior variance
 CLIP = 4.0  # standard deviations
 LENIENCY = 2.0  # how far a score may fall short of its hurdle
 LEAST_CHANCE = 0.35  # that an arm has a wave, below which it goes without
+FREE_REDNESS = 2.0  # allowed for, since a season's other waves look like drift too
 FAVOURED_PERIODS = np.arange(2, 65)  # longer ones have no lower hurdle than any other length
 
 
@@ -100,7 +101,9 @@ class Pulls:
         odds = _regress(*products, signal.real, signal.imag, squares, counts, self.ridge)[2]
         frequencies = floats(iota(size // 2 + 1)) / size
         is_whole = np.isin(np.arange(len(frequencies)), np.round(size / FAVOURED_PERIODS))
-        margins = _pooled(odds) - self._hurdle(frequencies, is_whole)
+        margins = _pooled(odds / self._redness(frequencies, rest)[None]) - self._hurdle(
+            frequencies, is_whole
+        )
         return jnp.where(frequencies * self.span >= FEWEST_CYCLES, margins, -1e30)
 
     def _by_arm(self, values: Array) -> Array:
@@ -111,6 +114,18 @@ class Pulls:
 
     def _centred(self, values: Array) -> Array:
         return self.present * (values - self._spread_out(self._by_arm(values) / self.counts))
+
+    def _redness(self, frequency: Array, rest: Array) -> Array:
+        """The power of `rest` at this frequency over white noise's, by an AR(1) model.
+
+        Evidence is divided by it, or the slow swings of a drift would pass for waves.
+        """
+        is_pair = floats((self.arms[1:] == self.arms[:-1]) & (self.ages[:-1] - self.ages[1:] == 1))
+        now, before = is_pair * rest[1:], is_pair * rest[:-1]
+        squares = (now * now + before * before).sum() / 2 + 1e-20
+        kept = jnp.maximum((now * before).sum() / squares, 0) * is_pair.sum() / (is_pair.sum() + 10)
+        ratio = (1 - kept * kept) / (1 + kept * kept - 2 * kept * cosine(rate_of(frequency)))
+        return jnp.maximum(ratio / FREE_REDNESS, 1)
 
     def _hurdle(self, frequency: Array, is_whole: Data) -> Array:
         usual = jnp.log(self.span)
@@ -123,6 +138,8 @@ class Pulls:
         pairs = (cos * cos, sin * sin, cos * sin, rest * cos, rest * sin, rest * rest)
         cc, ss, cs, yc, ys, yy = map(self._by_arm, pairs)
         a, b, odds = _regress(cc, ss, cs, yc, ys, yy, self.counts, self.ridge)
+        noise = rest - self._spread_out(a) * cos - self._spread_out(b) * sin
+        score = _pooled(odds / self._redness(frequency, noise))
         # The prior chance that an arm has the wave comes from the other arms that are sure.
         own = jax.nn.sigmoid(odds)
         sure = jnp.abs(2 * own - 1)
@@ -138,7 +155,7 @@ class Pulls:
         error = jnp.clip(jnp.sqrt((left * left).sum() / self.counts.sum() / steepness), 1e-9, reach)
         return Fit(
             *_whole_if_likelier(frequency, error),
-            _pooled(odds),
+            score,
             odds,
             chances * power,
             chances,
