@@ -71,17 +71,18 @@ class Search:
         )
         self.rest = [y - y.mean() for y in (np.clip(y, -limit, limit) for y in scaled)]
 
-    def regress(self, frequency):
+    def regress(self, frequency, redness=1):
+        ridge = self.ridge * redness
         for ages, y in zip(self.ages, self.rest, strict=True):
             x = np.c_[np.cos(2 * np.pi * frequency * ages), np.sin(2 * np.pi * frequency * ages)]
             x -= x.mean(axis=0)
-            gram = x.T @ x + self.ridge * np.eye(2)
+            gram = x.T @ x + ridge * np.eye(2)
             weights = np.linalg.solve(gram, x.T @ y)
             left = max(1 - weights @ x.T @ y / max(y @ y, 1e-20), 1e-4)
             yield (
                 x,
                 weights,
-                -((len(y) - 1) * np.log(left) + np.log(np.linalg.det(gram / self.ridge))) / 2,
+                -((len(y) - 1) / redness * np.log(left) + np.log(np.linalg.det(gram / ridge))) / 2,
             )
 
     def score(self, frequency, noise):
@@ -94,7 +95,7 @@ class Search:
         kept = max(2 * now @ before / (now @ now + before @ before + 1e-20), 0)
         kept *= len(pairs) / (len(pairs) + 10)
         redness = (1 - kept**2) / abs(1 - kept * np.exp(2j * np.pi * frequency)) ** 2
-        odds = np.array([fit[2] for fit in self.regress(frequency)]) / max(redness / 2, 1)
+        odds = np.array([fit[2] for fit in self.regress(frequency, max(redness / 2, 1))])
         return max(np.log((1 + np.exp(odds)) / 2).sum(), odds.max() - np.log(len(odds)))
 
     def hurdle(self, frequency, is_whole):

@@ -98,12 +98,12 @@ class Pulls:
             doubled.imag / 2 - real * imaginary / counts,
         )
         squares = self._by_arm(rest * rest)[:, None]
-        odds = _regress(*products, signal.real, signal.imag, squares, counts, self.ridge)[2]
         frequencies = floats(iota(size // 2 + 1)) / size
+        redness = self._redness(frequencies, rest)[None]
+        sums = (*products, signal.real, signal.imag, squares, counts)
+        odds = _regress(sums, self.ridge, redness)[2]
         is_whole = np.isin(np.arange(len(frequencies)), np.round(size / FAVOURED_PERIODS))
-        margins = _pooled(odds / self._redness(frequencies, rest)[None]) - self._hurdle(
-            frequencies, is_whole
-        )
+        margins = _pooled(odds) - self._hurdle(frequencies, is_whole)
         return jnp.where(frequencies * self.span >= FEWEST_CYCLES, margins, -1e30)
 
     def _by_arm(self, values: Array) -> Array:
@@ -118,7 +118,7 @@ class Pulls:
     def _redness(self, frequency: Array, rest: Array) -> Array:
         """The power of `rest` at this frequency over white noise's, by an AR(1) model.
 
-        Evidence is divided by it, or the slow swings of a drift would pass for waves.
+        That many pulls count as one, or the slow swings of a drift would pass for waves.
         """
         is_pair = floats((self.arms[1:] == self.arms[:-1]) & (self.ages[:-1] - self.ages[1:] == 1))
         now, before = is_pair * rest[1:], is_pair * rest[:-1]
@@ -136,10 +136,10 @@ class Pulls:
         angles: Int[Array, " C"] = rate_of(frequency) * self.ages
         cos, sin = self._centred(cosine(angles)), self._centred(sine(angles))
         pairs = (cos * cos, sin * sin, cos * sin, rest * cos, rest * sin, rest * rest)
-        cc, ss, cs, yc, ys, yy = map(self._by_arm, pairs)
-        a, b, odds = _regress(cc, ss, cs, yc, ys, yy, self.counts, self.ridge)
+        sums = (*map(self._by_arm, pairs), self.counts)
+        a, b, odds = _regress(sums, self.ridge)
         noise = rest - self._spread_out(a) * cos - self._spread_out(b) * sin
-        score = _pooled(odds / self._redness(frequency, noise))
+        score = _pooled(_regress(sums, self.ridge, self._redness(frequency, noise))[2])
         # The prior chance that an arm has the wave comes from the other arms that are sure.
         own = jax.nn.sigmoid(odds)
         sure = jnp.abs(2 * own - 1)
@@ -176,14 +176,16 @@ def _whole_if_likelier(frequency: Array, error: Array) -> tuple[Array, Array]:
 
 
 def _regress(
-    cc: Array, ss: Array, cs: Array, yc: Array, ys: Array, yy: Array, count: Array, ridge: Array
+    sums: tuple[Array, ...], ridge: Array, redness: Data = 1.0
 ) -> tuple[Array, Array, Array]:
     """Two amplitudes and a log Bayes factor, from sums of products of cosine, sine and reward."""
+    cc, ss, cs, yc, ys, yy, count = sums
+    ridge = ridge * redness
     cc, ss = cc + ridge, ss + ridge
     determinant = jnp.maximum(cc * ss - cs * cs, ridge**2)
     a, b = (ss * yc - cs * ys) / determinant, (cc * ys - cs * yc) / determinant
     left = jnp.maximum(1 - (a * yc + b * ys) / jnp.maximum(yy, 1e-20), 1e-4)
-    return a, b, -((count - 1) * jnp.log(left) + jnp.log(determinant / ridge**2)) / 2
+    return a, b, -((count - 1) / redness * jnp.log(left) + jnp.log(determinant / ridge**2)) / 2
 
 
 def _pooled(odds: Array) -> Array:
