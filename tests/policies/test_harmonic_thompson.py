@@ -165,8 +165,9 @@ def test_a_settled_model_gives_way_to_a_season_that_begins_late():
     assert np.allclose(LEARNING.report(agent._state)["lengths"][:2], [24, 11.36], rtol=1e-3)
 
 
-def test_a_drift_does_not_fill_the_model_with_waves():
+def test_the_leaders_drift_does_not_fill_the_model_with_waves():
     steps, agent = np.arange(2000), pm.Agent(LEARNING, 3, 10**6)
-    arms, drift = steps // 100 % 3, lfilter([1], [1, -0.95], NOISE, axis=0)
+    arms = np.where(steps % 20, 0, 1 + steps // 20 % 2)
+    drift = lfilter([1], [1, -0.95], NOISE, axis=0)
     agent.observe(steps, arms, drift[steps, arms])
     assert (agent._state.findings.frequencies > 0).sum() <= 3  # of 12
