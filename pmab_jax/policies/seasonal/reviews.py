@@ -62,7 +62,9 @@ def _checked(
         return left.margins(2 * size, left.rewards).max() < jnp.log(pulls.sum() / size)
 
     is_steady = 2 * (pulls * forecasts.drifting).sum() < pulls.sum()
-    holds = lax.cond(is_steady & (pulls.sum() > memory.filled), shows_no_wave, lambda: False)
+    holds = lax.cond(
+        is_steady & (pulls.sum() > floats(memory.filled)), shows_no_wave, lambda: False
+    )
     return holds, memory.after_review(len(pulls))
 
 
