@@ -123,6 +123,7 @@ def put(table: Array, index: Array, values: Array) -> Array:
 
 
 def row_of(table: Array, row: Array) -> Array:
+    """`take` for a single row, read as a slice to match `put_row`."""
     return lax.dynamic_index_in_dim(table, row, keepdims=False, allow_negative_indices=False)
 
 

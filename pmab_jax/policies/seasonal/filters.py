@@ -27,7 +27,7 @@ SCALE_PULLS = 2.0  # that the shared unit counts for, beside a filter's own erro
 MEMORY = 2000.0  # pulls over which evidence fades
 TEMPERING, SHARED_PULLS = 0.6, 400.0  # the other arms' evidence counts as at most this many pulls
 CAUTION, CAUTION_GROWTH, CAUTION_PULLS = 0.5, 1.5, 100.0
-TIED_GROWTH = 0.3  # the share of it left where rewards tie, since `lock_in` has a doubt for that
+TIED_GROWTH = 0.3  # of CAUTION_GROWTH, for clicks; `lock_in` doubts their thin phases instead
 # Rounding would in time make a covariance indefinite, so its diagonal is raised by a little more
 # than that error. What is never observed is then kept from growing past a multiple of its prior.
 ROUNDING, CEILING = 2.0**-22, 4.0
