@@ -21,8 +21,13 @@ class Timeline(NamedTuple):
 
 
 def place_rows(values: np.ndarray, lines: "pd.Index") -> Timeline:
-    is_date = values.dtype.kind in "Mm"
-    ticks = values.astype(values.dtype.str[:3] + "[us]").astype(np.int64) if is_date else values
+    is_date, unit = values.dtype.kind in "Mm", values.dtype.str[:3] + "[us]"
+    ticks = values.astype(unit, copy=False).view(np.int64) if is_date else values
+    if is_date and len(ticks) > 1:  # most tables have every step, in order
+        gap = int(ticks[1] - ticks[0])
+        if 0 < gap < 25 * DAY and (np.diff(ticks) == gap).all():
+            times = ticks.view(unit)
+            return Timeline(np.arange(len(ticks)), times, _duration(gap), _calendar_cycle(gap))
     distinct = sorted_distinct(ticks)
     if len(distinct) == 1:
         if len(values) > 1:

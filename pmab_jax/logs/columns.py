@@ -70,7 +70,7 @@ def read_columns(
     trials = _optional(body, given.trials, likely, "counts of pulls", "--trials")
     free = [name for name in free if name not in (trials, chance)]
     keys, reward = _arm_and_reward(body, free, given)
-    names, arms = _arms(read_labels(body, keys, notes), wanted)
+    names, arms = _arms(*read_labels(body, keys, notes), wanted)
     time = log_times.unless_row_numbers(time, arms, options.get("time"))
 
     notes.append(
@@ -98,13 +98,14 @@ def read_columns(
     if not kept.any():
         raise ValueError(f"{reward!r} holds no rewards: set --reward.")
     chances = None if chance is None else _chances(body, chance, decimal, kept, notes)
-    if empty := [names[k] for k in np.flatnonzero(np.bincount(arms[kept], None, len(names)) == 0)]:
-        notes.append(f"Warning: no pull of {', '.join(map(repr, empty[:8]))} is left.")
+    which = slice(None) if kept.all() else kept
+    if unpulled := np.array(names)[np.bincount(arms[which], None, len(names)) == 0].tolist():
+        notes.append(f"Warning: no pull of {', '.join(map(repr, unpulled[:8]))} is left.")
     offsets = time and utc_offsets(body, time)
     times, counts, chances, offsets = (
-        None if x is None else x[kept] for x in (time and time.values, counts, chances, offsets)
+        None if x is None else x[which] for x in (time and time.values, counts, chances, offsets)
     )
-    columns = (times, arms[kept], rewards[kept], counts, chances, offsets)
+    columns = (times, arms[which], rewards[which], counts, chances, offsets)
     return Log(tuple(names), *columns, reward, tuple(notes))
 
 
@@ -128,9 +129,10 @@ def _arm_and_reward(body: Body, free: list[str], given: Choices) -> tuple[list[s
         raise unknown_name("reward column", given.reward, free)
     texts = [name for name in free if body.kinds[name] == TEXT]
     numeric = [name for name in free if body.kinds[name] == NUMBER]
-    worded = [x for x in texts if words.holds_outcomes(body.cells[x], given.success)]
-    rewards = [] if given.success else _named(free, _REWARD_NAMES)
-    rewards = [given.reward] if given.reward else rewards or worded or _named(texts, _EVENT_NAMES)
+    named = [] if given.success else _named(free, _REWARD_NAMES)
+    rewards = [given.reward] if given.reward else named
+    rewards = rewards or [x for x in texts if words.holds_outcomes(body.cells[x], given.success)]
+    rewards = rewards or _named(texts, _EVENT_NAMES)
     if given.arm:
         keys = named_columns(body, given.arm)
     else:
@@ -159,12 +161,13 @@ def _only(candidates: list[str], others: list[str], what: str, option: str) -> s
     return candidates[0]
 
 
-def _arms(labels: pd.Series, wanted: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
+def _arms(
+    codes: np.ndarray, present: list[str], wanted: Sequence[str] | None
+) -> tuple[list[str], np.ndarray]:
     """The arms' names, and each row's place among them or -1."""
-    codes, present = pd.factorize(labels)
     wanted = [wanted] if isinstance(wanted, str) else wanted
     for name in set(wanted or ()) - set(present):
-        raise unknown_name("arm", name, list(present))
+        raise unknown_name("arm", name, present)
     in_order = sorted(present, key=lambda x: (not x.isdecimal(), int(x) if x.isdecimal() else 0, x))
     names = list(dict.fromkeys(wanted or in_order))
     return names, pd.Index(names).get_indexer(present)[codes]

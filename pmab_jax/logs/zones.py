@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
+from pmab_jax.files.tables.cells import sample_of
 from pmab_jax.files.tables.kinds import NUMBER
 from pmab_jax.files.tables.layout import Body
-from pmab_jax.files.tables.numbers import sample_of
 from pmab_jax.files.tables.time_columns import Time
 
 # In hours. Those with several meanings, such as IST, BST and CST, are left out.
@@ -18,7 +18,7 @@ _ABBREVIATIONS = {
     **{"MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10},
 }
 LONGEST_ZONE = 6  # characters that tell zones apart, as in -05:00
-_UP_TO_THE_ZONE = r"^.*?\d(?::\d\d[\d:.,]*\s?(?:[AaPp]\.? ?[Mm]\b\.?)?|\s?[AaPp][Mm])\s?"
+_UP_TO_THE_ZONE = re.compile(r".*?\d(?::\d\d[\d:.,]*\s?(?:[AaPp]\.? ?[Mm]\b\.?)?|\s?[AaPp][Mm])\s?")
 
 
 def utc_offsets(body: Body, time: Time) -> np.ndarray | None:
@@ -27,13 +27,13 @@ def utc_offsets(body: Body, time: Time) -> np.ndarray | None:
         return None
     for name in time.columns:
         cells = body.cells[name]
-        if (_zones(sample_of(cells)) != "").any():
+        if any(map(_zone_of, sample_of(cells))):
             # Times that end alike share their zone, so one of each kind is read.
             codes, ends = pd.factorize(cells.str[-LONGEST_ZONE:])
             examples = np.zeros(len(ends), int)
             examples[codes] = np.arange(len(codes))
-            places, zones = pd.factorize(_zones(cells.iloc[examples]))
-            return np.array([_minutes(zone) for zone in zones], "timedelta64[m]")[places][codes]
+            minutes = [_minutes(_zone_of(cell)) for cell in cells.iloc[examples].tolist()]
+            return np.array(minutes, "timedelta64[m]")[codes]
     first = body.cells[time.columns[0]].iloc[0]
     # Shorter numbers are codes for dates, not the seconds since 1970.
     is_epoch = body.kinds[time.columns[0]] == NUMBER and re.match(r"\d{9}|\d\.\d+[eE]", first)
@@ -41,9 +41,9 @@ def utc_offsets(body: Body, time: Time) -> np.ndarray | None:
     return np.zeros(len(time.values), "timedelta64[m]") if is_epoch or is_named else None
 
 
-def _zones(cells: pd.Series) -> pd.Series:
-    zones = cells.str.replace(_UP_TO_THE_ZONE, "", regex=True)
-    return zones.where(zones != cells, "")
+def _zone_of(cell: str) -> str:
+    found = _UP_TO_THE_ZONE.match(cell)
+    return cell[found.end() :] if found else ""
 
 
 def _minutes(zone: str) -> int | None:

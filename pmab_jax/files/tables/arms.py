@@ -73,12 +73,11 @@ def find_rewards(
             f"The rewards could be in {' or '.join(map(repr, candidates))}: set --reward."
         )
     notes.append(f"Long form: arms are named in {arm!r}, and rewards are in {candidates[0]!r}.")
-    labels = read_labels(body, keys, notes)
-    present = list(pd.unique(labels))
+    codes, present = read_labels(body, keys, notes)
     check_size("arms", len(present), MOST_COLUMNS)
     for name in columns or ():
         if name not in present:
             raise unknown_name("arm", name, present)
     names = list(columns or present)
     values = parse_numbers(body.cells[candidates[0]], candidates[0], decimal)
-    return Rewards(names, [values], pd.Index(names).get_indexer(labels))
+    return Rewards(names, [values], pd.Index(names).get_indexer(present)[codes])

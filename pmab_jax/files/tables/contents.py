@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pmab_jax.core.checks import unknown_name
 from pmab_jax.core.types import FilePath
 from pmab_jax.files.tables import kinds, layout, numbers, source, stamps, time_columns
+from pmab_jax.files.tables.cells import has_content
 from pmab_jax.files.tables.labels import ARM_NAMES
 from pmab_jax.files.tables.respelling import respelt
 from pmab_jax.files.tables.transposing import upright
@@ -61,7 +62,7 @@ def read_contents(
     numeric = {name: body.cells[name] for name, kind in body.kinds.items() if kind == kinds.NUMBER}
     decimal = decimal or numbers.decimal_mark(numeric, grid.delimiter, notes)
     notes += numbers.notes_on_bounds(numeric)
-    is_filled = source.has_content(body.cells)
+    is_filled = has_content(body.cells)
     solid = body if is_filled.all() else body._replace(cells=body.cells[is_filled])
     return Contents(
         solid, is_filled, decimal, time_columns.find_time(solid, time, date_order, decimal, notes)

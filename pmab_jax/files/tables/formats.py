@@ -14,8 +14,9 @@ _STREAMS = {
     b"BZh9": ("bzip2", bz2.open),
     b"\xfd7zXZ": ("xz", lzma.open),
 }
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _ZIP = b"PK\x03\x04"
-_TABLE_ENDING = r"(?i)\.(?:[ct]sv|txt|dat|jsonl?|ndjson|xlsx|parquet|gz)"
+_TABLE_NAME = r"(?i)(?!readme|licen[cs]e).+\.(?:[ct]sv|txt|dat|jsonl?|ndjson|xlsx|parquet|gz)"
 # What each format starts with.
 _UNREADABLE = {
     rb"\xd0\xcf\x11\xe0": "an old Excel (xls) or encrypted Office",
@@ -51,18 +52,11 @@ def unpacked(content: bytes, member: str | None, most: int, notes: list[str]) ->
         try:
             if stream:
                 content = stream[1](io.BytesIO(content)).read(most + 1)  # type: ignore[operator]
-            elif content.startswith(_ZIP) and not is_workbook(content):
+            elif content.startswith(_ZIP) and not _is_workbook(content):
                 content = _from_zip(content, member, most, notes)
             else:
                 return content
-        except (
-            OSError,
-            EOFError,
-            zlib.error,
-            lzma.LZMAError,
-            zipfile.BadZipFile,
-            RuntimeError,
-        ) as error:
+        except _DAMAGE as error:
             name = stream[0] if stream else "zip"
             raise ValueError(
                 f"The {name} file is damaged, cut short or locked ({error}): unpack it yourself."
@@ -72,31 +66,20 @@ def unpacked(content: bytes, member: str | None, most: int, notes: list[str]) ->
     raise ValueError("The file holds archives within archives: unpack it yourself.")
 
 
-def is_workbook(content: bytes) -> bool:
+def _is_workbook(content: bytes) -> bool:
     """A damaged archive counts as one if it began as one."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             return "[Content_Types].xml" in archive.namelist()
     except zipfile.BadZipFile:
-        return content.startswith(_ZIP) and bool(
-            re.search(rb"xl/|docProps/|Content_Types", content[:2000])
-        )
+        return bool(re.search(rb"xl/|docProps/|Content_Types", content[:2000]))
 
 
 def _from_zip(content: bytes, member: str | None, most: int, notes: list[str]) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         paths = [PurePosixPath(item.filename) for item in archive.infolist() if not item.is_dir()]
-        paths = [
-            path
-            for path in paths
-            if not any(part.startswith((".", "__MACOSX")) for part in path.parts)
-        ]
-        tables = [
-            x
-            for x in paths
-            if re.fullmatch(_TABLE_ENDING, x.suffix)
-            and not re.match("(?i)readme|licen[cs]e", x.name)
-        ]
+        paths = [x for x in paths if not re.search(r"(?:^|/)(?:\.|__MACOSX)", str(x))]
+        tables = [x for x in paths if re.fullmatch(_TABLE_NAME, x.name)]
         chosen = [path for path in paths if member in (str(path), path.name)] or tables or paths
         if len(chosen) != 1:
             names = ", ".join(repr(str(path)) for path in chosen[:20])

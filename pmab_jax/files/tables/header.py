@@ -1,8 +1,9 @@
 """Telling the header from the titles above it and the data below."""
 
+import numpy as np
 import pandas as pd
 
-from pmab_jax.files.tables.kinds import NUMBER, STAMP, TEXT, VALUED, cell_kinds
+from pmab_jax.files.tables.kinds import NUMBER, STAMP, TEXT, VALUED, kind_of
 
 TOP = 200  # rows in which the header is looked for
 
@@ -18,24 +19,21 @@ def find_header(
     valued = [column for column, kind in kinds.items() if kind in VALUED]
     # A stray cell in one row does not make a column that the header must name.
     valued = [column for column in valued if (top[column] != "").mean() > 0.4] or valued
-    seen = pd.DataFrame({column: cell_kinds(top[column]) for column in valued})
-    fitting = (seen == pd.Series({column: kinds[column] for column in valued})).sum(axis=1)
-    is_data = (fitting > 0) & (seen != TEXT).all(axis=1)
+    found = np.vectorize(kind_of, [object])(top[valued].to_numpy())
+    seen = pd.DataFrame(found, top.index, valued, object)
+    fitting = (found == [kinds[column] for column in valued]).sum(axis=1)
+    is_data = (fitting > 0) & (found != TEXT).all(axis=1)
     # Where a column holds dates, what comes before the first of them is no data.
     is_dated = _from_first_date(seen, kinds)
-    is_data &= is_dated
+    is_data = is_dated & is_data
     if not is_data.any():
         raise ValueError(f"No data in the first {TOP} lines: check --delimiter and --decimal.")
     start = is_data.idxmax()
     above = top.loc[: start - 1]
 
     line = None if header is False else _naming_line(above, seen.loc[above.index])
-    if (
-        line is None
-        and header is not False
-        and len(above) == 1
-        and _is_undated_row(above, valued, kinds)
-    ):
+    may_be_header = line is None and header is not False and len(above) == 1
+    if may_be_header and _is_undated_row(above, valued, kinds):
         line = above.index[0]
         notes.append(f"Took line {line} as the header; --no-header skips it.")
     elif line is None and (header or (header is None and _counts_columns(top.loc[start:, valued]))):
@@ -54,16 +52,11 @@ def find_header(
         if below.empty:
             raise ValueError("The file has a header but no rows of data.")
         first = below[0]
-    names, lines = (
-        (None, [])
-        if line is None
-        else _names(top.loc[: first - 1] if first > line else top, line, valued)
-    )
+    names, lines = (None, []) if line is None else _names(top.loc[: first - 1], line, valued)
     if skipped := [str(n) for n in top.index if n < first and n not in lines]:
         notes.append(f"Skipped above the data: line {', '.join(skipped)}.")
     if line is None:
         notes.append("There is no header, so the columns are numbered.")
-        return None, first
     return names, first
 
 
@@ -73,11 +66,7 @@ def _from_first_date(seen: pd.DataFrame, kinds: dict[int, str]) -> pd.Series:
         return pd.Series(True, seen.index)
     is_date = seen[dated[0]] == STAMP
     # A lone date among other lines above the data, such as that of the export, does not count.
-    return (
-        (is_date & is_date.shift(-1, fill_value=True)).cummax()
-        if len(seen) > 3
-        else is_date.cummax()
-    )
+    return (is_date & (is_date.shift(-1, fill_value=True) | (len(seen) <= 3))).cummax()
 
 
 def _is_undated_row(above: pd.DataFrame, valued: list[int], kinds: dict[int, str]) -> bool:
@@ -103,18 +92,18 @@ def _names(above: pd.DataFrame, line: int, valued: list[int]) -> tuple[list[str]
 
 def _naming_line(above: pd.DataFrame, seen: pd.DataFrame) -> int | None:
     """A header names the valued columns, though perhaps not the first. A title names few."""
-    is_named, texts = above[seen.columns] != "", (seen == TEXT).sum(axis=1)
-    is_header = is_named.iloc[:, 1:].all(axis=1) & (texts > 0)
-    is_header &= (seen != STAMP).all(axis=1) | (texts > seen.shape[1] / 2)
+    cells, kinds, has_several = above[seen.columns].to_numpy(), seen.to_numpy(), seen.shape[1] > 1
+    texts = (kinds == TEXT).sum(axis=1)
+    is_header = (cells[:, 1:] != "").all(axis=1) & (texts > 0)
+    is_header &= (kinds != STAMP).all(axis=1) | (texts > seen.shape[1] / 2)
     if not is_header.any():
         return None
     # A fuller line wins only if it follows at once; those further down describe the columns.
-    is_header = is_header.astype(bool)
-    is_early = is_header.astype(int).cumsum() <= 2 if seen.shape[1] > 1 else is_header
-    distinct = above[seen.columns[1:] if seen.shape[1] > 1 else seen.columns].nunique(axis=1)
-    scores = (5 * distinct + (texts + (above != "").sum(axis=1)).where(is_early, 0))[is_header]
+    is_early = is_header.cumsum() <= 2 if has_several else is_header
+    distinct = np.array([len(set(row[has_several:])) for row in cells])
+    scores = is_header * (5 * distinct + is_early * (texts + (above.to_numpy() != "").sum(axis=1)))
     # Names come before their units; but over a single column, a title looks like a name.
-    return scores.idxmax() if seen.shape[1] > 1 else scores[::-1].idxmax()
+    return above.index[scores == scores.max()][0 if has_several else -1]
 
 
 def _is_mostly_numbers(kinds: pd.Series) -> bool:

@@ -1,28 +1,27 @@
 """What kind of thing a cell, or a column, holds."""
 
-import numpy as np
+from collections import Counter
+
 import pandas as pd
 
-from pmab_jax.files.tables.numbers import is_missing, is_number, sample_of
+from pmab_jax.files.tables.cells import sample_of
+from pmab_jax.files.tables.numbers import MISSING, is_missing, is_number
 from pmab_jax.files.tables.stamps import is_clock, is_stamp
 
 EMPTY, NUMBER, STAMP, CLOCK, TEXT = "empty", "number", "stamp", "clock", "text"
 VALUED = (NUMBER, STAMP, CLOCK)
 
 
-def cell_kinds(cells: pd.Series) -> pd.Series:
-    cells = cells.astype("string[python]") if len(cells) < 1000 else cells
-    kinds = np.select((is_missing(cells), is_number(cells)), (EMPTY, NUMBER), TEXT).astype(object)
-    if (is_text := kinds == TEXT).any():
-        texts = cells[is_text]
-        kinds[is_text] = np.select((is_clock(texts), is_stamp(texts)), (CLOCK, STAMP), TEXT)
-    return pd.Series(kinds, cells.index)
+def kind_of(cell: str) -> str:
+    if cell.lower() in MISSING:
+        return EMPTY
+    tests = ((is_number, NUMBER), (is_clock, CLOCK), (is_stamp, STAMP))
+    return next((kind for fits, kind in tests if fits(cell)), TEXT)
 
 
 def column_kind(cells: pd.Series) -> str:
     """The usual kind in a sample. Half numbers is enough: the rest are then reported as faults."""
-    for sample in (sample_of(cells, 100), cells):
-        if len(sample := sample[~is_missing(sample)].head(400)):
-            counts = cell_kinds(sample).value_counts()
-            return NUMBER if counts.get(NUMBER, 0) * 2 >= len(sample) else str(counts.idxmax())
-    return EMPTY
+    sample = [cell for cell in sample_of(cells, 100) if cell.lower() not in MISSING]
+    sample = sample or cells[~is_missing(cells)].head(400).tolist()
+    counts = Counter(map(kind_of, sample)) or Counter([EMPTY])
+    return NUMBER if counts[NUMBER] * 2 >= counts.total() else counts.most_common(1)[0][0]

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -47,9 +48,7 @@ def key_columns(body: Body, time: Time | None, others: list[str]) -> list[str]:
         for names in itertools.combinations(list(codes)[: MOST_TRIED if size > 1 else None], size):
             keys = moments
             for name in names:
-                keys = pd.factorize(keys.astype(np.int64) * (codes[name].max() + 1) + codes[name])[
-                    0
-                ]
+                keys, _ = pd.factorize(keys * (codes[name].max() + 1) + codes[name])
             # A repeated hour or a stray copy is no reason to take a further column.
             if (share := (keys.max() + 1) / len(keys)) > most + 0.01:
                 best, most = list(names), share
@@ -58,20 +57,24 @@ def key_columns(body: Body, time: Time | None, others: list[str]) -> list[str]:
     return best if most > 0.8 else []
 
 
-def read_labels(body: Body, columns: list[str], notes: list[str]) -> pd.Series:
-    """Each row's arm. A rare spelling of a common label counts as that label."""
+def read_labels(body: Body, columns: list[str], notes: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Each row's place among the labels, and those. A rare spelling counts as the common one."""
     parts = []
     for name in columns:
         cells = body.cells[name]
-        if (unnamed := cells == "").any():
-            raise ValueError(f"Line {unnamed.idxmax()} names no arm in {name!r}: fill it in.")
-        counts, usual, slips = cells.value_counts(), dict[str, str](), {}
-        check_size("arms", len(counts), MOST_COLUMNS)
-        for label, count in counts.items():
+        codes, labels = pd.factorize(cells)
+        if "" in labels:
+            raise ValueError(f"Line {(cells == '').idxmax()} names no arm in {name!r}: fill it in.")
+        check_size("arms", len(labels), MOST_COLUMNS)
+        counts = Counter(dict(zip(labels.tolist(), np.bincount(codes), strict=True)))
+        usual, slips = dict[str, str](), {}
+        for label, count in counts.most_common():
             common = usual.setdefault(re.sub(r"[\s_]+|[.,;:!'\"]+$", "", label.casefold()), label)
             if count <= counts[common] / 3:
                 slips[label] = common
         if slips:
             notes.append("Read " + ", ".join(f"{a!r} as {b!r}" for a, b in slips.items()) + ".")
         parts.append(cells.replace(slips) if slips else cells)
-    return parts[0].str.cat(parts[1:], sep=" / ") if len(parts) > 1 else parts[0]
+    if slips or len(parts) > 1:
+        codes, labels = pd.factorize(parts[0].str.cat(parts[1:], " / ") if parts[1:] else parts[0])
+    return codes, labels.tolist()

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from pmab_jax.files.tables.cells import has_content, may_hold
 from pmab_jax.files.tables.header import TOP, find_header
-from pmab_jax.files.tables.kinds import NUMBER, STAMP, TEXT, VALUED, cell_kinds, column_kind
-from pmab_jax.files.tables.source import Grid, has_content
+from pmab_jax.files.tables.kinds import NUMBER, STAMP, TEXT, VALUED, column_kind, kind_of
+from pmab_jax.files.tables.source import Grid
 
 FOOTER = 60  # lines at most
 _SUMMARY = r"(?i)^(?:grand |sub)?(?:totals?|sum|summe|gesamt|average|mean)\b"
@@ -24,9 +25,9 @@ def find_body(
 ) -> Body:
     cells = grid.cells
     is_filled = has_content(cells)
-    marked = cells[cells.iloc[:, 0].str.startswith("#")]
-    is_comment = marked.iloc[:, 0].str.match(r"#\s*[^\sNDVR]|# ") & ~has_content(marked.iloc[:, 1:])
-    cells = cells.drop(marked.index[is_comment]) if is_comment.any() else cells
+    if may_hold(cells[0], "#"):
+        marked = cells[cells[0].str.match(r"#\s*[^\sNDVR]|# ").astype(bool)]
+        cells = cells.drop(marked.index[~has_content(marked.iloc[:, 1:])])
     filled = cells if is_filled.all() else cells[is_filled[cells.index]]
     if filled.empty:
         raise ValueError("The file holds no rows: it needs a column an arm, and a row a step.")
@@ -52,8 +53,8 @@ def find_body(
     if names and grid.names is None:
         _refuse_overflow(rows, names)
         column = [*valued, 0][0]
-        if (is_repeated := rows[column] == (names[column] or "\n")).any():  # on later pages
-            rows = rows[~is_repeated]
+        if may_hold(rows[column], names[column][:1]):  # the header again, on later pages
+            rows = rows[rows[column] != names[column]]
 
     labels = _unique(names or [""] * len(kinds))
     kinds = {
@@ -78,18 +79,15 @@ def _refuse_overflow(rows: pd.DataFrame, names: list[str]) -> None:
 def _last_data_line(rows: pd.DataFrame, kinds: dict[int, str]) -> int:
     valued = [column for column, kind in kinds.items() if kind in VALUED]
     dated = [column for column in valued if kinds[column] == STAMP]
-    for line, row in rows.tail(FOOTER)[::-1].iterrows():
-        written = row[row != ""].astype(rows.dtypes.iloc[0])
-        is_remark = len(valued) > 1 and len(written) == 1 and cell_kinds(written).iloc[0] == TEXT
+    for line in rows.index[: -FOOTER - 1 : -1]:
+        row = rows.loc[line].tolist()
+        written, day = list(filter(None, row)), row[dated[0]] if dated else "0"
+        is_remark = len(valued) > 1 and len(written) == 1 and kind_of(written[0]) == TEXT
         # A date that is only misspelt still starts with a digit, and is reported later.
-        is_undated = (
-            dated
-            and not re.match(r"\d", row[dated[0]])
-            and (cell_kinds(rows.loc[[line], dated[0]]) != STAMP).all()
-        )
-        is_total = re.match(_SUMMARY, written.iloc[0]) or _is_sum(rows.loc[:line], kinds)
+        is_undated = not re.match(r"\d", day) and kind_of(day) != STAMP
+        is_total = re.match(_SUMMARY, written[0]) or _is_sum(rows.loc[:line], kinds)
         if not (is_remark or is_undated or is_total):
-            return int(str(line))
+            return int(line)
     raise ValueError(f"The file has no rows of data, or a footer of over {FOOTER} lines.")
 
 

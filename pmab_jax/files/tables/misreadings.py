@@ -1,12 +1,14 @@
 """Checks on the table that was read, which catch misreadings of forms that no rule knows."""
 
 import re
+import statistics
 
 import numpy as np
 
-from pmab_jax.files.tables.kinds import CLOCK, STAMP, TEXT, cell_kinds
+from pmab_jax.files.tables.cells import sample_of
+from pmab_jax.files.tables.kinds import CLOCK, STAMP, TEXT
 from pmab_jax.files.tables.layout import Body
-from pmab_jax.files.tables.numbers import is_number, sample_of
+from pmab_jax.files.tables.numbers import MISSING, is_number
 from pmab_jax.files.tables.time_columns import Time, plain_name
 
 SAMPLE = 100_000  # rows
@@ -78,19 +80,17 @@ def warnings_about_rest(body: Body, time: Time | None, used: set[str]) -> list[s
     for name, kind in body.kinds.items():
         if name in used or (time is not None and name in time.columns):
             continue
-        cells = sample_of(body.cells[name], 400)
-        cells = cells[cell_kinds(cells) != "empty"]
-        is_timelike = (
-            kind in (STAMP, CLOCK)
-            or cells.str.contains(r"\d\d?[-/:.]\d\d?[-/:. ]|\d:\d\d|\d{8}").mean() > 0.8
-        )
+        cells = [cell for cell in sample_of(body.cells[name]) if cell.lower() not in MISSING]
+        words = [cell for cell in cells if not is_number(cell)]
+        timelike = [x for x in cells if re.search(r"\d\d?[-/:.]\d\d?[-/:. ]|\d:\d\d|\d{8}", x)]
+        is_timelike = kind in (STAMP, CLOCK) or len(timelike) > 0.8 * len(cells)
         if time is None and kind in (STAMP, CLOCK, TEXT) and is_timelike:
             warnings.append(
                 f"{name!r} looks like times but was not used, so a missing or repeated row would "
                 "shift every phase. Write it like 2031-05-05 13:00, and name it with --time."
             )
-        elif kind == TEXT and is_number(cells).mean() >= 0.2:
-            word = cells[~is_number(cells)].mode().iloc[0][:40]
+        elif kind == TEXT and 0 < len(words) <= 0.8 * len(cells):
+            word = min(statistics.multimode(words))[:40]
             warnings.append(
                 f"{name!r} was left out for cells such as {word!r}. If they mean no value, set "
                 f"--missing."
@@ -99,7 +99,8 @@ def warnings_about_rest(body: Body, time: Time | None, used: set[str]) -> list[s
 
 
 def _total_column(table: np.ndarray) -> int | None:
-    rows = table[:SAMPLE][~np.isnan(table[:SAMPLE]).any(axis=1)]
+    rows = table[:: len(table) // 2000 + 1]
+    rows = rows[~np.isnan(rows).any(axis=1)]
     if len(rows) < FEWEST or (np.ptp(rows, axis=0) > 0).sum() < 3:
         return None
     fits = np.isclose(2 * rows, rows.sum(axis=1, keepdims=True), rtol=2e-3).mean(axis=0)
@@ -108,10 +109,8 @@ def _total_column(table: np.ndarray) -> int | None:
 
 def _rises_like_a_clock(values: np.ndarray) -> bool:
     steps = np.diff(values)
-    usual = np.median(steps)
-    return bool(
-        usual and (steps * usual >= 0).all() and np.isclose(steps, usual, rtol=1e-3).mean() > 0.6
-    )
+    usual = np.median(steps) if steps.min() * steps.max() >= 0 else 0
+    return bool(usual and np.isclose(steps, usual, rtol=1e-3).mean() > 0.6)
 
 
 def _code_for_missing(values: np.ndarray) -> float | None:
@@ -127,8 +126,6 @@ def _code_for_missing(values: np.ndarray) -> float | None:
         is_nines = re.fullmatch(r"-?9{2,}(?:\.9+)?", f"{code:.12g}")
         is_negative = code < 0 <= rest.min() and code % 1 == 0
         recurs = len(values) - len(rest) > 1
-        if (is_nines and (is_far or is_negative)) or (
-            is_negative and (is_far or (recurs and code <= -1))
-        ):
+        if (is_nines and is_far) or (is_negative and (is_nines or is_far or recurs)):
             return float(code)
     return None

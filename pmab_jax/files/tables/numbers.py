@@ -7,7 +7,9 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-MISSING = (
+from pmab_jax.files.tables.cells import SAMPLE, cast, may_hold, sample_of
+
+MISSING = {
     *("", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "nat", "null", "none", "nil", "missing"),
     *("#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "\\n"),
     *("-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", ":", "*", "**", "(x)", "(d)"),
@@ -15,36 +17,35 @@ MISSING = (
     *("no data", "nodata", "no value", "unknown", "undefined"),
     *(f"not {word}" for word in ("available", "applicable", "reported", "measured", "recorded")),
     *("unavailable", "suppressed", "withheld", "masked"),
-)
+}
 _GROUPS = " '\u2019\u00a0\u202f\u2009"
 _BOUND = "[<>\u2264\u2265]=? ?"
-_UNITS = "$\u20ac\u00a3\u00a5%"
-
-
-def _ascii(pattern: str) -> str:
-    """Some versions of pandas match any script's digits, which Arrow then cannot parse."""
-    return pattern.replace(r"\d", "[0-9]")
+# Signs for currency, per cent or a bound are dropped, and every kind of minus becomes a hyphen.
+_TRIMMINGS = (
+    ("[ \u00a0\u202f]?[$\u20ac\u00a3\u00a5%][ \u00a0\u202f]?", ""),
+    (r"^'|^=\x22|\x22$", ""),
+    (f"^{_BOUND}", ""),
+    ("^[\u2212\u2013]", "-"),
+    (r"^\((.+)\)$", r"-\1"),
+    (r"^([\d.,]+)-$", r"-\1"),
+)
+_TRIMMED = r"[^0-9.,eE+-]|\d-$"
 
 
 def _pattern(point: str, group: str) -> str:
     marks = f"[{group}{_GROUPS}]"
     whole = rf"(?:[1-9]\d{{0,2}}(?:{marks}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|\d+)"
-    return _ascii(rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?")
+    number = rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
+    return number.replace(r"\d", "[0-9]")  # Arrow cannot parse another script's digits
 
 
 _STYLES = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 NUMBER_PATTERN = f"(?:{_STYLES['.']}|{_STYLES[',']})"
-SAMPLE = 400  # cells, from which a column's style is told
-
-
-def sample_of(cells: pd.Series, size: int = SAMPLE) -> pd.Series:
-    """As Python strings, since Arrow compiles a pattern anew at every call."""
-    step = max(len(cells) // size, 1)
-    return cells.iloc[np.arange(0, len(cells), step)].astype("string[python]")
+_NUMBER, _LETTER = re.compile(NUMBER_PATTERN), re.compile("[a-df-zA-DF-Z:]")
 
 
 def is_missing(cells: pd.Series) -> pd.Series:
-    return cells.str.lower().isin(MISSING)
+    return cells.str.lower().isin(list(MISSING))
 
 
 def marked_missing(cells: pd.DataFrame, codes: ArrayLike | None, notes: list[str]) -> pd.DataFrame:
@@ -59,19 +60,15 @@ def marked_missing(cells: pd.DataFrame, codes: ArrayLike | None, notes: list[str
             fraction = fraction.rstrip("0")
             patterns.append(f"{whole}[.,]{fraction}0*" if fraction else f"{whole}(?:[.,]0*)?")
         else:
-            patterns.append(
-                "".join(x if x.isalnum() or not x.isascii() else f"\\x{ord(x):02x}" for x in code)
-            )
-    is_code = cells.apply(lambda column: column.str.fullmatch(f"(?i:{'|'.join(patterns)})")).astype(
-        bool
-    )
+            patterns.append(re.sub(r"[\0-/:-@[-`{-~]", lambda x: f"\\x{ord(x[0]):02x}", code))
+    pattern = f"(?i:{'|'.join(patterns)})"
+    is_code = cells.apply(lambda column: column.str.fullmatch(pattern)).astype(bool)
     notes.append(f"Took {int(is_code.to_numpy().sum()):,} cells as missing, by --missing.")
     return cells.mask(is_code, "NA")
 
 
 def notes_on_bounds(columns: dict[str, pd.Series]) -> list[str]:
-    # Digits sort before "<", and comparing is far quicker than matching.
-    others = {name: x[found] for name, x in columns.items() if (found := x >= "<").any()}
+    others = {name: x for name, x in columns.items() if may_hold(x, "<>\u2264")}
     bounds = {name: cells[cells.str.match(_BOUND).astype(bool)] for name, cells in others.items()}
     return [
         f"{name!r} has {len(found):,} bounds such as {found.iloc[0]}: below x is read as x / 2, "
@@ -81,24 +78,26 @@ def notes_on_bounds(columns: dict[str, pd.Series]) -> list[str]:
     ]
 
 
-def is_number(cells: pd.Series) -> pd.Series:
-    return _bare(cells).str.fullmatch(NUMBER_PATTERN).astype(bool)
+def is_number(cell: str) -> bool:
+    for pattern, plain in () if _NUMBER.fullmatch(cell) or _LETTER.search(cell) else _TRIMMINGS:
+        cell = re.sub(pattern, plain, cell)
+    return bool(_NUMBER.fullmatch(cell))
 
 
 def decimal_mark(columns: dict[str, pd.Series], delimiter: str | None, notes: list[str]) -> str:
     """The file's decimal mark, from the numbers that can be read only one way."""
-    ambiguous = None
-    samples = [(name, sample_of(cells)) for name, cells in columns.items() if len(cells) > SAMPLE]
-    for name, cells in [*samples, *columns.items()]:
-        is_whole = cells is columns[name]
-        if (cells := _bare(cells[~cells.str.isdecimal().astype(bool)])).empty:
-            continue
-        cells = cells[cells.str.contains("[.,]")]
+    ambiguous, columns = None, {name: x for name, x in columns.items() if may_hold(x, ".,")}
+    for sample in (sample_of(cells) for cells in columns.values() if len(cells) > SAMPLE):
+        counts = {x: sum(map(bool, map(re.compile(_STYLES[x]).fullmatch, sample))) for x in ".,"}
+        if counts["."] != counts[","]:
+            return max(counts, key=counts.__getitem__)
+    for name, cells in columns.items():
+        cells = _bare(cells[cells.str.contains("[.,]")])
         fits = {mark: cells.str.fullmatch(pattern) for mark, pattern in _STYLES.items()}
         only = {".": (fits["."] & ~fits[","]).sum(), ",": (fits[","] & ~fits["."]).sum()}
         if any(only.values()):
-            return max(only, key=lambda mark: only[mark])
-        if ambiguous is None and is_whole and fits["."].any():
+            return max(only, key=only.__getitem__)
+        if ambiguous is None and fits["."].any():
             ambiguous = name, cells[fits["."]]
     if ambiguous is None:
         return "."
@@ -121,24 +120,19 @@ def decimal_mark(columns: dict[str, pd.Series], delimiter: str | None, notes: li
 def parse_numbers(cells: pd.Series, name: str, decimal: str) -> np.ndarray:
     """Floats, with NaN for what is missing. Anything else is an error that names its line."""
     try:
-        values = _floats(
-            cells if decimal == "." else cells.str.replace(".", " ").str.replace(",", ".")
-        )
+        pointed = cells if decimal == "." else cells.str.replace(".", " ").str.replace(",", ".")
+        values = cast(pointed, "float64")
     except pa.ArrowInvalid:
         is_plain = cells.str.fullmatch(f"-?[0-9]+(?:[{decimal}][0-9]*)?").to_numpy(bool)
         is_written = ~is_plain
         is_written[~is_plain] = ~is_missing(cells[~is_plain]).to_numpy(bool)
         values = np.full(len(cells), np.nan)
-        values[is_plain] = _floats(cells[is_plain].str.replace(",", "."))
+        values[is_plain] = cast(cells[is_plain].str.replace(",", "."), "float64")
         values[is_written] = _written_numbers(cells[is_written], name, decimal)
     if (is_huge := (values > 1e18) | (values < -1e18)).any():
         line = cells.index[is_huge][0]
         raise ValueError(f"Line {line}, column {name!r}: {cells[line]} is beyond 1e18. Rescale it.")
     return values
-
-
-def _floats(cells: pd.Series) -> np.ndarray:
-    return np.asarray(pa.array(cells, pa.large_string()).cast(pa.float64()))
 
 
 def _written_numbers(cells: pd.Series, name: str, decimal: str) -> np.ndarray:
@@ -151,21 +145,12 @@ def _written_numbers(cells: pd.Series, name: str, decimal: str) -> np.ndarray:
             "the column out with --columns."
         )
     groups = _GROUPS + ("," if decimal == "." else ".")
-    values = _floats(bare.str.replace(f"^\\+|[{groups}]", "", regex=True).str.replace(",", "."))
+    plain = bare.str.replace(f"^\\+|[{groups}]", "", regex=True).str.replace(",", ".")
+    values = cast(plain, "float64")
     return values / (1 + (cells.str.match("[<\u2264]").to_numpy(bool) & (values > 0)))
 
 
 def _bare(cells: pd.Series) -> pd.Series:
-    """Without signs for currency, per cent or a bound, and with every kind of minus as a hyphen."""
-    if not cells.str.contains(r"[^0-9.,eE+-]|\d-$").any():
-        return cells
-    for pattern, plain in (
-        (f"[ \u00a0\u202f]?[{_UNITS}][ \u00a0\u202f]?", ""),
-        (r"^'|^=\x22|\x22$", ""),
-        (f"^{_BOUND}", ""),
-        ("^[\u2212\u2013]", "-"),
-        (r"^\((.+)\)$", r"-\1"),
-        (r"^([\d.,]+)-$", r"-\1"),
-    ):
+    for pattern, plain in _TRIMMINGS if cells.str.contains(_TRIMMED).any() else ():
         cells = cells.str.replace(pattern, plain, regex=True)
     return cells

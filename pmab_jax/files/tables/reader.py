@@ -136,16 +136,14 @@ def read_table(
             f"Warning: left out {', '.join(f'{k!r} ({v})' for k, v in false.items())}; --columns "
             f"keeps them."
         )
-        names, table = (
-            [x for x in names if x not in false],
-            table[:, [x not in false for x in names]],
-        )
+        table = table[:, [x not in false for x in names]]
+        names = [x for x in names if x not in false]
     notes.append(f"Arms: {', '.join(map(repr, names))}.")
     notes += misreadings.warnings_about_arms(names, table)
     if time is None and columns is None and found.owners is None:
         notes += misreadings.warnings_about_rest(solid, clock, set(found.names))
-    filled = np.isnan(table)
-    _interpolate(table, names, times, notes)
+    if (filled := np.isnan(table)).any():
+        _interpolate(table, names, times, notes)
     return Table(tuple(names), table, filled, times, suggested, tuple(notes))
 
 
@@ -153,6 +151,8 @@ def _report_order(
     positions: np.ndarray, found: "Rewards", lines: "pd.Index", notes: list[str]
 ) -> None:
     owners = found.owners
+    if owners is None and _is_in_order(positions):
+        return
     keys = positions if owners is None else (positions * (owners.max() + 1) + owners)[owners >= 0]
     repeats = len(keys) - np.count_nonzero(np.bincount(keys))
     if repeats > 0.4 * len(keys) and not _are_copies(positions, found):
@@ -170,6 +170,10 @@ def _report_order(
         notes.append(f"Inserted {missing:,} missing time steps.")
 
 
+def _is_in_order(positions: np.ndarray) -> bool:
+    return positions[-1] == len(positions) - 1 and bool((positions[1:] > positions[:-1]).all())
+
+
 def _are_copies(positions: np.ndarray, found: "Rewards") -> bool:
     """Whether the rows that repeat a time repeat its rewards too."""
     labels = [positions] if found.owners is None else [positions, found.owners]
@@ -181,10 +185,9 @@ def _merge(found: "Rewards", positions: np.ndarray) -> np.ndarray:
     """[T, K] means of the rewards at each step, NaN where there is none."""
     steps, arms = positions.max() + 1, len(found.names)
     if found.owners is None:
-        is_in_order = steps == len(positions) and (np.diff(positions) == 1).all()
-        return np.stack(
-            [x if is_in_order else mean_at(positions, x, steps) for x in found.values]
-        ).T
+        is_in_order = _is_in_order(positions)
+        columns = [x if is_in_order else mean_at(positions, x, steps) for x in found.values]
+        return np.stack(columns).T
     places = np.where(found.owners >= 0, positions * arms + found.owners, -1)
     return mean_at(places, found.values[0], steps * arms).reshape(steps, arms)
 
@@ -205,8 +208,6 @@ def _interpolate(
     table: np.ndarray, names: list[str], times: np.ndarray | None, notes: list[str]
 ) -> None:
     steps, missing = np.arange(len(table)), np.isnan(table)
-    if not missing.any():
-        return
     notes.append(f"Interpolated {missing.sum():,} empty cells of {table.size:,}.")
     longest = (0, 0, "")
     for name, column, gaps in zip(names, table.T, missing.T, strict=True):

@@ -6,11 +6,12 @@ column does, so each rule looks at a sample of it.
 
 import re
 from collections.abc import Iterable
+from itertools import filterfalse, islice
 
-import numpy as np
 import pandas as pd
 
-SAMPLE = 400
+from pmab_jax.files.tables.cells import sample_of
+
 _DAY = r"(19\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 _HOUR, _SIXTY = r"([01]\d|2[0-4])", r"([0-5]\d)"
 _ZONE = r"(?: ?(?:Z|[-+]\d\d:?\d\d))?"
@@ -41,13 +42,12 @@ _CLOCK_NAMES = r"(?i)\W*(?:time|clock|(?:uhr)?zeit|klo|aika|tijd|tid|klokke\w*|h
 
 def respelt(cells: pd.DataFrame, names: list[str] | None) -> pd.DataFrame:
     """`names` is the header, if it is not among the cells."""
-    sample = cells.iloc[np.arange(0, len(cells), max(len(cells) // SAMPLE, 1))]
     changed = {}
-    # Columns of plain numbers, which most are, are soon passed over.
-    for name, tail in zip(sample, sample.tail(20).to_numpy().T, strict=True):
-        if _ODD.search("\n".join(tail)):
-            heads = cells[name].head(20) if names is None else [names[name]]
-            changed[name] = _respell(cells[name], sample[name].tolist(), heads)
+    for name, column in cells.items():
+        # Columns of plain numbers, which most are, are soon passed over.
+        if _ODD.search("\n".join(sample_of(column, 20))):
+            heads = column.head(20).tolist() if names is None else [names[name]]
+            changed[name] = _respell(column, sample_of(column), heads)
     return pd.DataFrame({c: changed.get(c, cells[c]) for c in cells}) if changed else cells
 
 
@@ -56,8 +56,9 @@ def _respell(column: pd.Series, sample: list[str], heads: Iterable[str]) -> pd.S
     sample = [cell for cell in sample if re.match(r"\D{0,12}\d", cell)]
 
     def is_mostly(pattern: str) -> bool:
-        fitting = list(filter(re.compile(pattern).fullmatch, sample))
-        return len(set(fitting)) > 1 and len(sample) - len(fitting) <= min(3, len(sample) // 4)
+        misfits = filterfalse(re.compile(pattern).fullmatch, sample)
+        odd = list(islice(misfits, 4))
+        return len(odd) <= min(3, len(sample) // 4) and len(set(sample) - set(odd)) > 1
 
     for pattern, plain in _RULES:
         if is_mostly(pattern):

@@ -19,8 +19,9 @@ import pyarrow.csv
 
 from pmab_jax.files.frames import as_pandas, index_times, is_frame
 from pmab_jax.files.tables import formats
+from pmab_jax.files.tables.cells import has_content, is_tidy, may_hold
 from pmab_jax.files.tables.digits import with_plain_digits
-from pmab_jax.files.text import decode
+from pmab_jax.files.text import as_utf8, count_lines
 from pmab_jax.files.timeline import MOST_ROWS
 
 MOST_BYTES = 2**30
@@ -60,12 +61,11 @@ def load_grid(
         return _from_parquet(content)
     if content.startswith(b"PK\x03\x04"):
         return _from_workbook(content, sheet, notes)
-    text, assumed = decode(content, encoding)
-    del content
+    content, assumed = as_utf8(content, encoding)
     if assumed:
         notes.append(f"The file is not UTF-8, and was read as {assumed}; --encoding changes that.")
-    is_json = re.match(r'\s*(?:\{\s*"|\[\s*[{\[])', text)
-    return _from_json(text) if is_json else _from_text(text, delimiter, notes)
+    is_json = re.match(rb'\s*(?:\{\s*"|\[\s*[{\[])', content)
+    return _from_json(content.decode()) if is_json else _from_text(content, delimiter, notes)
 
 
 def check_size(what: str, size: int, limit: int, headroom: int = 0) -> None:
@@ -82,52 +82,50 @@ def _check_shape(rows: int, columns: int) -> None:
     check_size("cells", rows * columns, MOST_CELLS, HEADROOM * columns)
 
 
-def _from_text(text: str, delimiter: str | None, notes: list[str]) -> Grid:
+def _from_text(text: bytes, delimiter: str | None, notes: list[str]) -> Grid:
     if not text or text.isspace():
         raise ValueError("The file is empty: it needs a column an arm, and a row a step.")
-    lines = text.count("\n") + (text[-1] != "\n")
+    lines = count_lines(text)
     check_size("rows", lines, MOST_ROWS, HEADROOM)
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    if declared := re.match(r'"?sep=(.)"?\n', text[:16].decode(errors="ignore")):
+        delimiter, text = delimiter or declared[1], text[text.index(b"\n") :]
     if _is_quoted_whole(_sample(text)):
         notes.append("Each whole line was in quotes, which were taken off.")
-        text = re.sub('(?m)^"|"$', "", text).replace('""', '"')
+        text = re.sub(b'(?m)^"|"$', b"", text).replace(b'""', b'"')
     sample = _sample(text)
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
     delimiter = delimiter or _sniff_delimiter([line for line in sample if line.strip()])
     if len(delimiter) != 1:
         raise ValueError(f"--delimiter is one character, tab or space; got {delimiter!r}.")
     if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text)
+        text = re.sub(rb"(?m)^ +| +$", b"", text)
     width = max(map(len, _split(sample, delimiter)))
     _check_shape(lines, width)
     cells = _tidy(_parse(text, delimiter, width, lines))
     # Spreadsheets leave stray marks after a row's last cell.
-    has_others = any(mark in text for mark in ',;"' if mark != delimiter)
-    for column in cells.columns[width - 1 :] if width > 2 and has_others else ():
-        cells[column] = cells[column].mask(cells[column].str.lstrip(",;") == "", "")
+    for column in cells.columns[width - 1 :] if width > 2 else ():
+        if may_hold(cells[column], ",;"):
+            cells[column] = cells[column].mask(cells[column].str.lstrip(",;") == "", "")
     # A blank line is no row, but a line of bare delimiters is a row of empty cells.
     if width > 1 and not (is_filled := has_content(cells)).all():
-        blank = [n for n, line in enumerate(text.split("\n"), 1) if not line.strip(" ")]
+        blank = [n for n, line in enumerate(text.split(b"\n"), 1) if not line.strip(b" ")]
         cells = cells[is_filled | ~cells.index.isin(blank)]
     return Grid(cells, delimiter)
 
 
-def _parse(text: str, delimiter: str, width: int, lines: int) -> pd.DataFrame:
+def _parse(content: bytes, delimiter: str, width: int, lines: int) -> pd.DataFrame:
     """Arrow is several times faster than pandas, but needs a row of equal width on every line."""
-    names, content = list(map(str, range(width))), text.encode()
-    if delimiter != " " and not ('"' in text and ' "' in text):
+    kinds = dict.fromkeys(map(str, range(width)), pa.large_string())
+    if delimiter != " " and content.find(b' "', 0, content.rfind(b'"') + 1) < 0:
         with contextlib.suppress(ValueError):
             table = pa.csv.read_csv(
                 pa.BufferReader(content),
-                pa.csv.ReadOptions(column_names=names),
+                pa.csv.ReadOptions(column_names=list(kinds), block_size=2**20 * (1 + width // 16)),
                 pa.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-                pa.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+                pa.csv.ConvertOptions(check_utf8=False, column_types=kinds),
             )
             if len(table) == lines:
-                return pd.DataFrame(
-                    {i: pd.array(x, TEXT) for i, x in enumerate(table.combine_chunks().columns)}
-                )
+                return pd.DataFrame({i: pd.array(x, TEXT) for i, x in enumerate(table.columns)})
     options = {"na_filter": False, "skip_blank_lines": False, "skipinitialspace": True}
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
@@ -142,8 +140,8 @@ def _parse(text: str, delimiter: str, width: int, lines: int) -> pd.DataFrame:
         raise ValueError(f"{cause}: check the quotes there, or set --delimiter.") from None
 
 
-def _sample(text: str) -> list[str]:
-    return text[:1_000_000].split("\n", 300)[:300]
+def _sample(text: bytes) -> list[str]:
+    return [line.decode(errors="ignore") for line in text[:1_000_000].split(b"\n", 300)[:300]]
 
 
 def _is_quoted_whole(sample: list[str]) -> bool:
@@ -206,8 +204,7 @@ def _from_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Grid:
     if len(names) > 1:
         notes.append(f"Read the sheet {tables[0]!r}; --sheet picks another.")
     rows = pages[tables[0]]
-    _check_shape(len(rows), max(map(len, rows)))
-    width = max(map(len, rows))
+    _check_shape(len(rows), width := max(map(len, rows)))
     texts = [["" if x is None else str(x) for x in row] + [""] * (width - len(row)) for row in rows]
     return Grid(_tidy(pd.DataFrame(texts).astype(TEXT)), None)
 
@@ -220,11 +217,9 @@ def _from_parquet(content: bytes) -> Grid:
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"The Parquet file is damaged ({error}): write it again.") from None
     _check_shape(file.metadata.num_rows, file.metadata.num_columns)
-    columns = {}
     try:
         table = file.read()
-        for number, column in enumerate(table.columns):
-            columns[number] = pd.Series(column.cast(pa.large_string()), dtype=TEXT)
+        columns = {i: pd.array(x.cast(pa.large_string()), TEXT) for i, x in enumerate(table)}
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"Parquet columns must be numbers, times or text ({error}).") from None
     names = [re.sub(r"^__index_level_\d+__$", "", name) for name in table.column_names]
@@ -246,13 +241,10 @@ def _from_json(text: str) -> Grid:
     except (ValueError, RecursionError):
         records = {}
     if not records or not all(isinstance(record, dict) for record in records.values()):
-        where = (
-            f"Line {line} of this JSON file is no whole object"
-            if line
-            else "This JSON is no list of objects"
-        )
+        fault = f"Line {line} of this JSON file is no whole object"
         raise ValueError(
-            f'{where}: write JSON lines such as {{"day": "2031-05-05", "a": 1}}, or CSV.'
+            f"{fault if line else 'This JSON is no list of objects'}: write JSON lines such as "
+            '{"day": "2031-05-05", "a": 1}, or CSV.'
         )
     _check_shape(len(records), len({name for record in records.values() for name in record}))
     grid = _from_frame(pd.json_normalize(list(records.values())))
@@ -285,24 +277,10 @@ def _as_text(column: pd.Index) -> pd.Series:
     return (values.astype("Int8") if values.dtype.kind == "b" else values).astype(TEXT)
 
 
-def has_content(cells: pd.DataFrame) -> pd.Series:
-    """Which rows have a cell that is not empty."""
-    found = np.zeros(len(cells), bool)
-    for name in cells:
-        found |= (cells[name] != "").to_numpy(bool)
-        if found.all():
-            break
-    return pd.Series(found, cells.index)
-
-
 def _tidy(cells: pd.DataFrame) -> pd.DataFrame:
     columns = {}
     for name, column in cells.items():
         columns[name] = column = column.fillna("") if column.hasnans else column
-        # Most columns hold no space and nothing foreign, which their bytes show at once.
-        chunks = pa.chunked_array(pa.array(column)).chunks
-        if any(
-            np.frombuffer(x.buffers()[2] or b"", np.int8).min(initial=127) <= 32 for x in chunks
-        ):
+        if not is_tidy(column):
             columns[name] = with_plain_digits(column.str.strip())
     return pd.DataFrame(columns).set_axis(pd.RangeIndex(1, len(cells) + 1))

@@ -9,6 +9,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from pmab_jax.files.tables.cells import cast
+from pmab_jax.files.tables.numbers import is_missing
+from pmab_jax.files.timeline import DAY
+
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS = (
     "january|janvier|januar|janner|enero|gennaio|januari|janeiro",
@@ -42,18 +46,19 @@ _DATE = "|".join(
     )
 )
 _STAMP = rf"{_WEEKDAY}(?:{_DATE})(?:(?:T|,? +| at ){_TIME})?|\d{{8}}(?:T|,? +){_TIME}"
+_IS_STAMP, _IS_TIME = re.compile(_STAMP).fullmatch, re.compile(_TIME).fullmatch
+_IS_WORDED = re.compile(r"[^\d]{3}|\d+[-/ .]*[^\d\s./-]{3}").match
 
 
-def is_stamp(cells: pd.Series) -> pd.Series:
-    """Which cells hold a date, with or without a time. Meant for samples."""
-    looks = _spaced(cells).str.fullmatch(f"(?:{_STAMP})").astype(bool)
-    is_worded = looks & cells.str.contains(r"^[^\d]{3}|^\d+[-/ .]*[^\d\s./-]{3}").astype(bool)
-    has_month = cells[is_worded].map(lambda x: bool(_fields(x)[1] or re.search(r"\d[-/.]\d", x)))
-    return looks & ~cells.index.isin(has_month.index[~has_month.astype(bool)])
+def is_stamp(cell: str) -> bool:
+    """Whether it holds a date, with or without a time."""
+    if not _IS_STAMP(cell.replace("\u00a0", " ").replace("\u202f", " ")):
+        return False
+    return bool(not _IS_WORDED(cell) or re.search(r"\d[-/.]\d", cell) or _fields(cell)[1])
 
 
-def is_clock(cells: pd.Series) -> pd.Series:
-    return _spaced(cells).str.fullmatch(_TIME).astype(bool)
+def is_clock(cell: str) -> bool:
+    return bool(_IS_TIME(cell.replace("\u00a0", " ").replace("\u202f", " ")))
 
 
 def month_number(word: str) -> int | None:
@@ -88,9 +93,9 @@ def parse_stamps(
     Dates and times are parsed apart, since even a long table holds few distinct ones of each.
     """
     with contextlib.suppress(pa.ArrowInvalid):
-        times = _iso_times(cells)
-        return {"ymd": midnights(times)}, times - midnights(times)
-    cells = _spaced(cells)
+        return days_and_clock(_iso_times(cells))
+    refuse_missing(cells, name)
+    cells = cells.str.replace("\u00a0", " ").str.replace("\u202f", " ")
     dates, clocks = _split(cells)
     codes, texts = pd.factorize(dates)
     fields = [_fields(text) for text in texts]
@@ -98,9 +103,7 @@ def parse_stamps(
     readings: dict[str, np.ndarray] = {}
     failures = []
     for tried in (order,) if order else DATE_ORDERS[: 2 if has_full_years else 3]:
-        parts = [
-            _year_month_day(*pair, text, tried) for pair, text in zip(fields, texts, strict=True)
-        ]
+        parts = [_year_month_day(*x, text, tried) for x, text in zip(fields, texts, strict=True)]
         days = assemble(*np.array(parts).T)
         if np.isnat(days).any():
             failures.append(np.isnat(days)[codes])
@@ -122,8 +125,21 @@ def assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray
     return np.where(is_real, days, np.datetime64("NaT", "D")).astype("datetime64[us]")
 
 
-def midnights(times: np.ndarray) -> np.ndarray:
-    return times.astype("datetime64[D]").astype("datetime64[us]")
+def days_and_clock(times: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """As `parse_stamps` gives them. NumPy is several times quicker with integers than dates."""
+    ticks = times.astype("datetime64[us]", copy=False).view(np.int64)
+    days = ticks // DAY
+    days *= DAY
+    return {"ymd": days.view("datetime64[us]")}, (ticks - days).view("timedelta64[us]")
+
+
+def refuse_missing(cells: pd.Series, name: str) -> None:
+    # No word for a missing value starts with a digit.
+    if (missing := is_missing(cells[(cells < "0") | (cells >= ":")])).any():
+        raise ValueError(
+            f"Line {missing.idxmax()} has no {name!r}: fill it in, or set --time none to take "
+            "the rows as they come."
+        )
 
 
 def _split(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
@@ -138,16 +154,11 @@ def _split(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
 
 
 def _iso_times(cells: pd.Series) -> np.ndarray:
-    if zone := re.search(rf":\d\d(?:\.\d+)?({_ZONE})$", cells.iloc[0]):
-        is_alike = (
-            zone[1] and cells.str[-len(zone[1]) :].drop_duplicates().str.fullmatch(_ZONE).all()
-        )
-        cells = cells.str[: -len(zone[1])] if is_alike else cells
-    return np.array(pa.array(cells).cast(pa.timestamp("us")))
-
-
-def _spaced(cells: pd.Series) -> pd.Series:
-    return cells.str.replace("\u00a0", " ").str.replace("\u202f", " ")
+    zone = re.search(rf":\d\d(?:\.\d+)?({_ZONE})$", cells.iloc[0])
+    if size := len(zone[1]) if zone else 0:
+        is_alike = cells.str[-size:].drop_duplicates().str.fullmatch(_ZONE).all()
+        cells = cells.str[:-size] if is_alike else cells
+    return cast(cells, "datetime64[us]")
 
 
 def _fields(text: str) -> tuple[list[str], int | None]:
@@ -173,11 +184,9 @@ def _year_month_day(digits: list[str], month: int | None, text: str, order: str)
         january = pd.Timestamp(year, 1, 4)
         monday = january + pd.Timedelta(days=7 * (numbers[0] - 1) - january.weekday())
         return (monday.year, monday.month, monday.day)
-    return (
-        (year, 3 * numbers[0] - 2 if "q" in text.lower() else numbers[0], 1)
-        if numbers
-        else (0, 0, 0)
-    )
+    if not numbers:
+        return (0, 0, 0)
+    return (year, 3 * numbers[0] - 2 if "q" in text.lower() else numbers[0], 1)
 
 
 def _unreadable(cells: pd.Series, is_bad: np.ndarray, name: str, kind: str) -> ValueError:

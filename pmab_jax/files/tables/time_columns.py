@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 
 from pmab_jax.core.checks import unknown_name
+from pmab_jax.files.tables.cells import SAMPLE
 from pmab_jax.files.tables.kinds import CLOCK, NUMBER, STAMP, TEXT
 from pmab_jax.files.tables.layout import Body
-from pmab_jax.files.tables.numbers import is_missing, parse_numbers
+from pmab_jax.files.tables.numbers import parse_numbers
 from pmab_jax.files.tables.stamps import (
     assemble,
-    midnights,
+    days_and_clock,
     month_number,
     parse_clock,
     parse_stamps,
+    refuse_missing,
 )
 from pmab_jax.files.timeline import sorted_distinct
 
@@ -76,14 +78,15 @@ def counters(body: Body, decimal: str) -> list[str]:
     """The columns that number the rows."""
     found = []
     for position, (name, kind) in enumerate(body.kinds.items()):
-        is_named = re.fullmatch(_ROW_NAMES, plain_name(name)) and (
-            name.isascii() or name == "\u2116"
-        )
+        plain = plain_name(name)
+        is_named = name.replace("\u2116", "").isascii() and re.fullmatch(_ROW_NAMES, plain)
+        is_index = is_named or (body.has_header and name == "column 1")
         if kind == NUMBER and (is_named or position == 0):
+            if (parse_numbers(body.cells[name].head(SAMPLE), name, decimal) % 1 > 0).any():
+                continue
             values = parse_numbers(body.cells[name], name, decimal)
             steps = np.diff(values[~np.isnan(values)])
             counts = (np.abs(steps) == 1).all() and abs(steps.sum()) == len(steps) >= 3
-            is_index = is_named or (body.has_header and name == "column 1")
             if counts or (is_index and (values[~np.isnan(values)] % 1 == 0).all()):
                 found.append(name)
     return found
@@ -103,29 +106,27 @@ def find_time(
 
     if stamps or (chosen and kinds[chosen] == TEXT):
         name = chosen or stamps[0]
-        _refuse_missing(body.cells[name], name)
         readings, clock = parse_stamps(body.cells[name], name, order)
         used = [name]
     elif chosen is None and "year" in parts and parts.keys() & {"month", "quarter"}:
         used, days = _from_parts(body, parts)
         readings, clock = {"ymd": days}, np.zeros(len(days), "timedelta64[us]")
     elif clocks and chosen in (None, clocks[0]):
-        _refuse_missing(body.cells[clocks[0]], clocks[0])
+        refuse_missing(body.cells[clocks[0]], clocks[0])
         return Time(clocks[:1], _unwrapped(parse_clock(body.cells[clocks[0]], clocks[0])))
     else:
         time = numeric_time(body, chosen, decimal)
         if time is None or time.values.dtype.kind != "M":
             return time
-        days = midnights(time.values)
-        used, readings, clock = time.columns, {"ymd": days}, time.values - days
+        used, (readings, clock) = time.columns, days_and_clock(time.values)
 
-    if not clock.any() and clocks:
-        _refuse_missing(body.cells[clocks[0]], clocks[0])
+    if clocks and not clock.any():
+        refuse_missing(body.cells[clocks[0]], clocks[0])
         used, clock = [*used, clocks[0]], parse_clock(body.cells[clocks[0]], clocks[0])
-    elif not clock.any() and "hour" in parts:
+    elif "hour" in parts and not clock.any():
         for part, seconds in (("hour", 3600), ("minute", 60), ("second", 1)):
             if part in parts:
-                _refuse_missing(body.cells[parts[part][0]], parts[part][0])
+                refuse_missing(body.cells[parts[part][0]], parts[part][0])
                 used = [*used, parts[part][0]]
                 clock = clock + (parts[part][1] * seconds).astype("timedelta64[s]")
     days = _choose_reading(readings, clock, body.cells[used[0]], notes)
@@ -156,7 +157,8 @@ def numeric_time(body: Body, chosen: str | None, decimal: str) -> Time | None:
     if len(numeric) < 2 and not chosen:
         return None
     counting = counters(body, decimal)
-    for name in [chosen] if chosen else dict.fromkeys([*named, *counting, numeric[0]]):
+    unnamed = [name for name in numeric[:1] if re.fullmatch(r"column \d+", name)]
+    for name in [chosen] if chosen else dict.fromkeys([*named, *counting, *unnamed]):
         values = parse_numbers(body.cells[name], name, decimal)
         known = values[~np.isnan(values)]
         if name not in (chosen, *named, *counting) and not (len(known) and known.min() >= 1000):
@@ -171,15 +173,13 @@ def numeric_time(body: Body, chosen: str | None, decimal: str) -> Time | None:
         is_calendar = len(known) > 3 and distinct[0] >= 1000 and is_even and is_ordered
         if name in named:
             # A year or an hour that comes round again is a part of a date, not the date.
-            is_part = (
-                plain_name(name) in _PARTS and not is_once_each and TEXT not in body.kinds.values()
-            )
-            fits = (is_ordered or is_even) and not is_part
+            is_part = plain_name(name) in _PARTS and TEXT not in body.kinds.values()
+            fits = (is_ordered or is_even) and (is_once_each or not is_part)
         else:
-            is_unnamed = re.fullmatch(r"column \d+", name) is not None
-            fits = (name in counting and (np.abs(steps) == 1).all()) or (is_unnamed and is_calendar)
+            counts = name in counting and (np.abs(steps) == 1).all()
+            fits = counts or (name in unnamed and is_calendar)
         if fits or chosen:
-            _refuse_missing(body.cells[name], name)
+            refuse_missing(body.cells[name], name)
             return Time([name], _as_dates(values, name))
     return None
 
@@ -195,13 +195,9 @@ def _as_dates(values: np.ndarray, name: str) -> np.ndarray:
         is_hourly = (values % 100 < 24).all() and not np.isnat(short).any() and high < 7e7
         is_daily = not np.isnat(days).any() and high < 3e7
         # 14030301 is sooner an hour of 2014 than a day of 1403.
-        return (
-            days
-            if is_daily and (1.8e7 < low < 2.1e7 or not is_hourly)
-            else hours
-            if is_hourly
-            else values
-        )
+        if is_daily and (1.8e7 < low < 2.1e7 or not is_hourly):
+            return days
+        return hours if is_hourly else values
     if is_whole and low > 150_000 and high < 220_000 and "step" not in name.lower():
         days = assemble(values // 100, values % 100, np.ones(len(values)))
         return values if np.isnat(days).any() else days
@@ -209,9 +205,8 @@ def _as_dates(values: np.ndarray, name: str) -> np.ndarray:
         if low / scale > 3e8 and high / scale < 4.2e9:
             return (values * (1e6 / scale)).round().astype("datetime64[us]")
     if low > 15_000 and high < 80_000 and re.search("dat|time", name.lower()):
-        return np.datetime64("1899-12-30", "us") + (values * 86_400).round().astype(
-            "timedelta64[s]"
-        )
+        seconds = (values * 86_400).round().astype("timedelta64[s]")
+        return np.datetime64("1899-12-30", "us") + seconds  # a spreadsheet's day 0
     return values
 
 
@@ -224,9 +219,9 @@ def _choose_reading(
         gaps = np.diff(sorted_distinct(days)) / DAY
         return float(np.isclose(gaps, np.median(gaps), rtol=0.11).mean()) if len(gaps) else 1.0
 
+    if len(readings) == 1:
+        return next(iter(readings.values()))
     ranked = sorted(readings, key=lambda order: -evenness(readings[order]))
-    if len(ranked) == 1:
-        return readings[ranked[0]]
     best, second = (readings[order] for order in ranked[:2])
     if evenness(second) == 1 and clock.any():
         # Both are even, but hours that run on from day to day tell which is the shorter step.
@@ -245,11 +240,11 @@ def _with_late_hours(days: np.ndarray, clock: np.ndarray, notes: list[str]) -> n
     """Some files date the small hours by the evening before. The order of the rows shows it."""
 
     def disorder(times: np.ndarray) -> int:
-        steps = np.diff(times).astype(np.int64)
-        return min((steps < 0).sum(), (steps > 0).sum())
+        earlier, later = times[:-1].view(np.int64), times[1:].view(np.int64)
+        return int(min(np.count_nonzero(later < earlier), np.count_nonzero(later > earlier)))
 
     times = days + clock
-    if not clock.any() or disorder(times) == 0:
+    if disorder(times) == 0 or not clock.any():
         return times
     start = clock[0] if days[0] <= days[-1] else clock[-1]
     shifted = times + (clock < start) * DAY
@@ -263,12 +258,3 @@ def _unwrapped(clock: np.ndarray) -> np.ndarray:
     """Times of day with no date, running on past midnight in either direction."""
     steps = np.diff(clock) / DAY
     return clock - np.concatenate([[0], np.round(steps).cumsum()]).astype(np.int64) * DAY
-
-
-def _refuse_missing(cells: pd.Series, name: str) -> None:
-    # No word for a missing value starts with a digit.
-    if (missing := is_missing(cells[(cells < "0") | (cells >= ":")])).any():
-        raise ValueError(
-            f"Line {missing.idxmax()} has no {name!r}: fill it in, or set --time none to take "
-            "the rows as they come."
-        )

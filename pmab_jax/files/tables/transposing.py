@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pmab_jax.files.tables.kinds import CLOCK, NUMBER, STAMP, cell_kinds, column_kind
+from pmab_jax.files.tables.cells import has_content
+from pmab_jax.files.tables.kinds import CLOCK, NUMBER, STAMP, column_kind, kind_of
 from pmab_jax.files.tables.respelling import respelt
-from pmab_jax.files.tables.source import MOST_COLUMNS, TEXT, Grid, check_size, has_content
+from pmab_jax.files.tables.source import MOST_COLUMNS, TEXT, Grid, check_size
 
 TOP = 20  # rows in which a header of times is looked for
 FEWEST_DATES, FEWEST_NUMBERED = 3, 12
@@ -21,19 +22,15 @@ def upright(grid: Grid, transpose: bool | None, notes: list[str]) -> Grid:
         return grid
     cells = _with_names(grid, grid.cells)
     cells = cells[has_content(cells)]
-    line, is_time = found or (
-        None,
-        np.array([column_kind(cells[c].iloc[int(len(cells) > 1) :]) == NUMBER for c in cells]),
-    )
-    is_named = line is None and (cell_kinds(cells.iloc[0][is_time]) != NUMBER).all()
+    below = cells.iloc[int(len(cells) > 1) :]
+    line, is_time = found or (None, np.array([column_kind(below[c]) == NUMBER for c in cells]))
+    is_named = line is None and NUMBER not in map(kind_of, cells.iloc[0][is_time])
     line = cells.index[0] if is_named else line
     body = cells if line is None else cells.loc[line + 1 :]
     body = body[has_content(body.loc[:, is_time])]
     check_size("series", len(body), MOST_COLUMNS)
-    names, columns = (
-        _labels(body.loc[:, : int(is_time.argmax()) - 1]),
-        body.loc[:, is_time].to_numpy().T,
-    )
+    names = _labels(body.loc[:, : int(is_time.argmax()) - 1])
+    columns = body.loc[:, is_time].to_numpy().T
     times = cells.loc[line][is_time] if found else None
     # X1, X2 and so on only count the steps.
     if times is not None and (_numbers_in(times) is None or times.str.isdecimal().all()):
@@ -57,7 +54,7 @@ def _header_of_times(top: pd.DataFrame, rows: int) -> tuple[int, np.ndarray] | N
         written = row[row != ""].astype(TEXT)
         if len(written) < FEWEST_DATES or written.str.contains(r"\d").mean() <= 0.5:
             continue
-        is_date = cell_kinds(respelt(written.to_frame(0), None)[0]) == STAMP
+        is_date = respelt(written.to_frame(0), None)[0].map(kind_of) == STAMP
         if is_date.sum() >= FEWEST_DATES and is_date.mean() > 0.5:
             return int(str(line)), row.index.isin(written.index[is_date])
         below = top.loc[int(str(line)) + 1 :]

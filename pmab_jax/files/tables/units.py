@@ -1,8 +1,11 @@
 """Columns of numbers that each carry their unit, such as 120 ms."""
 
+import re
+
 import pandas as pd
 
-from pmab_jax.files.tables.numbers import NUMBER_PATTERN, is_number, sample_of
+from pmab_jax.files.tables.cells import sample_of
+from pmab_jax.files.tables.numbers import NUMBER_PATTERN, is_number
 
 _POWERS = {"n": -9, "u": -6, "\u00b5": -6, "m": -3, "c": -2, "": 0, "k": 3, "M": 6, "G": 9}
 _BASES = "Wh|Hz|Pa|sec|s|g|m|[lL]|[WBVAJ]"
@@ -14,10 +17,11 @@ MOST_LABELS = 12  # so few values, each repeated, name arms, as doses do
 def without_units(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Prefixes, as in ms and s, are converted to the commonest. Other mixtures are refused."""
     samples = {name: sample_of(cells[name], 100) for name in cells.columns[:1000]}
-    shares = {name: x[x != ""].str.fullmatch(_CELL).sum() / len(x) for name, x in samples.items()}
-    chosen = [name for name, share in shares.items() if share >= 0.5]
-    if has_numbers := chosen and any(is_number(x).sum() > len(x) / 2 for x in samples.values()):
-        chosen = [x for x in chosen if samples[x].nunique() > min(MOST_LABELS, len(samples[x]) / 3)]
+    fits = re.compile(_CELL).fullmatch
+    chosen = [name for name, x in samples.items() if len(list(filter(fits, x))) * 2 >= len(x) > 0]
+    numeric = (sum(map(is_number, x)) > len(x) / 2 for x in samples.values())
+    if has_numbers := chosen and any(numeric):
+        chosen = [x for x in chosen if len(set(samples[x])) > min(MOST_LABELS, len(samples[x]) / 3)]
     if not chosen:
         return cells
     parts = pd.concat({name: cells[name].str.extract(_CELL).dropna(subset=0) for name in chosen})

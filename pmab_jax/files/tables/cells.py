@@ -1,0 +1,71 @@
+"""Quick looks at whole columns of text, through the bytes in which Arrow holds them."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+SAMPLE = 400  # cells, from which a column's style is told
+
+
+def sample_of(cells: pd.Series, size: int = SAMPLE) -> list[str]:
+    """Evenly spread cells, read one by one, since `take` would copy the whole column first."""
+    column = _arrow(cells)
+    return [column[i].as_py() for i in range(0, len(column), max(len(column) // size, 1))]
+
+
+def may_hold(cells: pd.Series, marks: str) -> bool:
+    """False if no cell holds any of these characters."""
+    firsts = {mark.encode()[0] for mark in marks}
+    for text in (text[at[0] : at[-1]] for at, text in _pieces(cells) if at[0] < at[-1]):
+        highest = text.max()
+        if any(x <= highest and (text == x).any() for x in firsts):
+            return True
+    return False
+
+
+def is_tidy(cells: pd.Series) -> bool:
+    """True only if all is ASCII, and no cell starts or ends with a space."""
+    for at, text in _pieces(cells):
+        least = text[at[0] : at[-1]].view(np.int8).min(initial=127)
+        ends = (text.take(x, mode="clip").min() for x in (at[:-1], at[1:] - 1))
+        if least < 0 or (least <= 32 and min(ends) <= 32):
+            return False
+    return True
+
+
+def has_content(cells: pd.DataFrame) -> pd.Series:
+    """Which rows have a cell that is not empty."""
+    found = np.zeros(len(cells), bool)
+    for name in cells if len(cells) else ():
+        found |= np.concatenate([at[1:] > at[:-1] for at, _ in _pieces(cells[name])])
+        if found.all():
+            break
+    return pd.Series(found, cells.index)
+
+
+def cast(cells: pd.Series, kind: str) -> np.ndarray:
+    """Parsed on every core. Raises ArrowInvalid unless every cell is plainly of that kind."""
+    chunks, values = _arrow(cells).chunks, np.empty(len(cells), kind)
+    places = np.split(values, np.cumsum([len(chunk) for chunk in chunks]))
+
+    def fill(chunk: pa.Array, place: np.ndarray) -> None:
+        place[:] = chunk.cast(pa.from_numpy_dtype(values.dtype)).to_numpy()
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        list((pool.map if chunks[1:] else map)(fill, chunks, places))
+    return values
+
+
+def _arrow(cells: pd.Series) -> pa.ChunkedArray:
+    return pa.chunked_array(pa.array(cells.array, pa.large_string()))
+
+
+def _pieces(cells: pd.Series) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each chunk, where its cells start and the last one ends, and its bytes."""
+    for chunk in filter(len, _arrow(cells).chunks):
+        _, bounds, text = chunk.buffers()
+        at = np.frombuffer(bounds, np.int64, len(chunk) + 1, 8 * chunk.offset)
+        yield at, np.frombuffer(text or b"", np.uint8)
