@@ -14,7 +14,6 @@ from experiments.common import Report
 from pmab_jax.files.tables import Table
 from pmab_jax.logs.log import Log
 
-SEEDS = 5
 HABIT = 0.85  # of a biased log's pulls
 
 
@@ -52,17 +51,20 @@ def shares(table: Table, rewards: np.ndarray, is_biased: bool, seed: int) -> lis
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+", type=Path)
-    tables, rows = [pm.read_table(path) for path in parser.parse_args().files], []
+    parser.add_argument("--seeds", type=int, default=5, help="logs of each kind for each table")
+    given = parser.parse_args()
+    tables, rows = [pm.read_table(path) for path in given.files], []
     for is_levelled in (False, True):
         for is_biased in (False, True):
             scaled = (x.rewards / x.rewards.mean(axis=0) ** is_levelled for x in tables)
             found = np.array(
                 [
-                    [shares(x, y, is_biased, seed) for seed in range(SEEDS)]
+                    [shares(x, y, is_biased, seed) for seed in range(given.seeds)]
                     for x, y in zip(tables, scaled, strict=True)
                 ]
             )
-            leads = (found[..., 0] - found[..., 1]).mean(axis=1)
+            each = found[..., 0] - found[..., 1]
+            leads, errors = each.mean(axis=1), each.std(axis=1, ddof=1) / given.seeds**0.5
             name = "levelled, " if is_levelled else "as they are, "
             name += "biased log" if is_biased else "random log"
             rows.append(
@@ -70,7 +72,7 @@ def main() -> None:
                     name,
                     *(f"{x:.2f}" for x in found.mean(axis=(0, 1))),
                     f"{(leads > -0.005).sum()} of {len(leads)}",
-                    f"{leads.min():.2f}",
+                    f"{leads.min():.2f} \u00b1 {errors[leads.argmin()]:.2f}",
                 )
             )
     headings = ["tables", "the plan", "the log's best arm", "best fixed arm in hindsight"]

@@ -3,11 +3,13 @@
 A reward is the level of its stretch of time, a season that all arms share, the arm's effect, the
 arm's own season, and noise. The levels are free, so arms are compared only within stretches. The
 other effects are shrunk by as much as the log says, so a cell with no rows gets a fair guess.
+An arm's season has a smooth part, through which neighbouring phases share their pulls.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pmab_jax.logs.calendar import Calendar
 from pmab_jax.logs.log import Log
@@ -17,6 +19,7 @@ MOST_STRETCHES = 500
 FREE = 100.0  # times the rewards' variance: that of a stretch's level
 LEAST_NOISE = 1e-6  # of the rewards' variance
 KNOWN_NOISE = 30  # the most degrees of freedom that pulls at one step give the noise's scale
+HARMONICS, SHORTEST_SMOOTH = 4, 12  # of an arm's smooth season, and the fewest phases that get one
 DRAWS, FEWEST_DRAWS, MOST_DRAWN = 4000, 100, 2 * 10**7
 
 
@@ -59,19 +62,14 @@ def fit_effects(log: Log, calendar: Calendar, sign: int = 1) -> Effects:
     errors = cells.means - model.design @ first.effects
     noise = _noise(cells, errors, first.scale, cells.steps % calendar.cycles[0])
     model = _model(cells, stretches, calendar, arms, noise)
-    draws = int(np.clip(MOST_DRAWN // max(arms * period, model.starts[-1]), FEWEST_DRAWS, DRAWS))
+    draws = int(np.clip(MOST_DRAWN // max(arms * period, sum(model.sizes)), FEWEST_DRAWS, DRAWS))
     effects, drawn = model.posterior(model.search(start)[1], draws)
 
-    lengths = list(dict.fromkeys([1, *calendar.cycles]))
-    own = model.starts[-len(lengths) - 1 : -1]
+    own = sparse.hstack(_own_terms(calendar, arms), "csr")
 
     def leads(effects: np.ndarray) -> np.ndarray:
-        """[phases, K, ...]: the effects that differ by arm."""
-        places = np.arange(period)[:, None]
-        parts = (
-            at + places % n * arms + np.arange(arms) for at, n in zip(own, lengths, strict=True)
-        )
-        return np.sum([effects[part] for part in parts], axis=0)
+        """[phases, K, ...]: the effects that differ by arm, which come last."""
+        return (own @ effects[-own.shape[1] :]).reshape(period, arms, *effects.shape[1:])
 
     phases, lead, drawn = cells.steps % period, leads(effects), leads(drawn)
     pulls = np.bincount(phases * arms + cells.arms, cells.pulls, period * arms).reshape(
@@ -116,22 +114,40 @@ def _stretches(cells: _Cells, arms: int) -> np.ndarray:
     return np.unique((sizes.cumsum() - sizes) // enough, return_inverse=True)[1][step]
 
 
+def _own_terms(calendar: Calendar, arms: int) -> list[sparse.csr_array]:
+    """[phases * K, effects] for an arm's constant, its smooth season, and each cycle's phases."""
+    phases, day = np.arange(calendar.period), calendar.cycles[0]
+    terms = [_indicators(phases % n, n) for n in dict.fromkeys([1, *calendar.cycles])]
+    if day >= SHORTEST_SMOOTH:
+        orders = np.arange(1, HARMONICS + 1)
+        waves = np.exp(2j * np.pi * np.outer(phases, orders) / day) / orders
+        waves /= np.linalg.norm(waves[0])
+        terms.insert(1, sparse.csr_array(np.hstack([waves.real, waves.imag])))
+    return [sparse.kron(x, sparse.eye_array(arms), "csr") for x in terms]
+
+
+def _indicators(levels: np.ndarray, size: int) -> sparse.csr_array:
+    rows = len(levels)
+    return sparse.csr_array((np.ones(rows), levels, np.arange(rows + 1)), (rows, size))
+
+
 def _model(
     cells: _Cells, stretches: np.ndarray, calendar: Calendar, arms: int, noise: np.ndarray
 ) -> MixedModel:
     weights = cells.pulls / noise
 
-    def group(levels: np.ndarray, size: int, absent: float) -> Group:
+    def group(design: sparse.csr_array, absent: float) -> Group:
         # Below a fraction of its own standard error, no log can tell a variance from none.
-        used = len(np.unique(levels))
-        return Group.between(levels, size, used**0.5 / 2 / weights.sum(), 4.0, absent)
+        used = len(np.unique(design.indices))
+        return Group.between(design, used**0.5 / 2 / weights.sum(), 4.0, absent)
 
-    count, cycles = stretches.max() + 1, [n for n in calendar.cycles if n > 1]
+    count, places = stretches.max() + 1, cells.steps % calendar.period * arms + cells.arms
+    constant, *seasons = _own_terms(calendar, arms)
     groups = [
-        Group(stretches, count, np.array([FREE]), np.zeros(1)),
-        *(group(cells.steps % n, n, 1) for n in cycles),
-        group(cells.arms, arms, 0),
-        *(group(cells.steps % n * arms + cells.arms, n * arms, 1) for n in cycles),
+        Group(_indicators(stretches, count), np.array([FREE]), np.zeros(1)),
+        *(group(_indicators(cells.steps % n, n), 1) for n in calendar.cycles if n > 1),
+        group(constant[places], 0),
+        *(group(terms[places], 1) for terms in seasons),
     ]
     freedom = min(cells.freedom.sum(), KNOWN_NOISE) if (noise != 1).any() else 0
     return MixedModel(groups, cells.means, weights, freedom + 1e-3, count)

@@ -4,7 +4,6 @@ The unknown variances lie on grids. They are searched one at a time by the margi
 draws from the posterior are then spread over the plausible values of each.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,23 +19,18 @@ NO_VARIANCE = 1e-4  # of a grid's least, which stands for none
 
 
 class Group(NamedTuple):
-    levels: np.ndarray  # [cells]: which of the group's effects each cell has
-    size: int
+    design: sparse.csr_array  # [cells, effects]
     variances: np.ndarray  # that it may have, in ascending order
     log_prior: np.ndarray
 
     @classmethod
-    def between(
-        cls, levels: np.ndarray, size: int, low: float, high: float, absent: float
-    ) -> "Group":
+    def between(cls, design: sparse.csr_array, low: float, high: float, absent: float) -> "Group":
         """With a variance from `low` to `high`, or none at the prior odds `absent`."""
         grid = low * GRID_STEP ** np.arange(max(np.log(high / low) / np.log(GRID_STEP), 0) + 1)
         if not absent:
-            return cls(levels, size, grid, 0 * grid)
+            return cls(design, grid, 0 * grid)
         # The variances that a log leaves in doubt span about two steps of the grid.
-        return cls(
-            levels, size, np.r_[NO_VARIANCE * low, grid], np.r_[np.log(2 * absent), 0 * grid]
-        )
+        return cls(design, np.r_[NO_VARIANCE * low, grid], np.r_[np.log(2 * absent), 0 * grid])
 
 
 class _Solution(NamedTuple):
@@ -62,15 +56,15 @@ class MixedModel:
     ) -> None:
         self.groups, self.values, self.weights = groups, values, weights
         self.freedom, self.spare = freedom, len(values) - free
-        self.starts = np.cumsum([0, *(group.size for group in groups)])
-        columns = np.stack([x.levels + at for x, at in zip(groups, self.starts, strict=False)], 1)
-        rows = np.arange(0, columns.size + 1, len(groups))
-        shape = (len(values), self.starts[-1])
-        self.design = sparse.csr_array((np.ones(columns.size), columns.ravel(), rows), shape)
-        self.information = sparse.csc_array(self.design.T @ (self.design * weights[:, None]))
-        self.moments = self.design.T @ (weights * values)
-        self.solve = functools.lru_cache(2)(self._solve)
-        self._score = functools.cache(lambda setting: self.solve(setting).log_posterior)
+        self.design = sparse.hstack([group.design for group in groups], "csr")
+        self.sizes = [group.design.shape[1] for group in groups]
+        information = sparse.csc_array(self.design.T @ (self.design * weights[:, None]))
+        # Choosing an order of elimination costs several factorings, and one serves every setting.
+        self.ranks = _factored(information, np.ones(sum(self.sizes)), "MMD_AT_PLUS_A").perm_c.copy()
+        self.order = np.argsort(self.ranks)
+        self.information = information[self.order][:, self.order].sorted_indices()
+        self.moments = (self.design.T @ (weights * values))[self.order]
+        self._scores: dict[tuple[int, ...], float] = {}
 
     def search(self, start: Sequence[int]) -> tuple[tuple[int, ...], list[np.ndarray]]:
         """Likelier places on the grids, and the chances along each grid on the way there."""
@@ -99,21 +93,23 @@ class MixedModel:
             shaped = found.factors.L @ (
                 np.sqrt(np.abs(found.factors.U.diagonal()))[:, None] * normals
             )
-            errors = found.scale**0.5 * found.factors.solve(shaped[found.factors.perm_r])
+            errors = (
+                found.scale**0.5 * found.factors.solve(shaped[found.factors.perm_r])[self.ranks]
+            )
             means.append(found.effects)
             drawn += [found.effects[:, None] + sign * errors for sign in (1, -1)]
         return np.mean(means, axis=0), np.concatenate(drawn, axis=1)
 
-    def _solve(self, setting: tuple[int, ...]) -> _Solution:
+    def _score(self, setting: tuple[int, ...]) -> float:
+        if setting not in self._scores:
+            self._scores[setting] = self.solve(setting).log_posterior
+        return self._scores[setting]
+
+    def solve(self, setting: tuple[int, ...]) -> _Solution:
         chosen = list(zip(self.groups, setting, strict=True))
-        precisions = np.concatenate([np.full(x.size, 1 / x.variances[i]) for x, i in chosen])
-        factors = splu(
-            sparse.csc_array(self.information + sparse.diags_array(precisions)),
-            "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        )
-        effects = factors.solve(self.moments)
+        precisions = np.repeat([1 / x.variances[i] for x, i in chosen], self.sizes)
+        factors = _factored(self.information, precisions[self.order], "NATURAL")
+        effects = factors.solve(self.moments)[self.ranks]
         squares = (
             self.weights @ (self.values - self.design @ effects) ** 2 + precisions @ effects**2
         )
@@ -124,3 +120,8 @@ class MixedModel:
         return _Solution(
             factors, effects, scale, log_prior - (freedom * np.log(scale) + complexity) / 2
         )
+
+
+def _factored(information: sparse.csc_array, precisions: np.ndarray, order: str) -> SuperLU:
+    whole = sparse.csc_array(information + sparse.diags_array(precisions))
+    return splu(whole, order, diag_pivot_thresh=0, options={"SymmetricMode": True})

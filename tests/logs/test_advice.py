@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 import pmab_jax as pm
 from experiments.simulated_logs import KINDS, simulated_log, verdicts
@@ -87,7 +88,8 @@ def test_the_sparse_model_agrees_with_the_dense_one(seed):
     levels = [random.integers(size, size=30) for size in sizes]
     values, weights = random.normal(size=30), random.uniform(0.5, 4, 30)
     grids = random.lognormal(size=(3, 2))
-    groups = [Group(*x, np.zeros(2)) for x in zip(levels, sizes, grids, strict=True)]
+    designs = [sparse.csr_array(np.eye(n)[x]) for x, n in zip(levels, sizes, strict=True)]
+    groups = [Group(*x, np.zeros(2)) for x in zip(designs, grids, strict=True)]
     model = MixedModel(groups, values, weights, 1e7, 0)
     (mean, covariance, first), (*_, second) = (
         reference.posterior(levels, sizes, grid, values, weights) for grid in grids.T
@@ -105,6 +107,14 @@ def test_advice_ignores_the_rewards_scale_and_the_rows_order(seed, shift, scale)
     moved = type(log)(log.names, log.times[::-1], log.arms[::-1], log.rewards[::-1] * scale + shift)
     first, second = (pm.advise(x, period=7) for x in (log, moved))
     assert np.allclose((second.means - shift) / scale, first.means, atol=1e-4)
+
+
+def test_an_arm_that_is_seldom_pulled_gets_a_smooth_season():
+    random, steps = np.random.default_rng(0), np.arange(2400)
+    arms, lead = random.random(2400) < 0.02, np.cos(2 * np.pi * steps / 24)
+    log = pd.DataFrame({"time": steps, "arm": 1 * arms, "reward": random.normal((arms - 0.5) * lead)})
+    means = pm.advise(log, period=24).means.to_numpy()
+    assert (means[:, 1] - means[:, 0] - lead[:24]).std() < 0.35
 
 
 @pytest.mark.slow
