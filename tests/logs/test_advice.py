@@ -112,7 +112,8 @@ def test_advice_ignores_the_rewards_scale_and_the_rows_order(seed, shift, scale)
 def test_an_arm_that_is_seldom_pulled_gets_a_smooth_season():
     random, steps = np.random.default_rng(0), np.arange(2400)
     arms, lead = random.random(2400) < 0.02, np.cos(2 * np.pi * steps / 24)
-    log = pd.DataFrame({"time": steps, "arm": 1 * arms, "reward": random.normal((arms - 0.5) * lead)})
+    rewards = random.normal((arms - 0.5) * lead)
+    log = pd.DataFrame({"time": steps, "arm": 1 * arms, "reward": rewards})
     means = pm.advise(log, period=24).means.to_numpy()
     assert (means[:, 1] - means[:, 0] - lead[:24]).std() < 0.35
 
