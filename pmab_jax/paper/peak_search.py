@@ -18,10 +18,13 @@ from jaxtyping import Array, Float, Int
 from pmab_jax.core.arrays import first_best, floats, ints, iota, put_row, take
 from pmab_jax.core.batching import map_searches
 from pmab_jax.core.checks import MAX_PERIOD
+from pmab_jax.core.kernels import in_one_kernel_if_it_fits, unfused
 from pmab_jax.core.types import Number
 from pmab_jax.paper.parameters import default_g, longest_period
 from pmab_jax.paper.periodogram import grid_size
 from pmab_jax.paper.threshold import smallest_g
+
+Interval = tuple[Int[Array, ""], Int[Array, ""]]  # its first and last point
 
 
 class Search(NamedTuple):
@@ -71,46 +74,76 @@ def search_peaks(
 ) -> Peaks:
     """Lines 11 to 19 for one arm, with `floor` as the threshold. `rows` is its periodogram.
 
-    The loop ends, because every iteration excludes the point that it took.
+    The loop ends, because it excludes every point that it takes.
     """
     size = grid_size(search.n)
-    points = iota(len(rows))[:, None] + len(rows) * iota(rows.shape[1])[None]
     longest = ints(search.capacity)
     if search.bounded_by_g:
         longest = jnp.minimum(longest_period(search.n, g), longest)
     denominators = ints(np.arange(max(search.capacity - 1, 1)) + 2)  # line 9
     width = _HalfWidth.of(g, search.n, denominators)
 
-    def take_peak(now: tuple[Array, Array, Array, Peaks]) -> tuple[Array, Array, Array, Peaks]:
-        domain, tops, count, found = now
-        # Line 15. A maximum vectorises and an argmax does not, so that sees the columns' maxima.
-        column = first_best(tops)
-        point = column * len(rows) + first_best(lax.dynamic_index_in_dim(domain, column, 1, False))
+    def take_peak(now: tuple[_Domain, Array, Array, Peaks]) -> tuple[_Domain, Array, Array, Peaks]:
+        domain, column, count, found = now
+        point, height = domain.highest_in(column, rows)  # line 15
         nearest = _nearest_candidate(point, size, denominators, longest)  # line 16
         denominator = nearest + 2
         numerator, offset = _round_to_fraction(point, size, denominator)
         low, high = width.around(point, offset, denominator, take(width.margins, nearest))
-        is_excluded = (points >= low) & (points <= high)  # line 17
+        # If the column's top was excluded earlier, this iteration only corrects its bound.
+        is_peak = height == take(domain.bounds, column)
+        domain = domain.bounded(column, height).without(low, high, is_peak)  # line 17
         # A peak far from every candidate would be taken for ever, so its neighbourhood goes too.
-        is_excluded |= ((point < low) | (point > high)) & (jnp.abs(points - point) <= width.radius)
-        domain = jnp.where(is_excluded, 0, domain)
+        is_far = is_peak & ((point < low) | (point > high))
+        domain = domain.without(point - width.radius, point + width.radius, is_far)
 
-        height = take(tops, column)
-        found = _with_peak(found, height, point, denominator, longest)
+        found = _with_peak(found, height, point, jnp.where(is_peak, denominator, 1), longest)
         if search.listed:
             entry = jnp.stack(
                 [height, floats(point) / size, floats(numerator) / floats(denominator)]
             )
-            found = found._replace(listed=found.listed.at[:, count].set(entry, mode="drop"))
-        return domain, _column_maxima(domain), count + 1, found
+            place = jnp.where(is_peak, count, search.listed)
+            found = found._replace(listed=found.listed.at[:, place].set(entry, mode="drop"))
+        return domain, first_best(domain.bounds), count + ints(is_peak), found
 
-    domain = jnp.where(points <= width.radius, 0, rows)  # line 11
+    domain = _Domain.of(rows).without(ints(0), width.radius, jnp.asarray(True))  # line 11
     floor = jnp.where(longest > 1, jnp.maximum(floor, 0), jnp.inf)
     zeros = jnp.zeros(max(search.capacity.bit_length() - 1, 1), jnp.float32)
     unlisted = jnp.zeros((3, search.listed), jnp.float32)
     nothing = Peaks(zeros, ints(zeros), ints(zeros) + 1, floats(0), unlisted)
-    start = (domain, _column_maxima(domain), ints(0), nothing)
-    return lax.while_loop(lambda now: now[1].max() > floor, take_peak, start)[3]  # line 13
+    start = (domain, first_best(domain.bounds), ints(0), nothing)
+    return lax.while_loop(lambda x: take(x[0].bounds, x[1]) > floor, take_peak, start)[3]  # line 13
+
+
+class _Domain(NamedTuple):
+    """The grid points that are not yet excluded, by the periodogram's columns of 24.
+
+    An excluded interval is wider than a column, so what is left of each column is one range.
+    """
+
+    first: Int[Array, " columns"]
+    last: Int[Array, " columns"]
+    bounds: Float[Array, " columns"]  # on the heights within the range; 0 if it is empty
+
+    @classmethod
+    def of(cls, rows: Float[Array, "24 columns"]) -> "_Domain":
+        first = len(rows) * iota(rows.shape[1])
+        return cls(first, first + len(rows) - 1, _column_maxima(rows))
+
+    def without(self, low: Array, high: Array, is_wanted: Array) -> "_Domain":
+        first, last = self.first, self.last
+        first = jnp.where(is_wanted & (low <= first), jnp.maximum(first, high + 1), first)
+        last = jnp.where(is_wanted & (high >= last), jnp.minimum(last, low - 1), last)
+        return _Domain(first, last, jnp.where(first <= last, self.bounds, 0))
+
+    def bounded(self, column: Array, height: Array) -> "_Domain":
+        return self._replace(bounds=jnp.where(iota(len(self.first)) == column, height, self.bounds))
+
+    def highest_in(self, column: Array, rows: Float[Array, "24 columns"]) -> tuple[Array, Array]:
+        points = column * len(rows) + iota(len(rows))
+        is_left = (points >= take(self.first, column)) & (points <= take(self.last, column))
+        heights = jnp.where(is_left, lax.dynamic_index_in_dim(rows, column, 1, False), 0)
+        return column * len(rows) + first_best(heights), heights.max()
 
 
 def search_every_arm(
@@ -121,10 +154,13 @@ def search_every_arm(
 ) -> Peaks:
     """`search_peaks` for each arm. Under `vmap` over settings, those with one g share a search."""
 
-    def alone(rows: Array, g: Array, floors: Array) -> Peaks:
+    def each(rows: Array, g: Array, floors: Array) -> Peaks:
         return map_searches(
             lambda x: search_peaks(search, x[0], g, x[1]), (rows, floors), 16 * rows[0].size
         )
+
+    def alone(rows: Array, g: Array, floors: Array) -> Peaks:
+        return in_one_kernel_if_it_fits(each, rows, g, floors)
 
     shared = custom_vmap(alone)
 
@@ -208,10 +244,15 @@ class _HalfWidth(NamedTuple):
         whole, leftover = _divmod_of_product(denominators, excess, n)
         return cls(reach, reach - ints(excess == 0), whole + ints(leftover > 0))
 
-    def around(self, point: Array, offset: Array, b: Array, margin: Array) -> tuple[Array, Array]:
+    def around(self, point: Array, offset: Array, b: Array, margin: Array) -> Interval:
         """The first and the last grid point inside the interval around the peak's candidate."""
-        low = point - self.reach + (-margin - offset) // b + 1
-        return low, point + self.reach - (offset - margin) // b - 1
+
+        def ends(point: Array, offset: Array, b: Array, margin: Array, reach: Array) -> Interval:
+            low = point - reach + (-margin - offset) // b + 1
+            return low, point + reach - (offset - margin) // b - 1
+
+        # Kept apart, or XLA would divide again for every column that it excludes.
+        return unfused(ends, point, offset, b, margin, self.reach)
 
 
 def _column_maxima(rows: Float[Array, "24 columns"]) -> Float[Array, " columns"]:
