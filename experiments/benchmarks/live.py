@@ -2,6 +2,7 @@
 
 import functools
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -45,26 +46,27 @@ def agents(report: Report) -> None:
     )
 
 
-def _read(path: Path) -> tuple[float, float, float]:
+def _read(read: Callable[[Path], object], path: Path) -> tuple[float, float, float]:
     import pandas as pd
 
-    ours = min(seconds(lambda: pm.read_table(path)) for _ in range(3))
+    read(path)
     peak = peak_megabytes()
-    return ours, ours / min(seconds(lambda: pd.read_csv(path)) for _ in range(3)), peak
+    ours, plain = rates((lambda: read(path), 1), (lambda: pd.read_csv(path), 1), rounds=5)
+    return 1 / ours, plain / ours, peak
 
 
 def tables(report: Report) -> None:
     import pyarrow as pa
     from pyarrow import csv
 
-    rows = []
+    rows, random = [], np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
-        for count in (10**6, 10**7):
-            path, rewards = (
-                Path(folder, "table.csv"),
-                np.random.default_rng(0).random((2, count)).round(4),
-            )
+        for read, count in ((pm.read_table, 10**6), (pm.read_table, 10**7), (pm.read_log, 10**6)):
+            first, second = random.random((2, count)).round(4)
+            columns = {"a": first, "b": second}
+            if read is pm.read_log:
+                columns = {"arm": np.where(first < 0.5, "east", "west"), "reward": second}
             times = np.datetime64("2000-01-01", "s") + np.arange(count) * np.timedelta64(60, "s")
-            csv.write_csv(pa.table({"time": times, "a": rewards[0], "b": rewards[1]}), path)
-            rows.append((f"{count:,}", *in_fresh_process(_read, path)))
-    report.table(["read_table, rows", "seconds", "times pandas.read_csv", "peak MB"], rows)
+            csv.write_csv(pa.table({"time": times, **columns}), path := Path(folder, "rows.csv"))
+            rows.append((f"{read.__name__}, {count:,}", *in_fresh_process(_read, read, path)))
+    report.table(["rows", "seconds", "times pandas.read_csv", "peak MB"], rows)
