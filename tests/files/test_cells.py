@@ -49,3 +49,16 @@ def test_one_odd_line_far_down_a_long_file_is_read(tmp_path, line, values):
     table = pm.read_table(tmp_path / "long.csv")
     np.testing.assert_array_equal(table.rewards, expected)
     np.testing.assert_array_equal(table.times, times)
+
+
+def test_a_first_column_that_counts_from_a_half_is_the_time():
+    rewards = np.random.default_rng(0).random((2, 30))
+    frame = pd.DataFrame({"mid": 0.5 + np.arange(30), "a": rewards[0], "b": rewards[1]})
+    assert pm.read_table(frame).arms == ("a", "b")
+
+
+def test_a_total_is_left_out_of_a_long_table_with_few_whole_rows():
+    parts = np.random.default_rng(0).random((5000, 3))
+    frame = pd.DataFrame(parts, columns=list("abc")).assign(total=parts.sum(axis=1))
+    frame.loc[::3, "a"] = np.nan
+    assert pm.read_table(frame).arms == ("a", "b", "c")

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from pmab_jax.core.machine import cores
+
 SAMPLE = 400  # cells, from which a column's style is told
 
 
@@ -54,7 +56,7 @@ def cast(cells: pd.Series, kind: str) -> np.ndarray:
     def fill(chunk: pa.Array, place: np.ndarray) -> None:
         place[:] = chunk.cast(pa.from_numpy_dtype(values.dtype)).to_numpy()
 
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         list((pool.map if chunks[1:] else map)(fill, chunks, places))
     return values
 

@@ -99,8 +99,9 @@ def warnings_about_rest(body: Body, time: Time | None, used: set[str]) -> list[s
 
 
 def _total_column(table: np.ndarray) -> int | None:
-    rows = table[:: len(table) // 2000 + 1]
-    rows = rows[~np.isnan(rows).any(axis=1)]
+    if table.shape[1] < 3:
+        return None
+    rows = table[:SAMPLE][~np.isnan(table[:SAMPLE]).any(axis=1)]
     if len(rows) < FEWEST or (np.ptp(rows, axis=0) > 0).sum() < 3:
         return None
     fits = np.isclose(2 * rows, rows.sum(axis=1, keepdims=True), rtol=2e-3).mean(axis=0)

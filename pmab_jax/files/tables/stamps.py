@@ -52,13 +52,13 @@ _IS_WORDED = re.compile(r"[^\d]{3}|\d+[-/ .]*[^\d\s./-]{3}").match
 
 def is_stamp(cell: str) -> bool:
     """Whether it holds a date, with or without a time."""
-    if not _IS_STAMP(cell.replace("\u00a0", " ").replace("\u202f", " ")):
+    if not _IS_STAMP(_spaced(cell)):
         return False
     return bool(not _IS_WORDED(cell) or re.search(r"\d[-/.]\d", cell) or _fields(cell)[1])
 
 
 def is_clock(cell: str) -> bool:
-    return bool(_IS_TIME(cell.replace("\u00a0", " ").replace("\u202f", " ")))
+    return bool(_IS_TIME(_spaced(cell)))
 
 
 def month_number(word: str) -> int | None:
@@ -159,6 +159,10 @@ def _iso_times(cells: pd.Series) -> np.ndarray:
         is_alike = cells.str[-size:].drop_duplicates().str.fullmatch(_ZONE).all()
         cells = cells.str[:-size] if is_alike else cells
     return cast(cells, "datetime64[us]")
+
+
+def _spaced(cell: str) -> str:
+    return cell.replace("\u00a0", " ").replace("\u202f", " ")
 
 
 def _fields(text: str) -> tuple[list[str], int | None]:

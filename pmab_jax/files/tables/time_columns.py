@@ -82,7 +82,8 @@ def counters(body: Body, decimal: str) -> list[str]:
         is_named = name.replace("\u2116", "").isascii() and re.fullmatch(_ROW_NAMES, plain)
         is_index = is_named or (body.has_header and name == "column 1")
         if kind == NUMBER and (is_named or position == 0):
-            if (parse_numbers(body.cells[name].head(SAMPLE), name, decimal) % 1 > 0).any():
+            head = parse_numbers(body.cells[name].head(SAMPLE), name, decimal)
+            if not is_index and (np.abs(np.diff(head[~np.isnan(head)])) != 1).any():
                 continue
             values = parse_numbers(body.cells[name], name, decimal)
             steps = np.diff(values[~np.isnan(values)])
