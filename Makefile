@@ -9,6 +9,8 @@ PYTEST := pytest -n 2 --dist loadfile
 # Compiling every installed module takes minutes, so Python is left to compile those that it loads.
 INSTALL := -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
+# The tests fill both cores, so BLAS's idle threads would spin at another test's expense.
+test-%: export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: help docs demo test lint test-quick test-slow test-oldest test-newest gpu-check experiments benchmark
 

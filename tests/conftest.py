@@ -17,7 +17,9 @@ gc.set_threshold(200_000, 20, 100)
 if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
     # This compiles in half the time. Tests marked `as_shipped` are run with XLA_FLAGS empty.
     os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true",
     )
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -13,6 +13,7 @@ import pmab_jax as pm
 from pmab_jax.core import devices, tally
 from pmab_jax.engine import batches
 from pmab_jax.engine.request import prepare
+from pmab_jax.engine.workers import fresh_traces
 from tests.own import Optimist
 from tests.policies.examples import EXAMPLES
 
@@ -59,13 +60,15 @@ def test_so_do_leaps_records_and_delays(bandit, policy, horizon, options, monkey
     )
 
 
-@pytest.mark.computes_much
 def test_so_does_a_policy_that_reviews_its_memory(monkeypatch):
     def compute():
         return pm.simulate(KEY, BANDIT, pm.HarmonicThompson(), 200, 6, record=True)
 
+    # An accelerator passes over the empty rows too, which a CPU takes a minute for.
+    monkeypatch.setattr("pmab_jax.policies.seasonal.pull_memory.REMEMBERED", 4096)
+    with fresh_traces():
+        own, other = on_both(compute, monkeypatch, 1)
     # The two searches for waves round differently, which can flip a near tie in a run.
-    own, other = on_both(compute, monkeypatch, 1)
     assert (own.arms == other.arms).all(axis=1).sum() >= 4 and (own.periods > 1).any()
 
 

@@ -18,7 +18,6 @@ def test_every_policy_conforms(name):
 
 
 @pytest.mark.slow
-@pytest.mark.computes_much
 def test_so_does_harmonic_thompson_while_it_learns_seasons():
     with jax.numpy_dtype_promotion("strict"):
         assert pm.check_policy(pm.HarmonicThompson(), steps=45) is None
