@@ -1,10 +1,14 @@
 """Decoding users' text files, and keeping their text from being taken for markup."""
 
 import codecs
+import mmap
 import re
 import unicodedata
+from pathlib import Path
 
 import numpy as np
+
+Bytes = bytes | mmap.mmap
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -45,18 +49,28 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text, assumed
 
 
-def as_utf8(content: bytes, encoding: str | None = None) -> tuple[bytes, str | None]:
+def bytes_of(path: Path, most: int) -> Bytes:
+    """A file is mapped, which spares a copy. Of a pipe, at most `most` + 1 bytes are read."""
+    with open(path, "rb") as file:
+        try:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        except (OSError, ValueError):  # it is empty, or of a kind that cannot be mapped
+            return file.read(most + 1)
+
+
+def as_utf8(content: Bytes, encoding: str | None = None) -> tuple[Bytes, str | None]:
     """As `decode`, but in UTF-8, which spares plain ASCII two copies."""
-    if not encoding and content.isascii() and b"\0" not in content and content[-1:] != b"\x1a":
-        has_returns = b"\r" in content
-        content = content.replace(b"\r\n", b"\n") if has_returns else content
+    is_ascii = np.frombuffer(content, np.int8).min(initial=1) > 0  # with no zero byte
+    if not encoding and is_ascii and content[-1:] != b"\x1a":
+        has_returns = content.find(b"\r") >= 0
+        content = bytes(content).replace(b"\r\n", b"\n") if has_returns else content
         if not (has_returns and b"\r" in content):
             return content, None
-    text, assumed = decode(content, encoding)
+    text, assumed = decode(bytes(content), encoding)
     return text.encode(), assumed
 
 
-def count_lines(content: bytes) -> int:
+def count_lines(content: Bytes) -> int:
     """In blocks that fit the cache, which is four times as quick as `bytes.count`."""
     blocks = np.array_split(np.frombuffer(content, np.uint8), len(content) // 2**18 + 1)
     return sum(int(np.count_nonzero(x == ord("\n"))) for x in blocks) + (content[-1:] != b"\n")

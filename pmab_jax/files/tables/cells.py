@@ -20,12 +20,8 @@ def sample_of(cells: pd.Series, size: int = SAMPLE) -> list[str]:
 
 def may_hold(cells: pd.Series, marks: str) -> bool:
     """False if no cell holds any of these characters."""
-    firsts = {mark.encode()[0] for mark in marks}
-    for text in (text[at[0] : at[-1]] for at, text in _pieces(cells) if at[0] < at[-1]):
-        highest = text.max()
-        if any(x <= highest and (text == x).any() for x in firsts):
-            return True
-    return False
+    texts = (text[at[0] : at[-1]].tobytes() for at, text in _pieces(cells))
+    return any(mark.encode()[0] in text for text in texts for mark in marks)
 
 
 def is_tidy(cells: pd.Series) -> bool:
@@ -50,15 +46,10 @@ def has_content(cells: pd.DataFrame) -> pd.Series:
 
 def cast(cells: pd.Series, kind: str) -> np.ndarray:
     """Parsed on every core. Raises ArrowInvalid unless every cell is plainly of that kind."""
-    chunks, values = _arrow(cells).chunks, np.empty(len(cells), kind)
-    places = np.split(values, np.cumsum([len(chunk) for chunk in chunks]))
-
-    def fill(chunk: pa.Array, place: np.ndarray) -> None:
-        place[:] = chunk.cast(pa.from_numpy_dtype(values.dtype)).to_numpy()
-
+    chunks, wanted = _arrow(cells).chunks, pa.from_numpy_dtype(np.dtype(kind))
     with ThreadPoolExecutor(cores()) as pool:
-        list((pool.map if chunks[1:] else map)(fill, chunks, places))
-    return values
+        parts = list((pool.map if chunks[1:] else map)(lambda x: x.cast(wanted), chunks))
+    return np.require(pa.chunked_array(parts, wanted).to_numpy(), requirements="W")
 
 
 def _arrow(cells: pd.Series) -> pa.ChunkedArray:

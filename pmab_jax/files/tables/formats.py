@@ -9,13 +9,15 @@ import zipfile
 import zlib
 from pathlib import PurePosixPath
 
+from pmab_jax.files.text import Bytes
+
 _STREAMS = {
     b"\x1f\x8b": ("gzip", gzip.open),
     b"BZh9": ("bzip2", bz2.open),
     b"\xfd7zXZ": ("xz", lzma.open),
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
-_ZIP = b"PK\x03\x04"
+ZIP = b"PK\x03\x04"
 _TABLE_NAME = r"(?i)(?!readme|licen[cs]e).+\.(?:[ct]sv|txt|dat|jsonl?|ndjson|xlsx|parquet|gz)"
 # What each format starts with.
 _UNREADABLE = {
@@ -40,7 +42,7 @@ _UNREADABLE = {
 }
 
 
-def unpacked(content: bytes, member: str | None, most: int, notes: list[str]) -> bytes:
+def unpacked(content: Bytes, member: str | None, most: int, notes: list[str]) -> Bytes:
     """The table inside, of at most `most` + 1 bytes. `member` picks one from a zip archive."""
     for _ in range(3):  # a gzip in a zip, but no archive that holds itself
         for start, name in _UNREADABLE.items():
@@ -48,11 +50,11 @@ def unpacked(content: bytes, member: str | None, most: int, notes: list[str]) ->
                 raise ValueError(
                     f"This is {name} file, which cannot be read: save it as CSV, xlsx or Parquet."
                 )
-        stream = next((kind for mark, kind in _STREAMS.items() if content.startswith(mark)), None)
+        stream = next((x for mark, x in _STREAMS.items() if content[: len(mark)] == mark), None)
         try:
             if stream:
                 content = stream[1](io.BytesIO(content)).read(most + 1)  # type: ignore[operator]
-            elif content.startswith(_ZIP) and not _is_workbook(content):
+            elif content[:4] == ZIP and not _is_workbook(content):
                 content = _from_zip(content, member, most, notes)
             else:
                 return content
@@ -66,7 +68,7 @@ def unpacked(content: bytes, member: str | None, most: int, notes: list[str]) ->
     raise ValueError("The file holds archives within archives: unpack it yourself.")
 
 
-def _is_workbook(content: bytes) -> bool:
+def _is_workbook(content: Bytes) -> bool:
     """A damaged archive counts as one if it began as one."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -75,7 +77,7 @@ def _is_workbook(content: bytes) -> bool:
         return bool(re.search(rb"xl/|docProps/|Content_Types", content[:2000]))
 
 
-def _from_zip(content: bytes, member: str | None, most: int, notes: list[str]) -> bytes:
+def _from_zip(content: Bytes, member: str | None, most: int, notes: list[str]) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         paths = [PurePosixPath(item.filename) for item in archive.infolist() if not item.is_dir()]
         paths = [x for x in paths if not re.search(r"(?:^|/)(?:\.|__MACOSX)", str(x))]

@@ -20,7 +20,7 @@ _IDS = "(?:arm|action|item|variant|treatment)(?:id|no|number)?"
 
 def false_arms(names: list[str], table: np.ndarray) -> dict[str, str]:
     """Columns that are no arms, each with the reason. `table` has NaN where a cell was empty."""
-    known = (~np.isnan(table)).sum(axis=0)
+    known = len(table) - np.array([np.count_nonzero(np.isnan(x)) for x in table.T])
     usual = np.quantile(known, 0.75)
     reasons = {
         name: f"only {count:,} of {len(table):,} steps have a value"

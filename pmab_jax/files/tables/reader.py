@@ -195,7 +195,7 @@ def _merge(found: "Rewards", positions: np.ndarray) -> np.ndarray:
 def _drop_empty(
     names: list[str], table: np.ndarray, chosen: bool, notes: list[str]
 ) -> tuple[list[str], np.ndarray]:
-    is_empty = np.isnan(table).all(axis=0)
+    is_empty = np.array([np.isnan(x[0]) and np.isnan(x).all() for x in table.T])
     empty = ", ".join(repr(name) for name, flag in zip(names, is_empty, strict=True) if flag)
     if is_empty.all() or (chosen and empty):
         raise ValueError(f"{empty} holds no numbers: choose other --columns.")

@@ -21,7 +21,7 @@ from pmab_jax.files.frames import as_pandas, index_times, is_frame
 from pmab_jax.files.tables import formats
 from pmab_jax.files.tables.cells import has_content, is_tidy, may_hold
 from pmab_jax.files.tables.digits import with_plain_digits
-from pmab_jax.files.text import as_utf8, count_lines
+from pmab_jax.files.text import Bytes, as_utf8, bytes_of, count_lines
 from pmab_jax.files.timeline import MOST_ROWS
 
 MOST_BYTES = 2**30
@@ -52,20 +52,19 @@ def load_grid(
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise ValueError(f"{path} {problem}: give the path of a CSV, xlsx or Parquet file.")
     check_size("bytes", path.stat().st_size, MOST_BYTES)
-    with open(path, "rb") as file:
-        content = file.read(MOST_BYTES + 1 if not path.is_file() else -1)
+    content = bytes_of(path, MOST_BYTES)
     check_size("bytes", len(content), MOST_BYTES)
     content = formats.unpacked(content, sheet, MOST_BYTES, notes)
     check_size("bytes or more, unpacked,", len(content), MOST_BYTES)
-    if content.startswith(b"PAR1"):
+    if content[:4] == b"PAR1":
         return _from_parquet(content)
-    if content.startswith(b"PK\x03\x04"):
+    if content[:4] == formats.ZIP:
         return _from_workbook(content, sheet, notes)
     content, assumed = as_utf8(content, encoding)
     if assumed:
         notes.append(f"The file is not UTF-8, and was read as {assumed}; --encoding changes that.")
     is_json = re.match(rb'\s*(?:\{\s*"|\[\s*[{\[])', content)
-    return _from_json(content.decode()) if is_json else _from_text(content, delimiter, notes)
+    return _from_json(str(content, "utf-8")) if is_json else _from_text(content, delimiter, notes)
 
 
 def check_size(what: str, size: int, limit: int, headroom: int = 0) -> None:
@@ -82,13 +81,13 @@ def _check_shape(rows: int, columns: int) -> None:
     check_size("cells", rows * columns, MOST_CELLS, HEADROOM * columns)
 
 
-def _from_text(text: bytes, delimiter: str | None, notes: list[str]) -> Grid:
-    if not text or text.isspace():
+def _from_text(text: Bytes, delimiter: str | None, notes: list[str]) -> Grid:
+    if not re.search(rb"\S", text):
         raise ValueError("The file is empty: it needs a column an arm, and a row a step.")
     lines = count_lines(text)
     check_size("rows", lines, MOST_ROWS, HEADROOM)
     if declared := re.match(r'"?sep=(.)"?\n', text[:16].decode(errors="ignore")):
-        delimiter, text = delimiter or declared[1], text[text.index(b"\n") :]
+        delimiter, text = delimiter or declared[1], text[text.find(b"\n") :]
     if _is_quoted_whole(_sample(text)):
         notes.append("Each whole line was in quotes, which were taken off.")
         text = re.sub(b'(?m)^"|"$', b"", text).replace(b'""', b'"')
@@ -108,19 +107,19 @@ def _from_text(text: bytes, delimiter: str | None, notes: list[str]) -> Grid:
             cells[column] = cells[column].mask(cells[column].str.lstrip(",;") == "", "")
     # A blank line is no row, but a line of bare delimiters is a row of empty cells.
     if width > 1 and not (is_filled := has_content(cells)).all():
-        blank = [n for n, line in enumerate(text.split(b"\n"), 1) if not line.strip(b" ")]
+        blank = [n for n, line in enumerate(text[:].split(b"\n"), 1) if not line.strip(b" ")]
         cells = cells[is_filled | ~cells.index.isin(blank)]
     return Grid(cells, delimiter)
 
 
-def _parse(content: bytes, delimiter: str, width: int, lines: int) -> pd.DataFrame:
+def _parse(content: Bytes, delimiter: str, width: int, lines: int) -> pd.DataFrame:
     """Arrow is several times faster than pandas, but needs a row of equal width on every line."""
     kinds = dict.fromkeys(map(str, range(width)), pa.large_string())
     if delimiter != " " and content.find(b' "', 0, content.rfind(b'"') + 1) < 0:
         with contextlib.suppress(ValueError):
             table = pa.csv.read_csv(
                 pa.BufferReader(content),
-                pa.csv.ReadOptions(column_names=list(kinds), block_size=2**20 * (1 + width // 16)),
+                pa.csv.ReadOptions(column_names=list(kinds), block_size=2**22 * (1 + width // 64)),
                 pa.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
                 pa.csv.ConvertOptions(check_utf8=False, column_types=kinds),
             )
@@ -140,7 +139,7 @@ def _parse(content: bytes, delimiter: str, width: int, lines: int) -> pd.DataFra
         raise ValueError(f"{cause}: check the quotes there, or set --delimiter.") from None
 
 
-def _sample(text: bytes) -> list[str]:
+def _sample(text: Bytes) -> list[str]:
     return [line.decode(errors="ignore") for line in text[:1_000_000].split(b"\n", 300)[:300]]
 
 
@@ -172,7 +171,7 @@ def _sniff_delimiter(lines: list[str]) -> str:
     return " " if is_spaced and not is_grouped else ","
 
 
-def _from_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Grid:
+def _from_workbook(content: Bytes, sheet: str | None, notes: list[str]) -> Grid:
     import openpyxl
 
     try:
@@ -209,7 +208,7 @@ def _from_workbook(content: bytes, sheet: str | None, notes: list[str]) -> Grid:
     return Grid(_tidy(pd.DataFrame(texts).astype(TEXT)), None)
 
 
-def _from_parquet(content: bytes) -> Grid:
+def _from_parquet(content: Bytes) -> Grid:
     import pyarrow.parquet as pq
 
     try:

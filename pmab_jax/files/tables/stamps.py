@@ -126,11 +126,12 @@ def assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray
 
 
 def days_and_clock(times: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """As `parse_stamps` gives them. NumPy is several times quicker with integers than dates."""
+    """As `parse_stamps` gives them. It overwrites `times`, as integers, which is quickest."""
     ticks = times.astype("datetime64[us]", copy=False).view(np.int64)
     days = ticks // DAY
     days *= DAY
-    return {"ymd": days.view("datetime64[us]")}, (ticks - days).view("timedelta64[us]")
+    ticks -= days
+    return {"ymd": days.view("datetime64[us]")}, ticks.view("timedelta64[us]")
 
 
 def refuse_missing(cells: pd.Series, name: str) -> None:
