@@ -12,6 +12,7 @@ from jax.extend.core import JaxprEqn
 from pmab_jax.core.arrays import ints, row_of
 from pmab_jax.core.kernels import unfused
 
+UNROLLED = 8  # writes
 Combine = Callable[[Array, Array], Array]
 COMBINE: dict[str, Combine] = {
     "scatter": lambda _, new: new,
@@ -77,4 +78,6 @@ def _one_by_one(
 
     if count == 1:
         return write(ints(0), table)
-    return lax.fori_loop(ints(0), ints(count), write, table)
+    # With no loop left at all, XLA would copy the table.
+    unroll = min(UNROLLED, count // 2)
+    return lax.fori_loop(0, count, lambda i, x: write(ints(i), x), table, unroll=unroll)

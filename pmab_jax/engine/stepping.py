@@ -85,7 +85,7 @@ def step_runs(
     loop_plan = plan if profile.known_trips or plan.record else plan._replace(horizon=0)
     limits = padded_checkpoints(plan.horizon), np.int32(needed)
     in_kernel = 0
-    if whole_loops.are_allowed(profile, state) and inputs.width <= whole_loops.WIDEST:
+    if whole_loops.are_allowed(profile, state):
         in_kernel = 1 if (needed, inputs.width) == (1, 2) else inputs.width
     return _step(profile, loop_plan, in_kernel, key, inputs, state, valid, limits)[0]
 

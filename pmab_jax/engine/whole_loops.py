@@ -1,7 +1,7 @@
-"""Compiling a narrow batch's whole loop as one kernel.
+"""Compiling a batch's whole loop as one kernel.
 
-With few runs a step does little work, and its time would go on dispatching a dozen kernels. The
-operations stay the same, and so do the results. One run of `PhaseUCB` goes over 10 times as fast.
+A step's time would otherwise go on dispatching a dozen kernels, and each would be compiled apart.
+The results stay the same. `PhaseUCB` goes over 10 times as fast with one run, and twice with 512.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import PyTree
 
-from pmab_jax.core import scatters
+from pmab_jax.core import reductions, scatters
 from pmab_jax.core.devices import DeviceProfile
 from pmab_jax.core.jaxprs import equations, rewritten
 from pmab_jax.core.kernels import can_hold, in_one_kernel
@@ -20,7 +20,6 @@ from pmab_jax.core.programs import is_plain_call
 
 Answer = TypeVar("Answer")
 
-WIDEST = 32  # runs; at twice as many, separate kernels are faster for some policies
 REORDER_SUMS = jax.__version_info__ >= (0, 11)  # a result would then depend on the batch's width
 
 
@@ -35,7 +34,7 @@ class WholeLoop(Generic[Answer]):
     def __init__(self, loop: Callable[[], Answer]) -> None:
         self._written, shapes = jax.make_jaxpr(loop, return_shape=True)()
         self._structure = jax.tree.structure(shapes)
-        self._jaxpr = rewritten(scatters.as_loop, self._written.jaxpr)
+        self._jaxpr = rewritten(_as_loop, self._written.jaxpr)
         self.fits = can_hold(self._jaxpr)
 
     @property
@@ -53,6 +52,10 @@ class WholeLoop(Generic[Answer]):
         if not self.fits:
             return self.as_written()
         return jax.tree.unflatten(self._structure, in_one_kernel(play, list(self._written.consts)))
+
+
+def _as_loop(equation: JaxprEqn) -> Callable[..., jax.Array] | None:
+    return scatters.as_loop(equation) or reductions.as_loop(equation)
 
 
 def _sums_floats(equation: JaxprEqn) -> bool:

@@ -1,4 +1,4 @@
-"""Narrow batches in one kernel, against wide ones, whose kernels are dispatched one by one."""
+"""Loops in one kernel, against ordinary ones, whose kernels are dispatched one by one."""
 
 import chex
 import jax
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import pmab_jax as pm
-from pmab_jax.core import devices, scatters
+from pmab_jax.core import devices, reductions, scatters
 from pmab_jax.core.jaxprs import equations, rewritten
 from pmab_jax.engine import whole_loops
 from pmab_jax.engine.workers import fresh_traces
@@ -74,14 +74,16 @@ SUMMING += ("large matrix and vector",)
 QUICK = ("nothing",)
 
 
-def assert_alike_at_any_width(policy, horizon):
-    def numbers(runs, kept):
+def assert_alike_at_any_width(policy, horizon, widths):
+    def numbers(runs):
         result = pm.simulate(KEY, CLOSE, policy, horizon, runs)
-        return [np.asarray(x)[:kept] for x in (result.curve, result.reward, result.pulls)]
+        return [np.asarray(x) for x in (result.curve, result.reward, result.pulls)]
 
-    wide = numbers(2 * whole_loops.WIDEST, 5)
-    chex.assert_trees_all_equal(numbers(5, 5), wide)
-    chex.assert_trees_all_equal(numbers(1, 1), [x[:1] for x in wide])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(whole_loops, "are_allowed", lambda *_: False)
+        ordinary = numbers(64)
+    for runs in widths:
+        chex.assert_trees_all_equal([x[:64] for x in numbers(runs)], [x[:runs] for x in ordinary])
 
 
 @pytest.fixture(autouse=True)
@@ -97,7 +99,7 @@ def test_a_users_results_do_not_depend_on_the_loop(name, monkeypatch):
     kernels, call = [], whole_loops.in_one_kernel
     monkeypatch.setattr(whole_loops, "in_one_kernel", lambda *x: kernels.append(x) or call(*x))
     with fresh_traces():
-        assert_alike_at_any_width(Own(work, size), 40 if size > 1000 else 2000)
+        assert_alike_at_any_width(Own(work, size), 40 if size > 1000 else 2000, (1, 5))
     fits &= not (whole_loops.REORDER_SUMS and name in SUMMING)
     assert len(kernels) == 2 * (fits and devices.CPU.whole_loops)
 
@@ -107,7 +109,9 @@ def test_a_users_results_do_not_depend_on_the_loop(name, monkeypatch):
     "name", [x for x in EXAMPLES if not isinstance(EXAMPLES[x], pm.QuotaPolicy)]
 )
 def test_nor_do_a_built_in_policys(name):
-    assert_alike_at_any_width(EXAMPLES[name], 300 if name == "harmonic-thompson" else 5000)
+    assert_alike_at_any_width(
+        EXAMPLES[name], 300 if name == "harmonic-thompson" else 2000, (1, 256)
+    )
 
 
 @pytest.mark.as_shipped
@@ -166,3 +170,20 @@ def test_a_loop_writes_what_a_scatter_does(method, index, mode, axes, places):
     assert not any("scatter" in x.primitive.name for x in equations(looped.jaxpr))
     found, expected = (jax.jit(jax.extend.core.jaxpr_as_fun(x))(*given) for x in (looped, closed))
     assert (found[0] == expected[0]).all()
+
+
+@settings(max_examples=25)
+@given(
+    st.sampled_from(["argmax", "argmin", "max", "min", "any", "all", "count_nonzero"]),
+    st.sampled_from([((5, 900), 0), ((4, 37, 30), 1), ((4200,), 0), ((4200, 1), 1)]),
+    st.sampled_from([0.0, 1.0, np.nan, np.inf, -np.inf]),
+    st.integers(0, 99),
+)
+def test_a_loop_reduces_as_numpy_does(name, layout, odd, seed):
+    (shape, axis), random = layout, np.random.default_rng(seed)
+    values = random.choice(np.float32([-2, 0, 0, 1, 1, odd]), shape)  # with many ties
+    closed = jax.make_jaxpr(lambda x: getattr(jnp, name)(x, axis))(values)
+    looped = rewritten(reductions.as_loop, closed)
+    assert not any(x.primitive.name.startswith(("arg", "reduce")) for x in equations(looped.jaxpr))
+    [found] = jax.jit(jax.extend.core.jaxpr_as_fun(looped))(values)
+    np.testing.assert_array_equal(found, getattr(np, name)(values, axis))

@@ -32,8 +32,7 @@ from pmab_jax.core.pytree import static
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, PerRun, Reward, Step
 from pmab_jax.protocols.policy import Policy, Problem, check_period_count
 
-# On CPUs, whole rows are the fastest thing to write from JAX 0.11 on, and single cells before it.
-_WRITE_ROWS = jax.__version_info__ >= (0, 11)
+MOST_BY_CELL = 8  # runs; for more, a CPU is quicker to rewrite each arm's whole row
 
 
 class Tallies(NamedTuple):
@@ -232,7 +231,7 @@ def _add_at_phase(
     row = pick(rows[:, None] if arm.ndim else rows, arm)
     if len(counts) <= profile.most_masked:
         return _add_to_row(counts, sums, row, reward)
-    if _WRITE_ROWS and are_shared and len(rows) <= 8 and not profile.together:
+    if arm.size > MOST_BY_CELL and are_shared and len(rows) <= 8 and not profile.together:
         present = jax.tree.map(lambda table: take(table, rows), (counts, sums))
         changed = _add_to_row(present[0], present[1], arm, reward)
         return jax.tree.map(lambda old, new: _write_rows(old, new, rows), (counts, sums), changed)

@@ -22,6 +22,7 @@ from pmab_jax.core.arrays import (
     pick,
     put_flat,
     running_sum,
+    stored,
     take,
 )
 from pmab_jax.core.checks import NON_NEGATIVE, POSITIVE, whole_number
@@ -128,6 +129,7 @@ class SeasonalThompson(Policy):
         arms = len(state.evidence)
         extra = self._extra_flat_weight(state)
         marks = uniforms(key, arms, tag=1) * (state.cumulative[:, -1] + extra) - extra
+        marks = stored(marks)  # or XLA would draw them again for each period
         drawn = (state.cumulative[:, :-1] < marks[:, None]).sum(axis=1, dtype=jnp.int32)
         first_rows = leading(iota(arms), drawn) * self._cells_an_arm
         phase_rows = take(self._phase_rows(t), drawn)
@@ -251,8 +253,8 @@ class SeasonalThompson(Policy):
 
     def _recall(self, state: SeasonalState, cells: Array, t: Step) -> tuple[Array, Array]:
         """Counts and means. A count is discounted when read, so idle cells cost nothing."""
-        stored = take(state.cells.ravel(), cells)
+        kept = take(state.cells.ravel(), cells)
         if state.last_pulls is None or self.half_life is None:
-            return stored.real, stored.imag
+            return kept.real, kept.imag
         age = floats(jnp.maximum(t - take(state.last_pulls.ravel(), cells), 0))
-        return stored.real * jnp.exp(-math.log(2) * age / self.half_life), stored.imag
+        return kept.real * jnp.exp(-math.log(2) * age / self.half_life), kept.imag

@@ -1,0 +1,78 @@
+"""Reductions as loops over the reduced axis, each turn of which is vectorised across the runs.
+
+On a CPU, XLA compiles an argmax to scalar branches, and hands a large maximum to a library that
+one kernel cannot call. Sums of floats are left alone, since their order changes their value.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from pmab_jax.core.arrays import ints, row_of
+from pmab_jax.core.kernels import LARGEST_REDUCED, unfused
+
+Carry = TypeVar("Carry")
+
+FEWEST_ANSWERS = 4  # with fewer there is nothing to vectorise
+UNROLLED = 8  # turns
+_IS_NO_BETTER = {"argmax": lax.le, "argmin": lax.ge}
+_COMBINE = {
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+    "reduce_sum": lax.add,
+}
+
+
+def as_loop(equation: JaxprEqn) -> Callable[[Array], Array] | None:
+    """What stands in for a reduction along one axis, with just the same value."""
+    name = equation.primitive.name
+    if name not in _IS_NO_BETTER | _COMBINE or len(equation.params["axes"]) != 1:
+        return None
+    [axis], given, answer = equation.params["axes"], equation.invars[0], equation.outvars[0]
+    shape, dtype = getattr(given.aval, "shape", ()), getattr(answer.aval, "dtype", int)
+    is_large = math.prod(shape) > LARGEST_REDUCED
+    if name in _IS_NO_BETTER:
+        is_wanted = is_large or math.prod(shape) >= FEWEST_ANSWERS * shape[axis]
+        return (
+            functools.partial(_first_best, _IS_NO_BETTER[name], dtype, axis) if is_wanted else None
+        )
+    is_ordered = name == "reduce_sum" and jnp.issubdtype(dtype, jnp.inexact)
+    return (
+        functools.partial(_combined, _COMBINE[name], axis) if is_large and not is_ordered else None
+    )
+
+
+def _combined(combine: Callable[[Array, Array], Array], axis: int, values: Array) -> Array:
+    rows = jnp.moveaxis(values, axis, 0)
+    return _apart(_after_first(rows, lambda _, row, now: combine(now, row), rows[0]))
+
+
+def _first_best(
+    is_no_better: Callable[[Array, Array], Array], dtype: jnp.dtype, axis: int, scores: Array
+) -> Array:
+    def compare(number: Array, score: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        best, place = now
+        stays = is_no_better(score, best) | (best != best)  # the first NaN wins, as in NumPy
+        return lax.select(stays, best, score), jnp.where(stays, place, number.astype(dtype))
+
+    rows = jnp.moveaxis(scores, axis, 0)
+    return _apart(_after_first(rows, compare, (rows[0], jnp.zeros(rows.shape[1:], dtype)))[1])
+
+
+def _after_first(rows: Array, add: Callable[[Array, Array, Carry], Carry], start: Carry) -> Carry:
+    def turn(number: Array, now: Carry) -> Carry:
+        return add(ints(number), row_of(rows, number), now)
+
+    return lax.fori_loop(1, len(rows), turn, start, unroll=UNROLLED)
+
+
+def _apart(answer: Array) -> Array:
+    """XLA would otherwise work it out again for each reader."""
+    return unfused(lambda x: x, answer)
