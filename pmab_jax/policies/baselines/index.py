@@ -109,6 +109,7 @@ class TallyPolicy(Policy):
         """
         counts, sums = state.counts, state.sums.value
         if (rows := self._rows(state, t)) is not None:
+            rows = unfused(lambda x: x, rows)  # or XLA may divide again for each run
             counts, sums = take(counts, rows), take(sums, rows)
         pulls = floats(jnp.maximum(counts, 1))
         return Arms(pulls, sums, counts == 0, state.sigma[None], state.horizon[None])
