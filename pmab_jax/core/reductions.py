@@ -12,6 +12,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
+from jax.typing import DTypeLike
 
 from pmab_jax.core.arrays import ints, row_of
 from pmab_jax.core.kernels import LARGEST_REDUCED, unfused
@@ -55,7 +56,7 @@ def _combined(combine: Callable[[Array, Array], Array], axis: int, values: Array
 
 
 def _first_best(
-    is_no_better: Callable[[Array, Array], Array], dtype: jnp.dtype, axis: int, scores: Array
+    is_no_better: Callable[[Array, Array], Array], dtype: DTypeLike, axis: int, scores: Array
 ) -> Array:
     def compare(number: Array, score: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         best, place = now

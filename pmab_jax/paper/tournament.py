@@ -24,10 +24,12 @@ from pmab_jax.core.arrays import (
     largest,
     one_hot,
     remainder,
+    row_of,
     take,
 )
 from pmab_jax.core.checks import OPEN_UNIT
 from pmab_jax.core.devices import DeviceProfile, on_any_platform
+from pmab_jax.core.kernels import unfused
 from pmab_jax.core.pytree import Pytree, parameter, static, with_fields
 from pmab_jax.core.tally import tally
 from pmab_jax.core.types import Arm, Number, Periods, Step
@@ -140,19 +142,23 @@ class Cells(NamedTuple):
         """Lines 5 to 18 at each of the steps: the arm to pull, and its cell."""
         arms, phases = len(self.periods), len(self.pulls_left) // len(self.periods)
         phase = remainder(steps[None], self.periods[:, None])
+        means, sigma = lax.stop_gradient((floats(self.means), self.sigma))
 
-        def play_round(
-            carry: tuple[Array, Array], means: Array
-        ) -> tuple[tuple[Array, Array], None]:
+        def play_round(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             active, margin = carry
             # Line 15. An open cell's infinite mean beats every full one, in this round and all
             # later ones, so its arm is left to be pulled, as in lines 8 and 9.
-            contenders = jnp.where(active, _at_phases(means, phase), -jnp.inf)
-            return (contenders >= (largest(contenders) - margin)[None], margin / 2), None
+            contenders = jnp.where(active, _at_phases(row_of(means, number), phase), -jnp.inf)
+            contenders = unfused(lambda x: x, contenders)  # it has two readers
+            return contenders >= (largest(contenders) - margin)[None], margin / 2
 
         def play_rounds(profile: DeviceProfile) -> Array:
-            start = (jnp.ones(phase.shape, bool), self.sigma)
-            return lax.scan(play_round, start, self.means, unroll=profile.unroll)[0][0]
+            start = (jnp.ones(phase.shape, bool), sigma)
+            if profile.known_trips:
+                return lax.fori_loop(0, len(means), play_round, start, unroll=profile.unroll)[0]
+            # A round in which no cell is full drops no arm.
+            reached = jnp.minimum(self.open_round.max(), len(means))
+            return lax.fori_loop(ints(0), reached, play_round, start)[0]
 
         active = on_any_platform(play_rounds)
         cell = -largest(

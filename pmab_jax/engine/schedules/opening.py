@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from pmab_jax.core.arrays import floats, iota, running_sum, take
+from pmab_jax.core.arrays import floats, iota, running_sum, stored, take
 from pmab_jax.core.streams import Stream
 from pmab_jax.engine.rewards import allowed_means, rewards_at
 from pmab_jax.protocols.bandit import Bandit
@@ -39,7 +39,7 @@ def play_opening(
         steps, inside = arm * n + jnp.minimum(iota(padded), n - 1), iota(padded) < n
         means = floats(bandit.means_at(steps))
         own = take(means, arm)
-        rewards = jnp.where(inside, rewards_at(bandit, noise, steps, arm, own), 0)
+        rewards = stored(jnp.where(inside, rewards_at(bandit, noise, steps, arm, own), 0))
         gaps = jnp.where(inside, means.max(axis=0) - own, 0)
         return rewards, gaps, allowed_means(bandit, means).all()
 
