@@ -25,6 +25,7 @@ _HASTY: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+_shape = functools.lru_cache(1024)(jax.ShapeDtypeStruct)  # every call needs dozens
 
 
 @jax.tree_util.register_static
@@ -142,8 +143,8 @@ def _default_device() -> jax.Device:
 
 
 def _shape_of(leaf: PyTree) -> jax.ShapeDtypeStruct:
-    kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+    kind = leaf if type(leaf) is jax.ShapeDtypeStruct else jax.typeof(leaf)
+    return _shape(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def _compile(lowered: jax.stages.Lowered, hasty: bool) -> jax.stages.Compiled:

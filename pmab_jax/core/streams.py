@@ -93,8 +93,11 @@ def seed_key(seed: int) -> Key:
 
 
 def run_stream(key: Key, runs: Values, purpose: int | Array) -> Stream:
-    """For each of `runs`, the stream that serves one purpose: NOISE, CHOICE and so on."""
-    data = jax.random.key_data(key)
+    """For each of `runs`, the stream that serves one purpose: NOISE, CHOICE and so on.
+
+    The key may also be its two words.
+    """
+    data = jax.random.key_data(key) if is_key(key) else jnp.asarray(key)
     return Stream(*Stream(data[0], data[1]).words(jnp.asarray(runs), purpose))
 
 

@@ -1,13 +1,14 @@
 """Sending batches to every core and local device, and collecting what they give."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
 
 from pmab_jax.core.devices import profile_for
 from pmab_jax.core.machine import memory_limit
+from pmab_jax.core.streams import raw_numbers
 from pmab_jax.core.types import Key
 from pmab_jax.engine.batches import Batch, Capacity, cut
 from pmab_jax.engine.inputs import RunInputs, padded_indices
@@ -31,9 +32,7 @@ def play_batch(key: Key, batch: Batch, device: jax.Device) -> Outcome:
         return SharedOpenings(key, batch.requests, batch.runs, batch.width, device).play()
     point, run = np.divmod(padded_indices(batch.size, batch.width), len(batch.runs))
     numbers = (batch.runs.start + run).astype(np.int32)
-    key, inputs = moved_to(
-        device, (key, RunInputs.of_points(batch.requests, point, numbers, batch.own))
-    )
+    inputs = moved_to(device, RunInputs.of_points(batch.requests, point, numbers, batch.own))
     play = play_schedules if request.plan.by_schedule else step_runs
     play = estimate_and_step if request.plan.by_player else play
     outcome = play(profile, request.plan, key, inputs, batch.size)
@@ -43,12 +42,13 @@ def play_batch(key: Key, batch: Batch, device: jax.Device) -> Outcome:
 def dispatch(key: Key, batches: Sequence[Batch], job: Job[Rows]) -> Iterator[tuple[Batch, Rows]]:
     """Each batch with its rows, within the memory bound. One that runs out comes back in halves."""
     too_wide: dict[Plan, int] = {}
+    words = cast(Key, raw_numbers(key))  # JAX takes a millisecond to hand a typed key to a batch
 
     def attempt(batch: Batch, device: jax.Device) -> list[tuple[Batch, Rows]]:
         plan = batch.requests[0].plan
         if batch.width < too_wide.get(plan, batch.width + 1):
             try:
-                return [(batch, job(key, batch, device))]
+                return [(batch, job(words, batch, device))]
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise

@@ -93,7 +93,7 @@ class SharedOpenings:
         self.bandit_of_opening, run = np.divmod(padded_indices(self.needed, width), len(runs))
         numbers = (runs.start + run).astype(np.int32)
         inputs = RunInputs.of_points(bare, self.bandit_of_opening, numbers, own_leaves(bare))
-        self.key, self.inputs = moved_to(device, (key, inputs))
+        self.key, self.inputs = key, moved_to(device, inputs)
         self.n = self.policies[0].opening_pulls(sizes_only(self.plan))
         padded = next(size for size in PADDED_SAMPLES if size >= self.n) if self.n else 0
         given = (self.key, self.inputs, self.needed, self.n, padded_checkpoints(self.plan.horizon))
