@@ -243,17 +243,17 @@ def _generate(
         table = np.broadcast_to(row, (count, len(row)))
     longest = int(table[0].max() if np.ndim(periods) == 1 else table.max())
     check_memory(BYTES_A_MEAN * table.size * longest, "use fewer instances, arms or phases")
-    arm, phase = iota(table.shape[1])[:, None], iota(longest)[None]
 
     @jax.jit
     @jax.vmap
     def build(index: Array, period: Array) -> Array:
+        arm, phase = iota(len(period))[:, None], iota(longest)[None]
         stream = run_stream(key, index, INSTANCE)
         draws = stream.uniform(phase[None], 3 * arm[None] + iota(3)[:, None, None])
         means = recipe(draws, floats(period)[:, None], floats(phase))
         return jnp.where(phase < period[:, None], floats(means), 0)
 
-    means = build(iota(len(table)), table)
+    means = build(np.arange(len(table), dtype=np.int32), table)
     if instances is None:
         return PeriodicBandit(means[0], host_floats(sigma), host_floats(table[0]), noise)
     return PeriodicBandit(means, sigmas_for(sigma, instances), host_floats(table), noise)
