@@ -1,4 +1,5 @@
 import io
+import os
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pmab_jax import read_table
-from pmab_jax.files.tables import source
+from pmab_jax.files.tables import kinds, source
 
 TIMES = pd.date_range("2024-03-01 20:00", periods=400, freq="h")
 VALUES = np.random.default_rng(0).integers(0, 300_000, (400, 2)) / 100
@@ -237,3 +238,18 @@ def test_size_limits(read, monkeypatch, limit, form):
 def test_real_files(real_data, name, shape, suggested):
     table = read_table(real_data / f"{name}.csv")
     assert (table.rewards.shape, table.suggested_period) == (shape, suggested)
+
+
+@given(st.lists(st.from_regex(r"[0-9]{1,4}([-:/., ][0-9]{1,3}){0,5}", fullmatch=True), max_size=30))
+def test_cells_of_one_shape_are_of_one_kind(cells):
+    cells += ["13:00-13:59", "13:00-13:58", "012,345", "112,345.5", "012,345.5", "9 May 2031"]
+    assert kinds.kinds_of(cells) == list(map(kinds.kind_of, cells))
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs a path for a pipe")
+def test_a_pipe_which_cannot_be_mapped():
+    out, into = os.pipe()
+    os.write(into, CLEAN.encode())
+    os.close(into)
+    assert (read_table(f"/dev/fd/{out}").rewards == VALUES).all()
+    os.close(out)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pmab_jax.files.tables.kinds import NUMBER, STAMP, TEXT, VALUED, kind_of
+from pmab_jax.files.tables.kinds import NUMBER, STAMP, TEXT, VALUED, kinds_of
 
 TOP = 200  # rows in which the header is looked for
 
@@ -19,7 +19,7 @@ def find_header(
     valued = [column for column, kind in kinds.items() if kind in VALUED]
     # A stray cell in one row does not make a column that the header must name.
     valued = [column for column in valued if (top[column] != "").mean() > 0.4] or valued
-    found = np.vectorize(kind_of, [object])(top[valued].to_numpy())
+    found = np.array([kinds_of(top[column].tolist()) for column in valued], object).T
     seen = pd.DataFrame(found, top.index, valued, object)
     fitting = (found == [kinds[column] for column in valued]).sum(axis=1)
     is_data = (fitting > 0) & (found != TEXT).all(axis=1)

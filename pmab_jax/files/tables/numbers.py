@@ -129,8 +129,8 @@ def parse_numbers(cells: pd.Series, name: str, decimal: str) -> np.ndarray:
         values = np.full(len(cells), np.nan)
         values[is_plain] = cast(cells[is_plain].str.replace(",", "."), "float64")
         values[is_written] = _written_numbers(cells[is_written], name, decimal)
-    if (is_huge := (values > 1e18) | (values < -1e18)).any():
-        line = cells.index[is_huge][0]
+    if (values > 1e18).any() or (values < -1e18).any():
+        line = cells.index[np.abs(values) > 1e18][0]
         raise ValueError(f"Line {line}, column {name!r}: {cells[line]} is beyond 1e18. Rescale it.")
     return values
 

@@ -244,10 +244,10 @@ def _with_late_hours(days: np.ndarray, clock: np.ndarray, notes: list[str]) -> n
         earlier, later = times[:-1].view(np.int64), times[1:].view(np.int64)
         return int(min(np.count_nonzero(later < earlier), np.count_nonzero(later > earlier)))
 
-    times = days + clock
+    start = clock[0] if days[0] <= days[-1] else clock[-1]
+    times = np.add(days, clock, out=days)
     if disorder(times) == 0 or not clock.any():
         return times
-    start = clock[0] if days[0] <= days[-1] else clock[-1]
     shifted = times + (clock < start) * DAY
     if disorder(shifted) > disorder(times) / 10:
         return times
