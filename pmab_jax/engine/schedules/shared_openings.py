@@ -4,7 +4,7 @@ Each run's opening is played once, and every grid point estimates the periods fr
 second stage is played once for each distinct estimate. These are separate programs, of which only
 the estimate is compiled anew for each n and horizon.
 
-A map over 64 values of H and 16 of g is about 20 times as fast as with an opening for each point.
+A map over 64 values of H and 16 of g is 10 times as fast as with an opening for each point.
 """
 
 import math
