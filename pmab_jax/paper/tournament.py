@@ -144,21 +144,26 @@ class Cells(NamedTuple):
         phase = remainder(steps[None], self.periods[:, None])
         means, sigma = lax.stop_gradient((floats(self.means), self.sigma))
 
-        def play_round(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def play_round(carry: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
             active, margin = carry
             # Line 15. An open cell's infinite mean beats every full one, in this round and all
             # later ones, so its arm is left to be pulled, as in lines 8 and 9.
-            contenders = jnp.where(active, _at_phases(row_of(means, number), phase), -jnp.inf)
+            contenders = jnp.where(active, _at_phases(row, phase), -jnp.inf)
             contenders = unfused(lambda x: x, contenders)  # it has two readers
             return contenders >= (largest(contenders) - margin)[None], margin / 2
 
         def play_rounds(profile: DeviceProfile) -> Array:
             start = (jnp.ones(phase.shape, bool), sigma)
             if profile.known_trips:
-                return lax.fori_loop(0, len(means), play_round, start, unroll=profile.unroll)[0]
+                each = lax.scan(
+                    lambda *x: (play_round(*x), None), start, means, unroll=profile.unroll
+                )
+                return each[0][0]
             # A round in which no cell is full drops no arm.
             reached = jnp.minimum(self.open_round.max(), len(means))
-            return lax.fori_loop(ints(0), reached, play_round, start)[0]
+            return lax.fori_loop(
+                ints(0), reached, lambda i, carry: play_round(carry, row_of(means, i)), start
+            )[0]
 
         active = on_any_platform(play_rounds)
         cell = -largest(
