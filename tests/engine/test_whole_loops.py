@@ -110,7 +110,7 @@ def test_a_users_results_do_not_depend_on_the_loop(name, monkeypatch):
 )
 def test_nor_do_a_built_in_policys(name):
     assert_alike_at_any_width(
-        EXAMPLES[name], 300 if name == "harmonic-thompson" else 2000, (1, 256)
+        EXAMPLES[name], 300 if name == "harmonic-thompson" else 5000, (1, 256)
     )
 
 
