@@ -26,11 +26,10 @@ TOLD_RULES: dict[str, dict[str, float]] = {
     "drift": {"drift": 1e-9},
     "wandering waves": {"wandering": 0},
     "noise that grows with the mean": {"proportional_noise": 0},
+    "tempering": {"tempering": 1},
     "the other arms' evidence": {"shared_pulls": 0},
     "fading evidence": {"evidence_pulls": NEVER},
     "each filter's own scale": {"pooled_pulls": NEVER},
-    "a cap on the leader in the pool": {"leader_pulls": NEVER},
-    "the variance between arms": {"between_arms": 0},
     "jitter": {"jitter": 0},
     "unseen phases": {"unseen_phases": 0},
     "bad luck": {"bad_luck": 0},
@@ -42,9 +41,7 @@ LEARNING_RULES: dict[str, dict[str, float]] = {
     "exploring for unfound waves": {"unfound_waves": 0},
     "whole periods": {"whole_prior": 1e-20},
     "sharing waves": {"wave_sharing": 0},
-    "a least chance of a wave": {"least_chance": 0},
     "allowing for red noise": {"free_redness": NEVER},
-    "twin waves": {"split": 0},
 }
 TUNED = Constants._fields[: Constants._fields.index("unfound_waves")]
 CANDIDATES, FOLDS = 24, 5
@@ -102,7 +99,7 @@ def real_cases(report: Report, starts: Sequence[int]) -> Iterator[list[Simulated
 def ablation(report: Report) -> None:
     """Each rule is switched off in turn. A gain is how much the score then falls."""
     families = report.size(FAMILIES, FAMILIES[:1])
-    tables = [[f(np.random.default_rng(x)) for x in range(report.size(64, 2))] for f in families]
+    tables = [[f(np.random.default_rng(x)) for x in range(report.size(32, 2))] for f in families]
     scores = {}
     for is_told, rules in report.size(
         {True: TOLD_RULES, False: LEARNING_RULES}, {True: {}}
@@ -111,8 +108,8 @@ def ablation(report: Report) -> None:
         simulated, real = (
             np.array([[shares(x, is_told, changes) for x in case] for case in cases])
             for cases in (
-                [runs[:: 1 if is_told else 4] for runs in tables],
-                real_cases(report, STARTS[:: 1 if is_told else 2]),
+                [runs[:: 1 if is_told else 2] for runs in tables],
+                real_cases(report, STARTS[::2]),
             )
         )
         scores[is_told], rows = simulated[..., 0], []

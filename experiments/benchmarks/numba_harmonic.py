@@ -28,9 +28,8 @@ def unit_of(pulls: np.ndarray, level: np.ndarray, squares: np.ndarray) -> float:
     for k in range(len(pulls)):
         if pulls[k]:
             between += (level[k] - centre / seen) ** 2 / seen
-            counted = min(pulls[k] - 1, USUAL.leader_pulls)
-            within, weight = within + counted * squares[k] / max(pulls[k] - 1, 1), weight + counted
-    unit = (within + between) / (weight + 1) + USUAL.between_arms * between
+            within, weight = within + squares[k], weight + pulls[k] - 1
+    unit = (within + between) / (weight + 1)
     return unit if unit > 0 else 1.0
 
 
@@ -148,7 +147,7 @@ def harmonic_run(
             weights[f] = evidence[arm, f] * (1 - share) + evidence[:, f].sum() * share
         top = weights.max()
         for f in range(FILTERS):
-            weights[f] = math.exp(max(weights[f] - top, -80.0))
+            weights[f] = math.exp(max(USUAL.tempering * (weights[f] - top), -80.0))
         weights /= weights.sum()
         drifting[arm] = weights[2:].sum()
         for f in range(FILTERS):

@@ -105,6 +105,14 @@ def test_a_long_run_stays_sound_when_its_waves_cannot_be_told_apart():
     assert result.regret.max() < 30
 
 
+@pytest.mark.slow
+@pytest.mark.computes_much
+def test_learnt_lengths_still_serve_long_after_the_memory_is_full():
+    bandit = pm.families.harmonic(jax.random.key(34), 3, 0.2, instances=2)
+    curve = np.asarray(pm.simulate(KEY, bandit, LEARNING, 300_000, 2).curve)
+    assert (curve[:, -1] < 2 * curve[:, 49]).all()  # the second half costs less than the first
+
+
 def test_a_full_memory_keeps_the_newest_pulls_in_order():
     memory = Memory(*jnp.zeros((3, 8), jnp.int32), jnp.int32(0), jnp.int32(32))
     add = jax.jit(Memory.add)

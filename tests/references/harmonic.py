@@ -20,12 +20,9 @@ def unit_and_variety(by_arm):
     distinct_share = 1 - sum((np.diff(x) == 0).sum() for x in seen) / (
         sum(len(x) - 1 for x in seen) + 1
     )
-    weights = [min(len(x) - 1, USUAL.leader_pulls / distinct_share) for x in seen]
-    within = sum(w * x.var(ddof=1) for w, x in zip(weights, seen, strict=True) if w)
+    within = sum(((x - x.mean()) ** 2).sum() for x in seen)
     between = np.var([x.mean() for x in seen])
-    return (within + between) / (
-        sum(weights) + 1
-    ) + USUAL.between_arms * between or 1.0, distinct_share
+    return (within + between) / (sum(len(x) - 1 for x in seen) + 1) or 1.0, distinct_share
 
 
 class Filter:
@@ -75,7 +72,7 @@ class Filter:
 
 class Search:
     def __init__(self, history, arms, distinct_share):
-        self.ridge, limit = USUAL.ridge / distinct_share, 4 / distinct_share**0.5
+        self.ridge, limit = USUAL.ridge / distinct_share**1.5, 4 / distinct_share**0.5
         steps, pulled, paid = np.array(history).T
         self.ages = [steps.max() - steps[pulled == k] for k in range(arms)]
         self.now, self.span = steps.max(), np.ptp(steps) + 1
@@ -138,7 +135,6 @@ class Search:
         own = expit(np.array(odds))
         yes, no = (x.sum() - x + 0.1 for x in np.array([own, 1 - own]) * abs(2 * own - 1))
         chances = expit(np.array(odds) + np.log(yes / no))
-        chances[chances <= USUAL.least_chance] = 0
         power = chances @ np.square(weights).sum(axis=1) / max(chances.sum(), 1e-30)
         weights = chances[:, None] * weights
         values = [x @ w for x, w in zip(terms, weights, strict=True)]
@@ -163,7 +159,7 @@ class Search:
         self.take_out(values, -1)
         reddened = np.array([fit[2] for fit in self.regress(frequency, redness)])
         self.take_out(values)
-        facts = {"f": refined, "odds": odds, "chances": chances, "whole": is_whole}
+        facts = {"f": refined, "odds": odds, "chances": chances}
         margin = self.margin(reddened, refined, is_whole)
         return facts | {"shares": chances * power, "values": values, "margin": margin}
 
@@ -183,13 +179,7 @@ class Search:
         for k in range(len(self.ages)):
             own = sorted(((x["shares"][k], x["f"]) for x in fits if x["shares"][k]), reverse=True)
             scale = own and max(x["chances"][k] for x in fits) / sum(share for share, _ in own)
-            count = int(bool(own) and not any(x["whole"] and x["f"] == own[0][1] for x in fits))
-            split = [
-                (f + d / self.span, s * scale / 2)
-                for s, f in own[:count]
-                for d in (-USUAL.split, USUAL.split)
-            ]
-            waves.append(split + [(f, s * scale) for s, f in own[count:]])
+            waves.append([(f, s * scale) for s, f in own])
             odds = max((x["odds"][k] for x in fits), default=-np.inf)
             unexplained.append(expit(np.log(self.span) - odds))
         best_first = sorted(fits, key=lambda x: -x["margin"])
@@ -211,7 +201,7 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
         others = [bank for bank in banks if bank is not banks[k]]
         theirs = sum(np.array([f.evidence for f in bank]) for bank in others)
         theirs = theirs / (1 + sum(bank[0].pulls for bank in others) / USUAL.shared_pulls)
-        weights = softmax(np.array([f.evidence for f in banks[k]]) + theirs)
+        weights = softmax(USUAL.tempering * (np.array([f.evidence for f in banks[k]]) + theirs))
         doubts = weights * [f.own_unit(unit, distinct_share) / unit for f in banks[k]]
         doubts[1] += USUAL.unseen_phases * np.log(len(history) + 1)
         return weights, doubts

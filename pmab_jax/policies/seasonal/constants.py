@@ -10,31 +10,30 @@ class Constants(NamedTuple):
     """The numbers that fix no shape, so that an experiment can vary them in one compilation."""
 
     # The model.
-    noise: float = 0.4  # a reward's variance about its mean
-    quiet_noise: float = 0.005  # the same in the last filter, which follows a change at once
+    noise: float = 0.28  # a reward's variance about its mean
+    quiet_noise: float = 0.004  # the same in the last filter, which follows a change at once
     weak_season: float = 0.08  # the prior variance of a season, in two of the filters
-    strong_season: float = 3.0  # and in the others
-    drift: float = 0.37  # the variance of each of the two drifts
+    strong_season: float = 3.5  # and in the others
+    drift: float = 0.35  # the variance of each of the two drifts
     fast_fading: float = 30.0  # the steps over which one drift is forgotten
     slow_fading: float = 6000.0  # and the other
-    wandering: float = 2.6e-4  # the share of its prior variance that a wave gains in a step
-    proportional_noise: float = 0.87  # the share of noise that grows with the mean, as in counts
+    wandering: float = 1.8e-4  # the share of its prior variance that a wave gains in a step
+    proportional_noise: float = 0.9  # the share of noise that grows with the mean, as in counts
 
     # Weighing the filters, and learning the scale.
+    tempering: float = 0.1  # the power of the filters' likelihoods, since none is quite right
     shared_pulls: float = 400.0  # the other arms' evidence counts as at most this many pulls
     evidence_pulls: float = 2400.0  # the pulls over which evidence fades
     pooled_pulls: float = 4.0  # what the pooled variance counts for, beside a filter's own errors
-    leader_pulls: float = 30.0  # the most that one arm counts for in the pool
-    between_arms: float = 0.18  # the share of the variance between arms that the pool includes
 
     # The index.
-    optimism: float = 0.45  # standard deviations above the mean
-    jitter: float = 0.1  # the standard deviation of that
-    unseen_phases: float = 0.17  # times ln t: the extra weight of a strong season's variance
-    bad_luck: float = 5.0  # times ln t / pulls: the variance of an arm that may have been unlucky
+    optimism: float = 0.43  # standard deviations above the mean
+    jitter: float = 0.13  # the standard deviation of that
+    unseen_phases: float = 0.14  # times ln t: the extra weight of a strong season's variance
+    bad_luck: float = 4.5  # times ln t / pulls: the variance of an arm that may have been unlucky
     rare_rewards: float = 1.0  # the weight of the allowances for rewards that mostly tie
-    hidden_season: float = 0.8  # that of a season as large as the gap to the leader
-    comeback: float = 250.0  # that of a former leader being back
+    hidden_season: float = 0.7  # that of a season as large as the gap to the leader
+    comeback: float = 350.0  # that of a former leader being back
 
     # Learning the seasons.
     unfound_waves: float = 3.0  # the weight of an arm's variance, until it shows a wave
@@ -42,9 +41,7 @@ class Constants(NamedTuple):
     ridge: float = 3.0  # the noise's variance over an amplitude's prior variance
     whole_prior: float = 0.5  # over p^2: the prior chance of the whole period p
     wave_sharing: float = 1.0  # what each other arm counts for, in the prior that one has a wave
-    least_chance: float = 0.35  # that an arm has a wave, below which it goes without
     free_redness: float = 2.0  # allowed for, since a season's other waves look like drift too
-    split: float = 0.1  # half the distance of twin waves, in turns over the steps remembered
 
 
 LEVEL = 10.0  # the prior variance of an arm's level about its first reward

@@ -100,7 +100,7 @@ def blend(
 ) -> Forecast:
     """`evidence` and `pulls` are the totals of the other arms' filters."""
     shared = constants.shared_pulls / (pulls + constants.shared_pulls + 1e-9)
-    odds = filters.evidence + evidence * shared
+    odds = constants.tempering * (filters.evidence + evidence * shared)
     weights = jnp.exp(odds - odds.max())
     weights = stored(weights / chained_sum(weights))
     # The filter with no drift and a strong season has a large variance at just the phases that have

@@ -15,13 +15,7 @@ from pmab_jax.core.kernels import unfused
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.streams import to_normal, uniforms
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, Reward, Step
-from pmab_jax.policies.seasonal.arm_filters import (
-    blend_all,
-    copy_of_arm,
-    of_arm,
-    of_the_others,
-    with_arm,
-)
+from pmab_jax.policies.seasonal.arm_filters import copy_of_arm, of_arm, of_the_others, with_arm
 from pmab_jax.policies.seasonal.constants import Constants
 from pmab_jax.policies.seasonal.filters import (
     Filters,
@@ -56,9 +50,9 @@ class HarmonicThompson(ReviewingPolicy):
     """The policy for real data: seasons of any length, nested seasons and drift, at any scale.
 
     Each arm's mean is a level, two drifts and a sum of waves, tracked by Kalman filters. It tries
-    each arm once, then pulls the best of `mean + exploration (0.45 + 0.1 z) std`, for a normal draw
-    z. Despite the name, that is a randomised upper bound and not a draw from the posterior. Ties go
-    to the lowest arm.
+    each arm once, then pulls the best of `mean + exploration (0.43 + 0.13 z) std`, for a normal
+    draw z. Despite the name, that is a randomised upper bound and not a draw from the posterior.
+    Ties go to the lowest arm.
 
     Source: this project's own, with no proven bound. The manual has the whole model.
 
@@ -90,7 +84,8 @@ class HarmonicThompson(ReviewingPolicy):
         told = jax.tree.map(lambda x: jnp.broadcast_to(x, (problem.arms, len(x))), self._told)
         waves = told if findings is None else findings.waves
         filters = jax.vmap(functools.partial(start_filters, self._constants))(waves)
-        forecasts = jax.tree.map(jnp.zeros_like, blend_all(self._constants, filters, waves, scale))
+        row, table = jnp.zeros_like(filters.mean[:, 0]), jnp.zeros_like(filters.covariance[:, 0])
+        forecasts = Forecast(row, table, row, row[:, 0])
         memory = Memory.start() if learns else None
         return HarmonicState(filters, forecasts, scale, floats(0), memory, findings)
 
@@ -123,7 +118,7 @@ class HarmonicThompson(ReviewingPolicy):
         t, arm, constants = ints(t), ints(arm), self._constants
         origin = jnp.where(state.scale.pulls.max() == 0, floats(reward), state.origin)
         reward = floats(reward) - origin
-        scale = state.scale.add(constants, arm, reward)
+        scale = state.scale.add(arm, reward)
         waves = self._told if state.findings is None else of_arm(state.findings.waves, arm)
         own = learn(constants, copy_of_arm(state.filters, arm), waves, scale, t, arm, reward)
         filters = with_arm(state.filters, arm, own)
@@ -157,8 +152,9 @@ class HarmonicThompson(ReviewingPolicy):
             lengths = jnp.full(len(state.scale.pulls), max(self.seasons or [1.0]), jnp.float32)
         else:
             rates, shares = state.findings.waves
-            frequency = jnp.abs(floats(rates[:, :2])).mean(axis=1) / TURN
-            lengths = 1 / jnp.where(shares[:, 0] > 0, frequency, 1)
+            # An arm's shares add up to the chance that it has a wave at all.
+            has_wave = shares.sum(axis=1) > 0.5
+            lengths = TURN / jnp.where(has_wave, jnp.abs(floats(rates[:, 0])), TURN)
         return {"lengths": lengths, "periods": ints(jnp.round(lengths))}
 
     @property

@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import chained_sum, floats, ints, one_hot, row_of
 from pmab_jax.core.types import Arm, Reward
-from pmab_jax.policies.seasonal.constants import Constants
 
 
 class Scale(NamedTuple):
@@ -39,7 +38,7 @@ class Scale(NamedTuple):
         above = jnp.maximum(level - self.lowest, 0)
         return jnp.where(usual > 0, above / jnp.where(usual > 0, usual, 1), 1)
 
-    def add(self, constants: Constants, arm: Arm, reward: Reward) -> "Scale":
+    def add(self, arm: Arm, reward: Reward) -> "Scale":
         pulled = one_hot(arm, len(self.pulls))
         ties = self.ties + (pulled & (self.pulls > 0) & (self.last == reward)).sum(dtype=jnp.int32)
         pulls = self.pulls + ints(pulled)
@@ -47,16 +46,12 @@ class Scale(NamedTuple):
         mean = self.mean + share * lead
         variance = (1 - share) * (self.variance + share * lead * lead)
 
-        repeats, seen = floats(jnp.maximum(pulls - 1, 0)), floats(pulls > 0)
-        distinct_share = 1 - floats(ties) / (chained_sum(repeats) + 1)
-        distinct_share = jnp.maximum(distinct_share, 1e-6)
+        freedom, seen = chained_sum(floats(jnp.maximum(pulls - 1, 0))) + 1, floats(pulls > 0)
+        distinct_share = jnp.maximum(1 - floats(ties) / freedom, 1e-6)
         seen = seen / chained_sum(seen)
         between = chained_sum(seen * (mean - chained_sum(seen * mean)) ** 2)
-        # A leader's many pulls would otherwise set the unit alone.
-        weights = jnp.minimum(repeats, constants.leader_pulls / distinct_share)
-        total = chained_sum(weights) + 1
-        within = chained_sum(weights / total * variance * (repeats + 1) / jnp.maximum(repeats, 1))
-        unit = within + between * (1 / total + constants.between_arms)
+        # The variance between arms counts as one pull, and serves until an arm has had two.
+        unit = chained_sum(floats(pulls) / freedom * variance) + between / freedom
         last = jnp.where(pulled, reward, self.last)
         unit, lowest = jnp.where(unit > 0, unit, 1), jnp.minimum(self.lowest, reward)
         return Scale(pulls, mean, variance, last, ties, unit, distinct_share, lowest)
