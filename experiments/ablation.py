@@ -41,7 +41,9 @@ LEARNING_RULES: dict[str, dict[str, float]] = {
     "exploring for unfound waves": {"unfound_waves": 0},
     "whole periods": {"whole_prior": 1e-20},
     "sharing waves": {"wave_sharing": 0},
+    "a least chance of a wave": {"least_chance": 0},
     "allowing for red noise": {"free_redness": NEVER},
+    "twin waves": {"split": 0},
 }
 TUNED = Constants._fields[: Constants._fields.index("unfound_waves")]
 CANDIDATES, FOLDS = 24, 5

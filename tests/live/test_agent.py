@@ -33,8 +33,8 @@ def test_chooses_as_simulate_does_through_saving_and_from_stored_files(name, tmp
     first = play(agent, SAVED_AT)
     agent.save(tmp_path / "agent")
     # These two now choose otherwise than those that were saved, and have their own tests.
-    versions = {"seasonal-thompson": "23", "harmonic-thompson": ""}.get(name, "123")
-    stored = STORED.parent.glob(f"agents-v[{versions}4]/{name}.npz")
+    versions = {"seasonal-thompson": "234", "harmonic-thompson": ""}.get(name, "1234")
+    stored = (x for v in versions for x in STORED.parent.glob(f"agents-v{v}/{name}.npz"))
     for path in (tmp_path / "agent", *stored):
         loaded = pm.Agent.load(path)
         assert first + play(loaded, STEPS - SAVED_AT) == expected.arms[0].tolist()

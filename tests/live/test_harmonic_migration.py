@@ -31,7 +31,7 @@ def test_an_old_agent_believes_what_it_did_and_goes_on(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "path", ["v2/harmonic-thompson", "v3/harmonic-thompson", "v2/harmonic-learning"]
+    "path", [*(f"v{version}/harmonic-thompson" for version in "234"), "v2/harmonic-learning"]
 )
 @pytest.mark.quick_cases(0)
 def test_every_stored_number_is_kept(path):

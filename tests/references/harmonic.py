@@ -135,6 +135,7 @@ class Search:
         own = expit(np.array(odds))
         yes, no = (x.sum() - x + 0.1 for x in np.array([own, 1 - own]) * abs(2 * own - 1))
         chances = expit(np.array(odds) + np.log(yes / no))
+        chances[chances <= USUAL.least_chance] = 0
         power = chances @ np.square(weights).sum(axis=1) / max(chances.sum(), 1e-30)
         weights = chances[:, None] * weights
         values = [x @ w for x, w in zip(terms, weights, strict=True)]
@@ -159,7 +160,7 @@ class Search:
         self.take_out(values, -1)
         reddened = np.array([fit[2] for fit in self.regress(frequency, redness)])
         self.take_out(values)
-        facts = {"f": refined, "odds": odds, "chances": chances}
+        facts = {"f": refined, "odds": odds, "chances": chances, "whole": is_whole, "error": error}
         margin = self.margin(reddened, refined, is_whole)
         return facts | {"shares": chances * power, "values": values, "margin": margin}
 
@@ -179,7 +180,13 @@ class Search:
         for k in range(len(self.ages)):
             own = sorted(((x["shares"][k], x["f"]) for x in fits if x["shares"][k]), reverse=True)
             scale = own and max(x["chances"][k] for x in fits) / sum(share for share, _ in own)
-            waves.append([(f, s * scale) for s, f in own])
+            count = int(bool(own) and not any(x["whole"] and x["f"] == own[0][1] for x in fits))
+            split = [
+                (f + d * next(x["error"] for x in fits if x["f"] == f), s * scale / 2)
+                for s, f in own[:count]
+                for d in (-USUAL.split, USUAL.split)
+            ]
+            waves.append(split + [(f, s * scale) for s, f in own[count:]])
             odds = max((x["odds"][k] for x in fits), default=-np.inf)
             unexplained.append(expit(np.log(self.span) - odds))
         best_first = sorted(fits, key=lambda x: -x["margin"])

@@ -41,7 +41,9 @@ class Constants(NamedTuple):
     ridge: float = 3.0  # the noise's variance over an amplitude's prior variance
     whole_prior: float = 0.5  # over p^2: the prior chance of the whole period p
     wave_sharing: float = 1.0  # what each other arm counts for, in the prior that one has a wave
+    least_chance: float = 0.35  # that an arm has a wave, below which it goes without
     free_redness: float = 2.0  # allowed for, since a season's other waves look like drift too
+    split: float = 2.0  # half the distance of twin waves, in standard errors of their frequency
 
 
 LEVEL = 10.0  # the prior variance of an arm's level about its first reward

@@ -152,9 +152,8 @@ class HarmonicThompson(ReviewingPolicy):
             lengths = jnp.full(len(state.scale.pulls), max(self.seasons or [1.0]), jnp.float32)
         else:
             rates, shares = state.findings.waves
-            # An arm's shares add up to the chance that it has a wave at all.
-            has_wave = shares.sum(axis=1) > 0.5
-            lengths = TURN / jnp.where(has_wave, jnp.abs(floats(rates[:, 0])), TURN)
+            frequency = jnp.abs(floats(rates[:, :2])).mean(axis=1) / TURN
+            lengths = 1 / jnp.where(shares[:, 0] > 0, frequency, 1)
         return {"lengths": lengths, "periods": ints(jnp.round(lengths))}
 
     @property

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pmab_jax.core.arrays import first_best, floats, take
 from pmab_jax.core.types import Number, PerArm, Values
@@ -24,6 +24,7 @@ class Fit(NamedTuple):
     removed: Sinusoid  # what has been taken out of the residuals
     frequency: Float[Array, ""]  # the best estimate, which is one step further on
     error: Float[Array, ""]  # its standard error
+    is_whole: Bool[Array, ""]  # whether its period is
     margin: Float[Array, ""]  # the score less the hurdle; the wave is kept if this is positive
     odds: Float[Array, " K"]  # each arm's own log Bayes factor
     shares: Float[Array, " K"]  # the chance that the arm has the wave, times its power
@@ -33,7 +34,7 @@ class Fit(NamedTuple):
     def untried(cls, frequency: Array, arms: int) -> "Fit":
         zeros, nothing = jnp.zeros(arms, jnp.float32), floats(0)
         removed = Sinusoid(nothing, jnp.stack([zeros] * 3))
-        return cls(removed, frequency, nothing, nothing, zeros, zeros, zeros)
+        return cls(removed, frequency, nothing, jnp.asarray(False), nothing, zeros, zeros, zeros)
 
 
 class WaveFitter(NamedTuple):
@@ -69,7 +70,9 @@ class WaveFitter(NamedTuple):
         reddened = self._regress(sums, self._redness(frequency, rest))[2]
         margin = self._margin(reddened, frequency, is_whole)
         power = (chances * (a * a + b * b)).sum() / jnp.maximum(chances.sum(), 1e-30)
-        return Fit(removed, frequency, error, margin, odds, chances * power, chances), rest
+        return Fit(
+            removed, frequency, error, is_whole, margin, odds, chances * power, chances
+        ), rest
 
     def _regress(self, sums: list[PerArm], redness: Number = 1.0) -> tuple[PerArm, PerArm, PerArm]:
         """The amplitudes of the cosine and the sine, and a log Bayes factor."""
@@ -86,7 +89,8 @@ class WaveFitter(NamedTuple):
         own = jax.nn.sigmoid(odds)
         sure = self.constants.wave_sharing * jnp.abs(2 * own - 1)
         yes, no = (jnp.maximum(x.sum() - x, 0) + 0.1 for x in (own * sure, (1 - own) * sure))
-        return jax.nn.sigmoid(odds + jnp.log(yes / no))
+        chances = jax.nn.sigmoid(odds + jnp.log(yes / no))
+        return jnp.where(chances > self.constants.least_chance, chances, 0)
 
     def _redness(self, frequency: Array, rest: Residuals) -> Array:
         """The residuals' power at this frequency over white noise's, by an AR(1) model.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from pmab_jax.core.arrays import ints, iota, put_row, row_of, take
+from pmab_jax.core.arrays import floats, ints, iota, put_row, row_of, take
 from pmab_jax.core.batching import bounded_while
 from pmab_jax.core.devices import DeviceProfile
 from pmab_jax.core.kernels import in_one_kernel_if_it_fits
@@ -82,7 +82,7 @@ def find_waves(
     is_used = (iota(pool) < count) & (fits.margin > 0)
     has_slipped = jnp.abs(fits.frequency - known.frequencies) > SLIP * fits.error
     is_news = (is_used & (has_slipped | (iota(pool) >= carried))).any()
-    return _findings(pulls.span, fits, is_used), is_news
+    return _findings(constants, pulls.span, fits, is_used), is_news
 
 
 def _refit(
@@ -99,11 +99,21 @@ def _refit(
     return bounded_while(profile, lambda at: at[0] < count, refit_next, first, len(slots))[1]
 
 
-def _findings(span: Array, fits: Fit, is_used: Array) -> Findings:
-    shares, slots = lax.top_k(jnp.where(is_used[:, None], fits.shares, 0).T, LEARNT_WAVES)
+def _findings(constants: Constants, span: Array, fits: Fit, is_used: Array) -> Findings:
+    shares, slots = lax.top_k(jnp.where(is_used[:, None], fits.shares, 0).T, LEARNT_WAVES - 1)
     chance = jnp.where(is_used[:, None], fits.chances, 0).max(axis=0)
     shares *= (chance / jnp.maximum(shares.sum(axis=1), 1e-30))[:, None]
-    waves = Waves(rate_of(take(fits.frequency, slots)), shares)
+    frequencies, is_split = take(fits.frequency, slots), floats(~take(fits.is_whole, slots[:, :1]))
+    # An arm's strongest wave becomes two close ones, whose mixture can correct its length. A whole
+    # period needs none, and two equal waves would let rounding wear the filters' knowledge away.
+    # The pair serves until it drifts out of step, so it is no further apart than the doubt needs.
+    split = is_split * constants.split * take(fits.error, slots[:, :1])
+    second = is_split * shares[:, :1] / 2
+    pair = [frequencies[:, :1] - split, frequencies[:, :1] + split]
+    waves = Waves(
+        rate_of(jnp.concatenate([*pair, frequencies[:, 1:]], axis=1)),
+        jnp.concatenate([shares[:, :1] - second, second, shares[:, 1:]], axis=1),
+    )
     margins, order = lax.top_k(jnp.where(is_used, fits.margin, 0), len(is_used))
     odds = jnp.where(is_used[:, None], fits.odds, -1e30).max(axis=0)
     frequencies = jnp.where(margins > 0, take(fits.frequency, order), 0)
