@@ -2,7 +2,6 @@
 
 import itertools
 import json as jsonlib
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated, cast
 
@@ -125,12 +124,9 @@ def run(
         _warn_of_limits(two_stage, bandit, steps, season, json)
 
     with (
-        ThreadPoolExecutor(1) as helper,
         progress_bar("simulating", runs * len(policies), None if json else True) as advance,
         compiling_time() as seconds,
     ):
-        # Importing matplotlib takes as long as a small simulation, which leaves Python idle.
-        blank = helper.submit(plots.new_figure, 1, 1 + draws_plans) if plot or not json else None
         results = play_policies(
             seed_key(seed),
             bandit,
@@ -151,9 +147,9 @@ def run(
             f"and {seconds[1]:.2f} s more running."
         )
         _print_tables(results, promised_periods(bandit), best_fixed)
-    if blank:
+    if plot or not json:
         plot = plot or terminal.unused(Path("regret.png"))
-        figure, axes = blank.result()
+        figure, axes = plots.new_figure(1, 1 + draws_plans)
         if draws_plans:
             pulls = {name: np.asarray(result.arms) for name, result in results.items()}
             draw_plans(usual_arms(table.rewards[:steps], pulls, cycle), names, axes[0, 1])
