@@ -6,7 +6,7 @@ from typing import TypeGuard, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
@@ -126,7 +126,8 @@ class PeriodicBandit(Bandit, _Cycles):
         starts = np.arange(0, self.means.size, self.longest, dtype=np.int32)
         # Merged into the lookup, the phases would not be vectorised.
         cells = materialised(remainder(ints(t), ints(self.periods)) + starts)
-        return take(floats(self.means).ravel(), cells)
+        # Without the barrier, XLA would divide each cell into an arm and a phase again.
+        return take(lax.optimization_barrier(floats(self.means).ravel()), cells)
 
     def repeats_every(self) -> Int[Array, "*instances K"]:
         return self.periods

@@ -114,7 +114,13 @@ def _reduced(
 
 def take(table: Array, index: Array) -> Array:
     """`table[index]` for an index that is known to be in range."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if not index.ndim:
+        return row_of(table, index)
+    axes = lax.GatherDimensionNumbers(
+        (*range(index.ndim, index.ndim + table.ndim - 1),), (0,), (0,)
+    )
+    places = _unsigned(index)[..., None]
+    return lax.gather(table, places, axes, (1, *table.shape[1:]), mode="promise_in_bounds")
 
 
 def put(table: Array, index: Array, values: Array) -> Array:
@@ -126,11 +132,16 @@ def put(table: Array, index: Array, values: Array) -> Array:
 
 def row_of(table: Array, row: Array) -> Array:
     """`take` for a single row, read as a slice to match `put_row`."""
-    return lax.dynamic_index_in_dim(table, row, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(table, _unsigned(row), keepdims=False)
 
 
 def put_row(table: Array, row: Array, values: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(table, values, row, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(table, values, _unsigned(row), 0)
+
+
+def _unsigned(index: Array) -> Array:
+    """XLA clamps every index, and needs only one comparison for this kind."""
+    return lax.convert_element_type(index, np.uint32)
 
 
 def put_flat(table: Array, index: Array, values: Array) -> Array:
@@ -273,9 +284,10 @@ def pick(table: Array, index: Array) -> Array:
     """
     if index.ndim == 0:
         return table[index]
+    if table.shape[-1] == 1 and index.size <= MOST_SPELT_OUT:  # too few to vectorise
+        return jnp.moveaxis(take(table[..., 0], index), 0, -1)
     index = index.reshape((1,) * (table.ndim - 2) + index.shape)
-    is_narrow = index.size <= MOST_SPELT_OUT and table.shape[-1] == 1  # too few to vectorise
-    if len(table) > MOST_SPELT_OUT or is_narrow:
+    if len(table) > MOST_SPELT_OUT:
         return jnp.take_along_axis(table, index[None], axis=0, mode="clip")[0]
     entry = jnp.broadcast_to(table[0], (*table.shape[1:-1], index.shape[-1]))
     for row in range(1, len(table)):

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from pmab_jax.core.arrays import (
+    MOST_SPELT_OUT,
     Sum,
     add_at,
     first_best,
@@ -133,9 +134,14 @@ class TallyPolicy(Policy):
             return materialised(rows)
         if self.cycles() is None:
             return None
-        cycles = np.array(self.cycles(), np.int32)
-        # Or XLA may divide again for each run.
-        return materialised(ints(cycles.cumsum() - cycles) + lax.rem(ints(t), cycles))
+        cycles = np.array(self.cycles(), np.uint32)
+        firsts, t = cycles.cumsum(dtype=np.uint32) - cycles, ints(t).astype(jnp.uint32)
+        if state.counts.shape[1:] == (1,) and len(cycles) <= MOST_SPELT_OUT:
+            # One by one, a lone run's rows stay in the processor's registers.
+            return jnp.stack(
+                [x + lax.rem(t, cycle) for x, cycle in zip(firsts, cycles, strict=True)]
+            )
+        return materialised(ints(firsts + lax.rem(t, cycles)))  # or XLA may divide for each run
 
 
 class ByPhase(TallyPolicy):
@@ -237,10 +243,13 @@ def _add_at_phase(
         present = jax.tree.map(lambda table: take(table, rows), (counts, sums))
         changed = _add_to_row(present[0], present[1], arm, reward)
         return jax.tree.map(lambda old, new: _write_rows(old, new, rows), (counts, sums), changed)
+    if row.size == 1:  # XLA copies a lone run's tables, unless both are read before any write
+        row = row.reshape(())
+        row, total = materialised((row, jax.tree.map(lambda x: take(x, row), sums).add(reward)))
+        changed = take(counts, row) + 1, total
+        return jax.tree.map(lambda old, new: put_row(old, row, new), (counts, sums), changed)
     cell = materialised(in_own_run(counts, row))
     total = jax.tree.map(lambda table: take(table.ravel(), cell), sums).add(reward)
-    if cell.size == 1:  # XLA copies a lone run's tables, unless both are read before any write
-        cell, total = materialised((cell, total))
     sums = jax.tree.map(lambda table, values: put_flat(table, cell, values), sums, total)
     return add_at(counts.ravel(), cell, 1).reshape(counts.shape), sums
 
