@@ -33,6 +33,8 @@ def iota(size: int) -> Array:
 
 def host_floats(value: ArrayLike) -> Values:
     """`value` in float32. Known values stay in NumPy, so they can be checked under `jit` too."""
+    if isinstance(value, float | int) and abs(value) < 1e38:  # a sweep has several for each point
+        return np.asarray(value, np.float32)
     if is_traced(value):
         return floats(value)
     with np.errstate(over="ignore"):
@@ -226,7 +228,7 @@ def stored(values: Array) -> Array:
 
 
 def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct row of some arrays first is, and which of those each row equals.
+    """A place of each distinct row of some arrays, and which of those each row equals.
 
     It is `np.unique` along the first axis, but by sorting one number a row, which is far faster.
     """
@@ -241,7 +243,11 @@ def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray
             if span * size >= 2**62:
                 codes, span = np.unique(codes, return_inverse=True)[1], len(codes)
             codes, span = codes * size + (column.astype(np.int64) - low), span * size
-    return np.unique(codes, return_index=True, return_inverse=True)[1:]
+    ordered = np.sort(codes)  # several times as fast as the argsort of `np.unique`
+    distinct = ordered[np.diff(ordered, prepend=-1) > 0]
+    places, which = np.empty_like(distinct), np.searchsorted(distinct, codes)
+    places[which] = np.arange(len(codes))
+    return places, which
 
 
 def safe_sqrt(value: Array) -> Array:

@@ -82,16 +82,17 @@ class Domain(NamedTuple):
     def check(self, name: str, value: object) -> None:
         if value is None or is_traced(value):
             return
-        number = np.asarray(value)
-        if number.dtype.kind not in "iuf" or not (
-            self.contains(number).all() if number.ndim else _holds(self, number.flat[0])
-        ):
+        if not (_holds_for_number if isinstance(value, float | int) else _holds)(self, value):
             raise ValueError(f"{name} must be {self.description}; got {value!r}.")
 
 
-@functools.lru_cache(maxsize=4096, typed=True)  # a grid has each value at many points
-def _holds(domain: Domain, number: object) -> bool:
-    return bool(domain.contains(np.asarray(number)))
+def _holds(domain: Domain, value: object) -> bool:
+    numbers = np.asarray(value)
+    return numbers.dtype.kind in "iuf" and bool(domain.contains(numbers).all())
+
+
+# A grid has each value at many points.
+_holds_for_number = functools.lru_cache(maxsize=4096, typed=True)(_holds)
 
 
 def interval(low: float, high: float, closed: bool, whole: bool) -> Domain:

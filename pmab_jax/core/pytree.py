@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from pmab_jax.core.arrays import floats
 from pmab_jax.core.checks import KNOWN, Domain, interval
 
 Node = TypeVar("Node", bound="Pytree")
-_PLAIN = (type(None), *KNOWN)
+Entry = TypeVar("Entry")
+_PLAIN = {type(None), *KNOWN}
 
 
 def static(default: object = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
@@ -113,9 +114,9 @@ class Pytree:
         def flatten(node: Pytree) -> tuple[list[PyTree], tuple[object, ...]]:
             fixed, leaves = names()
             children = [getattr(node, name) for name in leaves]
-            held = tuple(
-                [i for i, x in enumerate(children) if not isinstance(x, _PLAIN) and _holds_code(x)]
-            )
+            held: tuple[int, ...] = ()
+            if not _PLAIN.issuperset(map(type, children)):
+                held = tuple(i for i, child in enumerate(children) if _holds_code(child))
             for place in held:
                 children[place] = jax.tree.map(
                     lambda x: _Held(x) if _is_code(x) else x, children[place]
@@ -159,52 +160,62 @@ class Pytree:
         return dataclasses.replace(self, **_with_parts_changed(self, changes, Pytree.replace))
 
 
-def field_names(node: Pytree | type[Pytree]) -> list[str]:
-    return list(_declared(_class_of(node))[0])
+class _Declared(NamedTuple):
+    fields: dict[str, dataclasses.Field[Any]]
+    domains: dict[str, Domain]
+    parts: list[str]
 
 
-def _class_of(node: Pytree | type[Pytree]) -> type:
-    return node if isinstance(node, type) else type(node)
+def _declared(node: Pytree | type[Pytree]) -> _Declared:
+    return _declared_by(node if isinstance(node, type) else type(node))
 
 
 @functools.lru_cache(maxsize=256)  # a sweep asks a dozen times for each of its grid points
-def _declared(cls: type[Pytree]) -> tuple[dict[str, dataclasses.Field[Any]], list[str]]:
+def _declared_by(cls: type[Pytree]) -> _Declared:
     fields = {field.name: field for field in dataclasses.fields(cls)}
-    return fields, [name for name, field in fields.items() if "part" in field.metadata]
+    bounded = {name: x.metadata["domain"] for name, x in fields.items() if "domain" in x.metadata}
+    return _Declared(fields, bounded, [name for name, x in fields.items() if "part" in x.metadata])
+
+
+def field_names(node: Pytree | type[Pytree]) -> list[str]:
+    return list(_declared(node).fields)
 
 
 def parts_of(node: Pytree | type[Pytree]) -> dict[str, Pytree]:
-    names = _declared(_class_of(node))[1]
+    names = _declared(node).parts
     return {name: x for name in names if isinstance(x := getattr(node, name, None), Pytree)}
 
 
-def all_fields(node: Pytree | type[Pytree]) -> dict[str, dataclasses.Field[Any]]:
+def all_fields(node: Pytree | type[Pytree]) -> Mapping[str, dataclasses.Field[Any]]:
     """Its own fields, and then those of its parts under dotted names."""
-    fields = dict(_declared(_class_of(node))[0])
-    for owner, inner in parts_of(node).items():
-        fields |= {f"{owner}.{name}": field for name, field in all_fields(inner).items()}
-    return fields
+    own = _declared(node)
+    return own.fields | _of_parts(node, all_fields) if own.parts else own.fields
+
+
+def domains(node: Pytree | type[Pytree]) -> Mapping[str, Domain]:
+    """Those of `all_fields` that were declared with `parameter`."""
+    own = _declared(node)
+    return own.domains | _of_parts(node, domains) if own.parts else own.domains
+
+
+def _of_parts(
+    node: Pytree | type[Pytree], listed: Callable[[Pytree], Mapping[str, Entry]]
+) -> dict[str, Entry]:
+    parts = parts_of(node).items()
+    return {f"{owner}.{name}": x for owner, inner in parts for name, x in listed(inner).items()}
 
 
 def value_of(node: Pytree, name: str) -> Any:
     """The value of one of `all_fields`."""
-    return operator.attrgetter(name)(node)
-
-
-def domains(node: Pytree | type[Pytree]) -> dict[str, Domain]:
-    """Those of `all_fields` that were declared with `parameter`."""
-    fields = all_fields(node).items()
-    return {name: field.metadata["domain"] for name, field in fields if "domain" in field.metadata}
+    return operator.attrgetter(name)(node) if "." in name else getattr(node, name)
 
 
 def check_parameters(node: Pytree) -> None:
-    for name, field in all_fields(node).items():
-        if "domain" not in field.metadata:
-            continue
-        domain, value = field.metadata["domain"], value_of(node, name)
-        if value is not None:
+    fields = all_fields(node)
+    for name, domain in domains(node).items():
+        if (value := value_of(node, name)) is not None:
             domain.check(name, value)
-        elif field.default is not None:
+        elif fields[name].default is not None:
             raise ValueError(f"{name} must be {domain.description}; got None.")
 
 
@@ -219,7 +230,7 @@ def parameters_are_valid(node: Pytree) -> Array:
 
 def check_leaves(node: Pytree) -> None:
     """Every field that is not static must hold numbers, and the static ones must be hashable."""
-    for field in _declared(_class_of(node))[0].values():
+    for field in _declared(node).fields.values():
         if isinstance(value := getattr(node, field.name), float | int | None):
             continue
         if "part" in field.metadata:
@@ -266,9 +277,9 @@ def _with_parts_changed(
     node: Pytree, changes: dict[str, object], change: Callable[..., Pytree]
 ) -> dict[str, Any]:
     """`changes`, with a changed part in place of its dotted names."""
+    if "." not in "".join(changes):
+        return changes
     own = {name: value for name, value in changes.items() if "." not in name}
-    if len(own) == len(changes):
-        return own
     by_part: dict[str, dict[str, object]] = {}
     for name in changes.keys() - own.keys():
         owner, _, rest = name.partition(".")

@@ -102,7 +102,8 @@ def run_stream(key: Key, runs: Values, purpose: int | Array) -> Stream:
 
 
 def is_key(value: object) -> TypeGuard[Key]:
-    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    dtype = getattr(value, "dtype", None)
+    return not isinstance(dtype, np.dtype | None) and jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def raw_numbers(leaf: ArrayLike) -> np.ndarray:

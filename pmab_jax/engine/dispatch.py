@@ -14,7 +14,7 @@ from pmab_jax.engine.batches import Batch, Capacity, cut
 from pmab_jax.engine.inputs import RunInputs, padded_indices
 from pmab_jax.engine.players import estimate_and_step
 from pmab_jax.engine.request import Plan, Request
-from pmab_jax.engine.result import Outcome
+from pmab_jax.engine.result import Distinct, Outcome
 from pmab_jax.engine.schedules.programs import play_schedules
 from pmab_jax.engine.schedules.shared_openings import SharedOpenings
 from pmab_jax.engine.stepping import step_runs
@@ -27,6 +27,10 @@ Job = Callable[[Key, Batch, jax.Device], Rows]
 
 def play_batch(key: Key, batch: Batch, device: jax.Device) -> Outcome:
     """The usual job: to play every run to its horizon."""
+    return play_distinct(key, batch, device).by_row()
+
+
+def play_distinct(key: Key, batch: Batch, device: jax.Device) -> Distinct:
     request, profile = batch.requests[0], profile_for(device)
     if request.shares_opening:
         return SharedOpenings(key, batch.requests, batch.runs, batch.width, device).play()
@@ -36,7 +40,8 @@ def play_batch(key: Key, batch: Batch, device: jax.Device) -> Outcome:
     play = play_schedules if request.plan.by_schedule else step_runs
     play = estimate_and_step if request.plan.by_player else play
     outcome = play(profile, request.plan, key, inputs, batch.size)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[: batch.size], outcome)
+    outcome = jax.tree.map(lambda leaf: np.asarray(leaf)[: batch.size], outcome)
+    return Distinct(outcome, np.arange(batch.size))
 
 
 def dispatch(key: Key, batches: Sequence[Batch], job: Job[Rows]) -> Iterator[tuple[Batch, Rows]]:
@@ -89,8 +94,8 @@ def totals_of(key: Key, requests: Sequence[Request], runs: range) -> np.ndarray:
     """[requests, 2, runs]: each run's regret and reward, on shared noise."""
 
     def totals(key: Key, batch: Batch, device: jax.Device) -> np.ndarray:
-        outcome = play_batch(key, batch, device)
-        return np.stack([outcome.curve[:, -1], outcome.reward], axis=1)
+        outcomes, which = play_distinct(key, batch, device)
+        return np.stack([outcomes.curve[:, -1], outcomes.reward], axis=1)[which]
 
     return collect(key, requests, runs, totals).reshape(len(requests), len(runs), 2).swapaxes(1, 2)
 

@@ -156,7 +156,7 @@ class RunInputs(Pytree):
 
 def is_small(leaf: Number, copies: int = 1) -> bool:
     """Whether it is cheap to give each run its own. `copies` counts those that it holds."""
-    return np.size(leaf) <= LARGEST_COPIED * copies and not is_key(leaf)
+    return getattr(leaf, "size", 1) <= LARGEST_COPIED * copies and not is_key(leaf)
 
 
 def own_leaves(requests: Sequence[Request]) -> tuple[bool, ...]:

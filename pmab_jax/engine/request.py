@@ -148,10 +148,7 @@ def prepare_policy(
             f"multiple of {bandit.instances}; got {runs}."
         )
     given, policy = policy, standardised(policy)
-    given.check(Problem(bandit.arms, horizon, bandit.told_sigma()))
-    if delay:
-        given.check_delay(delay)
-    _warn_of_range(bandit, given, horizon)
+    check_values(bandit, given, horizon, delay)
 
     hindrance = _why_not_by_schedule(policy, report, delay)
     engine = _choose_engine(engine, hindrance or _why_not_leap(bandit, record))
@@ -170,6 +167,14 @@ def prepare_policy(
     by_run = [bool(bandit.instances and np.ndim(leaf)) for leaf in jax.tree.leaves(bandit)]
     by_run += [False] * len(jax.tree.leaves(policy))
     return Request(bandit, policy, runs, plan, bytes_a_run, tuple(by_run))
+
+
+def check_values(bandit: Bandit, policy: Policy, horizon: int, delay: int) -> None:
+    """All that `prepare_policy` does with the policy's numbers. The rest needs only shapes."""
+    policy.check(Problem(bandit.arms, horizon, bandit.told_sigma()))
+    if delay:
+        policy.check_delay(delay)
+    _warn_of_range(bandit, policy, horizon)
 
 
 def _why_not_by_schedule(policy: Policy, report: bool, delay: int) -> str | None:
@@ -228,7 +233,7 @@ def _warn_of_range(bandit: Bandit, policy: Policy, horizon: int) -> None:
             f"{type(policy).__name__} is made for rewards from low={low:g} to high={high:g}, but "
             f"this bandit's run from about {means[0] - 2 * spread:.4g} to "
             f"{means[1] + 2 * spread:.4g}, so it will play badly: set low and high to cover them.",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

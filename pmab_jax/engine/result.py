@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -71,6 +72,18 @@ class Outcome(NamedTuple):
             periods=jnp.where(valid[:, None], self.periods, 0),
             pulls=jnp.where(valid[:, None], self.pulls, 0),
         )
+
+
+class Distinct(NamedTuple):
+    """Outcomes that many rows share, each held once. `which` has each row's place among them."""
+
+    outcomes: Outcome
+    which: np.ndarray
+
+    def by_row(self) -> Outcome:
+        if np.array_equal(self.which, np.arange(len(self.outcomes.reward))):
+            return self.outcomes
+        return jax.tree.map(lambda table: table.take(self.which, axis=0), self.outcomes)
 
 
 def checkpoints(horizon: int) -> np.ndarray:

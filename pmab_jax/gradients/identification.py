@@ -178,7 +178,8 @@ def _decisive_peaks(search: Search, periodogram: Periodogram, floor: Array, peri
     divide it. The first is infinite for a period of 1, and one that is below the floor is minus
     infinity. They are differentiable in the periodogram.
     """
-    found = search_peaks(*lax.stop_gradient((search, periodogram, search.whole_g, floor)))
+    one_arm = jax.tree.map(lambda x: x[None], periodogram)
+    found = search_peaks(*lax.stop_gradient((search, one_arm, ints(0), search.whole_g, floor)))
     is_reached = jnp.stack([found.periods % period == 0, period % found.periods != 0])
     points = found.points[jnp.argmax(is_reached, axis=1)]
     own = search.grid.height_at(periodogram.squares, points)

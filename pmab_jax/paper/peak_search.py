@@ -21,7 +21,7 @@ from pmab_jax.core.batching import map_searches
 from pmab_jax.core.checks import MAX_PERIOD
 from pmab_jax.core.kernels import in_one_kernel_if_it_fits, unfused
 from pmab_jax.core.pytree import Pytree, static, with_fields
-from pmab_jax.core.types import Number
+from pmab_jax.core.types import Arm, Number
 from pmab_jax.paper.parameters import longest_period
 from pmab_jax.paper.periodogram import Grid
 from pmab_jax.paper.threshold import Threshold
@@ -75,6 +75,11 @@ class Periodogram(NamedTuple):
     def top(self) -> Float[Array, "*arms"]:
         return safe_sqrt(self.largest.max(axis=-1))
 
+    def in_bin(self, arm: Arm, column: Array) -> Float[Array, " 24"]:
+        return self.squares.at[arm, column].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+
 
 class Peaks(NamedTuple):
     """What a search found, strongest first.
@@ -95,11 +100,12 @@ class Peaks(NamedTuple):
 
 
 def search_peaks(
-    search: Search, periodogram: Periodogram, g: Int[Array, ""], floor: Float[Array, ""]
+    search: Search, periodograms: Periodogram, arm: Arm, g: Int[Array, ""], floor: Float[Array, ""]
 ) -> Peaks:
     """Lines 11 to 19 for one arm, with `floor` as the threshold.
 
-    The loop ends, because it excludes every point that it takes.
+    It reads the arm's periodogram in place, since a copy would take longer than the search. The
+    loop ends, because it excludes every point that it takes.
     """
     grid = jax.tree.map(jnp.asarray, search.grid)
     n, size, longest = ints(grid.n), ints(grid.size), ints(search.capacity)
@@ -110,7 +116,7 @@ def search_peaks(
 
     def take_peak(now: tuple[_Domain, Array, Array, Peaks]) -> tuple[_Domain, Array, Array, Peaks]:
         domain, column, count, found = now
-        point, square = domain.highest_in(column, grid, periodogram)  # line 15
+        point, square = domain.highest_in(column, grid, periodograms.in_bin(arm, column))  # line 15
         nearest = _nearest_candidate(point, size, denominators, longest)  # line 16
         denominator = nearest + 2
         numerator, offset = _round_to_fraction(point, size, denominator)
@@ -137,7 +143,7 @@ def search_peaks(
         matters = (2 * found.periods.max() <= longest) | bool(search.listed)
         return matters & (jnp.sqrt(take(domain.bounds, column)) > floor)  # line 13
 
-    domain = _Domain(grid.first, grid.last, periodogram.largest)
+    domain = _Domain(grid.first, grid.last, row_of(periodograms.largest, arm))
     domain = domain.without(grid.first[0], width.radius, jnp.asarray(True))  # line 11
     floor = jnp.where(longest > 1, jnp.maximum(floor, 0), jnp.inf)
     zeros = jnp.zeros(max(search.capacity.bit_length() - 1, 1), jnp.float32)
@@ -166,11 +172,11 @@ class _Domain(NamedTuple):
     def bounded(self, column: Array, square: Array) -> "_Domain":
         return self._replace(bounds=jnp.where(iota(len(self.first)) == column, square, self.bounds))
 
-    def highest_in(self, column: Array, grid: Grid, of: Periodogram) -> tuple[Array, Array]:
+    def highest_in(self, column: Array, grid: Grid, squares: Array) -> tuple[Array, Array]:
         origin = take(ints(grid.first), column)
-        points = origin + iota(of.squares.shape[1])
+        points = origin + iota(len(squares))
         is_left = (points >= take(self.first, column)) & (points <= take(self.last, column))
-        squares = jnp.where(is_left, row_of(of.squares, column), 0)
+        squares = jnp.where(is_left, squares, 0)
         return origin + first_best(squares), squares.max()
 
 
@@ -182,8 +188,8 @@ def search_every_arm(
     def each(common: tuple[Search, Periodogram], g: Array, floors: Array) -> Peaks:
         search, rows = common
         return map_searches(
-            lambda x: search_peaks(search, x[0], g, x[1]),
-            (rows, floors),
+            lambda x: search_peaks(search, rows, x[0], g, x[1]),
+            (iota(len(floors)), floors),
             16 * rows.squares[0].size,
         )
 
@@ -214,18 +220,18 @@ def _once_for_each_g(
     search: Callable[[Array, Array], Peaks], widths: Int[Array, " M"], floors: Float[Array, "M K"]
 ) -> Peaks:
     """For each of M settings, the search down to the lowest threshold of all that have its g."""
-    floors = jnp.where(jnp.isnan(floors), jnp.inf, floors)
+    floors = jnp.where(jnp.isnan(floors), jnp.inf, floors).T
 
     def search_next(now: tuple[Array, Peaks]) -> tuple[Array, Peaks]:
         served_by, table = now
         first = first_best(served_by < 0)
         is_alike = widths == widths[first]
-        found = search(widths[first], jnp.where(is_alike[:, None], floors, jnp.inf).min(axis=0))
+        found = search(widths[first], jnp.where(is_alike[None], floors, jnp.inf).min(axis=1))
         table = jax.tree.map(lambda rows, x: put_row(rows, first, x), table, found)
         return jnp.where(is_alike, first, served_by), table
 
     search = jax.jit(search)  # so that finding its shapes and running it share one trace
-    shapes = jax.eval_shape(search, widths[0], floors[0])
+    shapes = jax.eval_shape(search, widths[0], floors[:, 0])
     empty = jax.tree.map(lambda x: jnp.zeros((len(widths), *x.shape), x.dtype), shapes)
     start = (jnp.full_like(widths, -1), empty)
     served_by, table = lax.while_loop(lambda now: (now[0] < 0).any(), search_next, start)

@@ -193,7 +193,7 @@ class Policy(Pytree, LiveMethods):
         """
         check_parameters(self)
         for name in domains(self):
-            if np.ndim(value_of(self, name)):
+            if not isinstance(x := value_of(self, name), float | int | None) and np.ndim(x):
                 raise ValueError(f"{name} must be one number; use jax.vmap or sweep for several.")
         limits = self.assumed_reward_range()
         if limits and not is_traced(limits) and not limits[1] > limits[0]:

@@ -9,10 +9,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
+import numpy as np
+
 from pmab_jax.core.program_names import source_digest
 from pmab_jax.core.streams import seed_key
 from pmab_jax.engine.batches import Batch, Capacity, cut, pieces
-from pmab_jax.engine.dispatch import dispatch, play_batch
+from pmab_jax.engine.dispatch import dispatch, play_distinct
 from pmab_jax.engine.request import Request
 from pmab_jax.engine.workers import applied, current_settings
 from pmab_jax.sweeps.description import versions
@@ -32,11 +34,12 @@ _PROCESS = uuid.uuid4().hex
 
 
 class Finished(NamedTuple):
-    """The given runs of each point in turn, and the library versions that computed them."""
+    """The given runs of some points, and the library versions that computed them."""
 
     points: list[int]
     runs: range
-    rows: Rows
+    rows: Rows  # each only once, however many points share it
+    which: np.ndarray  # the row of each of the first point's runs, then of the next's
     versions: str
 
 
@@ -91,8 +94,8 @@ def _cut(work: Work, capacity: Capacity) -> list[Batch]:
 
 
 def _play(seed: int, batches: Sequence[Batch], curves: bool) -> Iterator[Finished]:
-    for batch, outcome in dispatch(seed_key(seed), batches, play_batch):
-        yield Finished(batch.points, batch.runs, Rows.of(outcome, curves), versions())
+    for batch, (outcomes, which) in dispatch(seed_key(seed), batches, play_distinct):
+        yield Finished(batch.points, batch.runs, Rows.of(outcomes, curves), which, versions())
 
 
 def _leave_with(client: "Client", payload: bytes) -> object:

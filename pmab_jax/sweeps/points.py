@@ -11,7 +11,7 @@ from pmab_jax.bandits.families import sigmas_for
 from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, unknown_name, whole_number
 from pmab_jax.core.importing import for_field
 from pmab_jax.core.pytree import all_fields, field_names, parts_of, value_of
-from pmab_jax.engine.request import Request, prepare_policy
+from pmab_jax.engine.request import Request, check_values, prepare_policy
 from pmab_jax.protocols.bandit import check_is_bandit, standardised_bandit
 from pmab_jax.protocols.policy import Policy, standardised
 from pmab_jax.sweeps.grid import Grid, Point
@@ -43,6 +43,7 @@ class Planner:
         self.bandit, self.policy, self.horizon = bandit, policy, horizon
         self.runs, self.engine, self.delay = runs, engine, delay
         self._bandits: dict[Hashable, tuple[Point, Bandit | ValueError]] = {}
+        self._requests: dict[Hashable, Request] = {}  # the first of those that differ in numbers
         self._delay_is_field = False
 
     def check_names(self, grid: Grid, known: Sequence[str] | None = None) -> None:
@@ -108,7 +109,15 @@ class Planner:
         horizon = whole_number("horizon", point.get("horizon", self.horizon), high=MAX_HORIZON)
         delay = self.delay if self._delay_is_field else point.get("delay", self.delay)
         bandit, policy = self.bandit_at(point, horizon), self.policy_at(point)
-        return prepare_policy(bandit, policy, horizon, self.runs, self.engine, delay=delay)
+        delay, ready = whole_number("delay", delay, 0, MAX_HORIZON), standardised(policy)
+        leaves, structure = jax.tree.flatten(ready)
+        kinds = [(x.shape, x.dtype) if hasattr(x, "shape") else type(x) for x in leaves]
+        identity = id(bandit), horizon, delay, structure, *kinds
+        if alike := self._requests.get(identity):
+            check_values(bandit, policy, horizon, alike.plan.delay)
+            return alike.sizes.with_nodes((bandit, ready))
+        request = prepare_policy(bandit, policy, horizon, self.runs, self.engine, delay=delay)
+        return self._requests.setdefault(identity, request)
 
     def bandit_at(self, point: Point, horizon: int) -> Bandit:
         changes = {name: value for name, value in point.items() if name.split(".")[0] == "bandit"}

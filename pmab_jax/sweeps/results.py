@@ -33,8 +33,8 @@ class Rows(NamedTuple):
         reward, curve, periods, pulls = map(np.asarray, outcome[:4])
         return cls(curve[:, -1].copy(), reward, periods, pulls, curve if curves else None)
 
-    def part(self, start: int, count: int) -> "Rows":
-        return jax.tree.map(lambda column: column[start : start + count], self)
+    def at(self, which: np.ndarray) -> "Rows":
+        return jax.tree.map(lambda column: column.take(which, axis=0), self)
 
 
 class Results:
@@ -55,20 +55,20 @@ class Results:
         self._has_curve = np.zeros(shape, bool)
         self.versions: set[str] = set()
 
-    def add(self, points: Sequence[int], runs: range, rows: Rows) -> None:
-        """Take the given runs of each point in turn."""
-        place = (list(points), slice(runs.start, runs.stop))
-
-        def by_point(column: np.ndarray) -> np.ndarray:
-            return column.reshape(len(points), len(runs), *column.shape[1:])
-
+    def add(self, points: Sequence[int], runs: range, rows: Rows, which: np.ndarray) -> None:
+        """Take the rows `which`, as the given runs of each point in turn."""
+        span, which = slice(runs.start, runs.stop), which.reshape(len(points), len(runs))
+        place, own = (list(points), span), rows._replace(curve=None).at(which)
         arms = slice(min(rows.periods.shape[1], self.periods.shape[2]))
         self.finished[place] = True
-        self.regret[place], self.reward[place] = by_point(rows.regret), by_point(rows.reward)
-        self.periods[*place, arms] = by_point(rows.periods[:, arms])
-        self.pulls[*place, arms] = -1 if rows.pulls is None else by_point(rows.pulls[:, arms])
+        self.regret[place], self.reward[place] = own.regret, own.reward
+        self.periods[*place, arms] = own.periods[..., arms]
+        self.pulls[*place, arms] = -1 if own.pulls is None else own.pulls[..., arms]
         if self.curve is not None and rows.curve is not None:
-            self.curve[place], self._has_curve[place] = by_point(rows.curve), True
+            self._has_curve[place] = True
+            # Straight into place, which NumPy does only in a mode other than "raise".
+            for point, chosen in zip(points, which, strict=True):
+                rows.curve.take(chosen, 0, self.curve[point, span], mode="clip")
 
     def missing(self, points: Iterable[int]) -> dict[range, list[int]]:
         """Each stretch of runs that is still to be played, with the points that lack it."""

@@ -107,11 +107,11 @@ def sweep(
         missing = results.missing(requests).items()
         work = {some: {point: requests[point] for point in lacking} for some, lacking in missing}
         with progress_bar("sweeping", int((~results.finished).sum()), progress) as advance:
-            for finished in compute(seed, work, curves):
-                results.add(*finished[:3])
-                results.versions.add(finished.versions)
+            for numbers, some, rows, which, versions in compute(seed, work, curves):
+                results.add(numbers, some, rows, which)
+                results.versions.add(versions)
                 if folder:
-                    folder.save(*finished)
-                advance(len(finished.rows.regret))
+                    folder.save(numbers, some, rows.at(which), versions)
+                advance(len(which))
     lazy = folder.lazy_curves(points.shape) if folder and is_lazy else None
     return results.dataset(points, provenance(specification, results.versions), lazy)

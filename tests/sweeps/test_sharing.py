@@ -31,9 +31,9 @@ def assert_each_point_is_its_simulation(data, simulations):
 )
 @pytest.mark.as_shipped
 def test_points_in_one_batch_equal_their_own_simulations(name, monkeypatch):
-    policy, sizes, play = (EXAMPLES | OWN)[name], [], executors.play_batch
+    policy, sizes, play = (EXAMPLES | OWN)[name], [], executors.play_distinct
     monkeypatch.setattr(
-        executors, "play_batch", lambda key, c, d: sizes.append(len(c.points)) or play(key, c, d)
+        executors, "play_distinct", lambda key, c, d: sizes.append(len(c.points)) or play(key, c, d)
     )
     monkeypatch.setattr("pmab_jax.engine.batches.cores", lambda: 1)
     fields = [x for x in domains(policy) or ["hope"] if x not in ("g", "low", "high", "pulls")]

@@ -189,7 +189,8 @@ def test_what_cannot_be_identified_is_refused_only_for_storing(tmp_path):
 
 def test_rows_that_another_release_computed_otherwise_are_not_mixed_in(tmp_path, monkeypatch):
     def other_release(*given):
-        return ((batch, x._replace(curve=x.curve * 1.1)) for batch, x in play(*given))
+        for batch, (outcomes, which) in play(*given):
+            yield batch, (outcomes._replace(curve=outcomes.curve * 1.1), which)
 
     play = executors.dispatch
     with monkeypatch.context() as patch:

@@ -33,7 +33,7 @@ from pmab_jax.engine.inputs import (
 )
 from pmab_jax.engine.players import checked_periods, step_players
 from pmab_jax.engine.request import Plan, Request, problem_for, sizes_only
-from pmab_jax.engine.result import Outcome, padded_checkpoints
+from pmab_jax.engine.result import Distinct, Outcome, padded_checkpoints
 from pmab_jax.engine.schedules.context import Start
 from pmab_jax.engine.schedules.opening import Opening, play_opening
 from pmab_jax.engine.schedules.programs import compile_finish, finish
@@ -107,10 +107,10 @@ class SharedOpenings:
             self._openings = _open(*self._to_open)
         return self._openings
 
-    def play(self) -> Outcome:
+    def play(self) -> Distinct:
         """Every row's outcome, in NumPy."""
 
-        def play() -> Outcome:
+        def play() -> Distinct:
             return self.play_on(np.arange(len(self.opening_of_row)), self.ask(estimate))
 
         is_cold = is_plain_call(self.key) and not _open.is_compiled(*self._to_open)
@@ -159,11 +159,14 @@ class SharedOpenings:
             answers = _ask(self.profile, plan, n, size, question, *given)
             parts.append(jax.tree.map(lambda x: np.asarray(x)[: self.needed], answers))
         place = np.repeat(np.argsort(order) - firsts[self.bandit_of_point], len(self.runs))
-        return jax.tree.map(
-            lambda *x: np.concatenate(x, axis=1)[self.opening_of_row, place], *parts
-        )
+        place += self.opening_of_row * size * len(parts)
 
-    def play_on(self, rows: np.ndarray, estimates: Estimate) -> Outcome:
+        def by_row(*tables: np.ndarray) -> np.ndarray:
+            return np.concatenate(tables, axis=1).reshape(-1, *tables[0].shape[2:]).take(place, 0)
+
+        return jax.tree.map(by_row, *parts)
+
+    def play_on(self, rows: np.ndarray, estimates: Estimate) -> Distinct:
         """The outcome of each of the estimates in its row. Equal ones are played once."""
         if self.plan.by_player:
             return self._step_players(rows, estimates.periods)
@@ -182,9 +185,9 @@ class SharedOpenings:
                 outcome = self._finish(openings[kept], some, size, needed)
                 parts.append(jax.tree.map(lambda x, needed=needed: np.asarray(x)[:needed], outcome))
         place = np.argsort(np.argsort(phases, kind="stable"))[which]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves).take(place, axis=0), *parts)
+        return Distinct(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts), place)
 
-    def _step_players(self, rows: np.ndarray, periods: Values) -> Outcome:
+    def _step_players(self, rows: np.ndarray, periods: Values) -> Distinct:
         point, run = np.divmod(rows, len(self.runs))
         players = (jax.tree.leaves(policy.stepped_player()) for policy in self.policies)
         numbers = [np.array(x) for x in zip(*players, strict=True) if is_small(x[0])]
@@ -203,7 +206,7 @@ class SharedOpenings:
             given = (self.key, inputs, periods[kept], len(some))
             outcome = step_players(self.profile, self.plan, *given)
             parts.append(jax.tree.map(lambda x, some=some: np.asarray(x)[: len(some)], outcome))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[which], *parts)
+        return Distinct(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts), which)
 
     def _finish(
         self, openings: np.ndarray, estimates: Estimate, phases: int, needed: int

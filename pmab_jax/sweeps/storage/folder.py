@@ -58,7 +58,7 @@ class Folder:
             if file.rows.curve is None and need_curves:
                 continue
             for number, row, runs in self._wanted(file):
-                self.results.add([number], runs, file.rows.part(row, len(runs)))
+                self.results.add([number], runs, file.rows, row + np.arange(len(runs)))
                 self.results.versions.add(file.versions)
 
     def begin(self) -> None:

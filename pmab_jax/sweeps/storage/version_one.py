@@ -107,7 +107,7 @@ def read_files(folder: Path, older: dict[str, Any]) -> Iterator[RowFile]:
         yield RowFile(
             path,
             stretches,
-            Rows(curve[:, -1], arrays["reward"], arrays["periods"], None, curve),
+            Rows(curve[:, -1].copy(), arrays["reward"], arrays["periods"], None, curve),
             versions,
         )
 
