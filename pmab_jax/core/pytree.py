@@ -167,7 +167,8 @@ class _Declared(NamedTuple):
 
 
 def _declared(node: Pytree | type[Pytree]) -> _Declared:
-    return _declared_by(node if isinstance(node, type) else type(node))
+    cls: type = node if isinstance(node, type) else type(node)
+    return _declared_by(cls)
 
 
 @functools.lru_cache(maxsize=256)  # a sweep asks a dozen times for each of its grid points

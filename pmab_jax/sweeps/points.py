@@ -111,8 +111,8 @@ class Planner:
         bandit, policy = self.bandit_at(point, horizon), self.policy_at(point)
         delay, ready = whole_number("delay", delay, 0, MAX_HORIZON), standardised(policy)
         leaves, structure = jax.tree.flatten(ready)
-        kinds = [(x.shape, x.dtype) if hasattr(x, "shape") else type(x) for x in leaves]
-        identity = id(bandit), horizon, delay, structure, *kinds
+        kinds = tuple((x.shape, x.dtype) if hasattr(x, "shape") else type(x) for x in leaves)
+        identity = id(bandit), horizon, delay, structure, kinds
         if alike := self._requests.get(identity):
             check_values(bandit, policy, horizon, alike.plan.delay)
             return alike.sizes.with_nodes((bandit, ready))
