@@ -55,7 +55,7 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 def command_line() -> None:
     """`main`, in a process of its own. Collecting the libraries' objects would take a second."""
     gc.freeze()
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     main()
 

@@ -2,6 +2,8 @@
 
 import itertools
 import json as jsonlib
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, cast
 
@@ -16,6 +18,7 @@ from pmab_jax.cli.cache import compiling_time, hasty_compiling
 from pmab_jax.cli.options import Json, Reading
 from pmab_jax.cli.policy_options import parse_fields, parse_periods
 from pmab_jax.core.checks import whole_number
+from pmab_jax.core.program_names import source_digest
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import seed_key
 from pmab_jax.engine.result import Result
@@ -113,6 +116,9 @@ def run(
     if not policy and (estimator or player):
         chosen = ["staged", *chosen]
     cycle = longest or 1.0
+    if plot or not json:  # importing takes a while, and detecting seasons leaves a core idle
+        source_digest()  # beside a busy thread, each file that it reads would wait for the GIL
+        context.with_resource(ThreadPoolExecutor(1)).submit(import_module, "matplotlib.figure")
     if file and "seasons" not in fields and HarmonicThompson in map(policy_class, chosen):
         implied["seasons"], cycle = _seasons(table, known_periods, json)
     policies = run_defaults.build_policies(chosen, given, fields, implied)

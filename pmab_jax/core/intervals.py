@@ -1,5 +1,7 @@
 """Means over runs, with errors that count the spread between instances."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,8 +57,6 @@ def mean_and_margin(
 
     `instances` is one count, or one for each mean. The half-width of a single sample is NaN.
     """
-    from scipy.special import stdtrit
-
     samples = np.asarray(samples, np.float64)
     margin = np.full(samples.shape[1:], np.nan)
     counts = np.asarray(1 if instances is None else instances)
@@ -64,8 +64,19 @@ def mean_and_margin(
         units = independent(samples, int(count))
         if len(units) > 1:
             error = units.std(axis=0, ddof=1) / np.sqrt(len(units))
-            margin = np.where(counts == count, stdtrit(len(units) - 1, 0.975) * error, margin)
+            margin = np.where(counts == count, student_factor(len(units) - 1) * error, margin)
     return samples.mean(axis=0), margin[()]
+
+
+@functools.lru_cache(maxsize=16)
+def student_factor(degrees: int) -> float:
+    """The 97.5% quantile of Student's t, to seven digits. SciPy's takes 0.1 s to import.
+
+    The angle arctan(t / sqrt(degrees)) has a density in proportion to cos^(degrees - 1).
+    """
+    edges = np.linspace(0, min(np.pi / 2, 8 / degrees**0.5), 2**14)
+    mass = np.cumsum(np.cos((edges[1:] + edges[:-1]) / 2) ** (degrees - 1))
+    return degrees**0.5 * math.tan(np.interp(0.95 * mass[-1], mass, edges[1:]))
 
 
 @program(static=0)

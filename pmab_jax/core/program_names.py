@@ -29,10 +29,9 @@ class _NotBuiltInError(Exception):
     """Some of the code is a user's, and only tracing it can tell what it does now."""
 
 
-@functools.cache
 def source_digest() -> str:
     """Changes with any release of this package, whether or not its version number does."""
-    return digest([path.read_text(encoding="utf-8") for path in sorted(PACKAGE.rglob("*.py"))])[:12]
+    return _read_source()[0]
 
 
 def full_text(lowered: jax.stages.Lowered) -> str:
@@ -54,7 +53,7 @@ def name_from_text(text: str, device: jax.Device) -> str | None:
 
 def name_without_tracing(call: object, device: jax.Device) -> str | None:
     """None unless all the functions and classes in `call` are this package's, as it was written."""
-    if not _is_source_loaded():
+    if not _read_source()[1]:
         return None
     try:
         return digest(
@@ -107,11 +106,11 @@ def _constants_in(holder: object, module: str) -> Iterator[str]:
 
 
 @functools.cache
-def _is_source_loaded() -> bool:
-    """A file that was edited after the import would lend its digest to the code as it was."""
-    source_digest()
-    times = [path.stat().st_mtime for path in PACKAGE.rglob("*.py")]
-    return bool(times) and max(times) < _IMPORTED_AT
+def _read_source() -> tuple[str, bool]:
+    """Its digest, and whether that is of the code that runs: no file is newer than the import."""
+    paths = sorted(PACKAGE.rglob("*.py"))
+    texts = [path.read_text(encoding="utf-8") for path in paths]
+    return digest(texts)[:12], bool(paths) and max(x.stat().st_mtime for x in paths) < _IMPORTED_AT
 
 
 def _surroundings(device: jax.Device) -> list[object]:

@@ -2,11 +2,10 @@
 
 import contextlib
 import functools
-import gc
 import os
 import pickle
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Generic, Literal, TypeVar, cast
 
 import jax
@@ -17,6 +16,7 @@ from jaxtyping import PyTree
 
 from pmab_jax.core import program_cache
 from pmab_jax.core.checks import is_traced
+from pmab_jax.core.garbage import garbage_kept
 from pmab_jax.core.program_names import full_text, name_from_text, name_without_tracing
 
 Answer = TypeVar("Answer")
@@ -114,7 +114,7 @@ class Program(Generic[Answer]):
 
         flat.__name__ = self._function.__name__
         # Without its unused arguments, the text would not say which of them a program reads.
-        with _garbage_kept():
+        with garbage_kept():
             version.lowered = jax.jit(flat, keep_unused=True).lower(*shapes)
         if folder and not version.name:
             version.name = name_from_text(full_text(version.lowered), device)
@@ -145,19 +145,6 @@ def is_plain_call(arguments: PyTree) -> bool:
         return False
     here = {_default_device()}
     return all(x.devices() == here for x in arrays if isinstance(x, jax.Array))
-
-
-@contextlib.contextmanager
-def _garbage_kept() -> Iterator[None]:
-    """Tracing makes so many objects that collecting them would take a tenth of its time."""
-    if not gc.isenabled():  # by the user, or by another thread that will turn it on again
-        yield
-        return
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.enable()
 
 
 def _default_device() -> jax.Device:

@@ -113,7 +113,7 @@ def test_a_name_changes_with_the_source_jax_its_settings_and_the_processor(monke
 
 def test_source_that_was_edited_after_the_import_names_nothing(monkeypatch):
     monkeypatch.setattr(program_names, "_IMPORTED_AT", 0.0)
-    assert not program_names._is_source_loaded.__wrapped__()
+    assert not program_names._read_source.__wrapped__()[1]
 
 
 def test_a_torn_or_altered_file_is_replaced(anew, folder):
