@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from pmab_jax.core.checks import is_traced
+from pmab_jax.core.checks import NUMBER, is_traced
 from pmab_jax.core.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.types import Number, Values
 
@@ -33,7 +33,7 @@ def iota(size: int) -> Array:
 
 def host_floats(value: ArrayLike) -> Values:
     """`value` in float32. Known values stay in NumPy, so they can be checked under `jit` too."""
-    if isinstance(value, float | int) and abs(value) < 1e38:  # a sweep has several for each point
+    if isinstance(value, NUMBER) and abs(value) < 1e38:  # a sweep has several for each point
         return np.asarray(value, np.float32)
     if is_traced(value):
         return floats(value)
@@ -234,7 +234,7 @@ def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray
     """
     codes, span = np.zeros(len(columns[0]), np.int64), 1
     for array in columns:
-        for column in array.reshape(len(codes), -1).T:
+        for column in np.ascontiguousarray(array.reshape(len(codes), -1).T):
             if (column == column[0]).all():
                 continue
             if column.dtype.kind != "i":
@@ -242,7 +242,10 @@ def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray
             low, size = int(column.min()), int(column.max()) - int(column.min()) + 1
             if span * size >= 2**62:
                 codes, span = np.unique(codes, return_inverse=True)[1], len(codes)
-            codes, span = codes * size + (column.astype(np.int64) - low), span * size
+            codes *= size
+            codes += column
+            codes -= low
+            span *= size
     ordered = np.sort(codes)  # several times as fast as the argsort of `np.unique`
     distinct = ordered[np.diff(ordered, prepend=-1) > 0]
     places, which = np.empty_like(distinct), np.searchsorted(distinct, codes)

@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from pmab_jax.core.arrays import floats
-from pmab_jax.core.checks import KNOWN, Domain, interval
+from pmab_jax.core.checks import KNOWN, NUMBER, Domain, interval
 
 Node = TypeVar("Node", bound="Pytree")
 Entry = TypeVar("Entry")
@@ -112,16 +112,16 @@ class Pytree:
             return layout[id(declared)][1:]
 
         def flatten(node: Pytree) -> tuple[list[PyTree], tuple[object, ...]]:
-            fixed, leaves = names()
-            children = [getattr(node, name) for name in leaves]
-            held: tuple[int, ...] = ()
-            if not _PLAIN.issuperset(map(type, children)):
-                held = tuple(i for i, child in enumerate(children) if _holds_code(child))
+            (fixed, leaves), read = names(), node.__getattribute__
+            children = list(map(read, leaves))
+            if _PLAIN.issuperset(map(type, children)):
+                return children, (*map(read, fixed), ())
+            held = tuple(i for i, child in enumerate(children) if _holds_code(child))
             for place in held:
                 children[place] = jax.tree.map(
                     lambda x: _Held(x) if _is_code(x) else x, children[place]
                 )
-            return children, (*[getattr(node, name) for name in fixed], held)
+            return children, (*map(read, fixed), held)
 
         def flatten_with_keys(node: Pytree) -> tuple[list[PyTree], tuple[object, ...]]:
             children, sizes = flatten(node)
@@ -232,7 +232,7 @@ def parameters_are_valid(node: Pytree) -> Array:
 def check_leaves(node: Pytree) -> None:
     """Every field that is not static must hold numbers, and the static ones must be hashable."""
     for field in _declared(node).fields.values():
-        if isinstance(value := getattr(node, field.name), float | int | None):
+        if (value := getattr(node, field.name)) is None or isinstance(value, NUMBER):
             continue
         if "part" in field.metadata:
             check_leaves(value)
@@ -269,8 +269,9 @@ def is_real(leaf: PyTree) -> bool:
 
 def with_fields(node: Node, **changes: object) -> Node:
     """A copy with some fields changed and nothing checked."""
-    copy, changes = object.__new__(type(node)), _with_parts_changed(node, changes, with_fields)
-    vars(copy).update({name: getattr(node, name) for name in field_names(node)}, **changes)
+    copy, names = object.__new__(type(node)), _declared(node).fields
+    values = zip(names, map(node.__getattribute__, names), strict=True)
+    vars(copy).update(values, **_with_parts_changed(node, changes, with_fields))
     return copy
 
 

@@ -103,7 +103,9 @@ def run_stream(key: Key, runs: Values, purpose: int | Array) -> Stream:
 
 def is_key(value: object) -> TypeGuard[Key]:
     dtype = getattr(value, "dtype", None)
-    return not isinstance(dtype, np.dtype | None) and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if dtype is None or isinstance(dtype, np.dtype):
+        return False
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def raw_numbers(leaf: ArrayLike) -> np.ndarray:

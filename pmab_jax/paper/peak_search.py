@@ -16,7 +16,17 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int, PyTree
 
-from pmab_jax.core.arrays import first_best, floats, ints, iota, put_row, row_of, safe_sqrt, take
+from pmab_jax.core.arrays import (
+    NEVER,
+    first_best,
+    floats,
+    ints,
+    iota,
+    put_row,
+    row_of,
+    safe_sqrt,
+    take,
+)
 from pmab_jax.core.batching import map_searches
 from pmab_jax.core.checks import MAX_PERIOD
 from pmab_jax.core.kernels import in_one_kernel_if_it_fits, unfused
@@ -216,26 +226,28 @@ def search_every_arm(
     return shared(*lax.stop_gradient((common, search.whole_g, floors)))
 
 
+# The next g, its rank among the distinct ones, each setting's rank so far, and the peaks by rank.
+_Searched = tuple[Array, Array, Array, Peaks]
+
+
 def _once_for_each_g(
     search: Callable[[Array, Array], Peaks], widths: Int[Array, " M"], floors: Float[Array, "M K"]
 ) -> Peaks:
     """For each of M settings, the search down to the lowest threshold of all that have its g."""
     floors = jnp.where(jnp.isnan(floors), jnp.inf, floors).T
 
-    def search_next(now: tuple[Array, Peaks]) -> tuple[Array, Peaks]:
-        served_by, table = now
-        first = first_best(served_by < 0)
-        is_alike = widths == widths[first]
-        found = search(widths[first], jnp.where(is_alike[None], floors, jnp.inf).min(axis=1))
-        table = jax.tree.map(lambda rows, x: put_row(rows, first, x), table, found)
-        return jnp.where(is_alike, first, served_by), table
+    def search_next(now: _Searched) -> _Searched:
+        g, rank, ranks, table = now
+        found = search(g, jnp.where(widths[None] == g, floors, jnp.inf).min(axis=1))
+        table = jax.tree.map(lambda rows, x: put_row(rows, rank, x), table, found)
+        return jnp.where(widths > g, widths, NEVER).min(), rank + 1, ranks + ints(widths > g), table
 
     search = jax.jit(search)  # so that finding its shapes and running it share one trace
     shapes = jax.eval_shape(search, widths[0], floors[:, 0])
     empty = jax.tree.map(lambda x: jnp.zeros((len(widths), *x.shape), x.dtype), shapes)
-    start = (jnp.full_like(widths, -1), empty)
-    served_by, table = lax.while_loop(lambda now: (now[0] < 0).any(), search_next, start)
-    return jax.tree.map(lambda rows: rows[served_by], table)
+    start = (widths.min(), ints(0), jnp.zeros_like(widths), empty)
+    *_, ranks, table = lax.while_loop(lambda now: now[0] < NEVER, search_next, start)
+    return jax.tree.map(lambda rows: take(rows, ranks), table)
 
 
 def _with_peak(

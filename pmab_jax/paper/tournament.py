@@ -39,7 +39,6 @@ from pmab_jax.protocols import Policy, Problem, QuotaPolicy, Schedule
 
 PADDED_ROUNDS = (7, 14)  # enough for T = 10^6, and for any horizon
 LONGEST_SUM = 2048  # rewards that are added one by one, which keeps float32 accurate
-MOST_SELECTED = 8  # phases, up to which trying each is faster than a gather
 
 
 def reachable_rounds(horizon: int, arms: int, delta: float) -> int:
@@ -144,19 +143,19 @@ class Cells(NamedTuple):
     def choose(self, steps: Int[Array, " W"]) -> tuple[Int[Array, " W"], Int[Array, " W"]]:
         """Lines 5 to 18 at each of the steps: the arm to pull, and its cell."""
         arms, phases = len(self.periods), len(self.pulls_left) // len(self.periods)
-        phase = materialised(remainder(steps[None], self.periods[:, None]))
+        cells = materialised(_column(arms) * phases + remainder(steps[None], self.periods[:, None]))
         means, sigma = lax.stop_gradient((floats(self.means), self.sigma))
 
         def play_round(carry: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
             active, margin = carry
             # Line 15. An open cell's infinite mean beats every full one, in this round and all
             # later ones, so its arm is left to be pulled, as in lines 8 and 9.
-            contenders = jnp.where(active, _at_phases(row, phase), -jnp.inf)
+            contenders = jnp.where(active, take(row, cells), -jnp.inf)
             contenders = materialised(contenders)  # it has two readers
             return contenders >= (largest(contenders) - margin)[None], margin / 2
 
         def play_rounds(profile: DeviceProfile) -> Array:
-            start = (jnp.ones(phase.shape, bool), sigma)
+            start = (jnp.ones(cells.shape, bool), sigma)
             if profile.known_trips:
                 each = lax.scan(
                     lambda *x: (play_round(*x), None), start, means, unroll=profile.unroll
@@ -169,9 +168,7 @@ class Cells(NamedTuple):
             )[0]
 
         active = on_any_platform(play_rounds)
-        cell = -largest(
-            -jnp.where(active, _column(arms) * phases + phase, len(self.pulls_left) - 1)
-        )
+        cell = -largest(-jnp.where(active, cells, len(self.pulls_left) - 1))
         return lax.div(cell, ints(phases)), cell
 
     def cell_of(self, t: Step, arm: Arm) -> Int[Array, ""]:
@@ -276,16 +273,6 @@ class Tournament(QuotaPolicy):
 def _column(size: int) -> np.ndarray:
     """0 to size - 1 in NumPy: arithmetic on it is done while tracing, and needs no kernel."""
     return np.arange(size, dtype=np.int32)[:, None]
-
-
-def _at_phases(values: Float[Array, " KP"], phase: Int[Array, "K W"]) -> Float[Array, "K W"]:
-    table = values.reshape(len(phase), -1)
-    if table.shape[1] > MOST_SELECTED:
-        return take(values, _column(len(phase)) * table.shape[1] + phase)
-    found = jnp.broadcast_to(table[:, :1], phase.shape)
-    for place in range(1, table.shape[1]):
-        found = jnp.where(phase == place, table[:, place : place + 1], found)
-    return found
 
 
 def _in_round(table: Array, rounds: Array) -> Array:

@@ -1,7 +1,7 @@
 """From a sweep's points to the simulations that they stand for."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -112,7 +112,7 @@ class Planner:
         delay, ready = whole_number("delay", delay, 0, MAX_HORIZON), standardised(policy)
         leaves, structure = jax.tree.flatten(ready)
         kinds = tuple((x.shape, x.dtype) if hasattr(x, "shape") else type(x) for x in leaves)
-        identity = id(bandit), horizon, delay, structure, kinds
+        identity = cast(Hashable, (id(bandit), horizon, delay, structure, kinds))
         if alike := self._requests.get(identity):
             check_values(bandit, policy, horizon, alike.plan.delay)
             return alike.sizes.with_nodes((bandit, ready))
@@ -177,10 +177,10 @@ def _changed(bandit: Bandit, point: Point) -> Bandit:
 
 def _like(node: Bandit | Policy, name: str, value: object) -> object:
     """A list from a grid becomes an array where the field holds one."""
+    if not isinstance(value, list):
+        return value
     holds_array = isinstance(value_of(node, name), np.ndarray | jax.Array)
-    return (
-        np.array(value) if holds_array and isinstance(value, list) else for_field(node, name, value)
-    )
+    return np.array(value) if holds_array else for_field(node, name, value)
 
 
 def _distinct(lists: Iterable[list[str]]) -> list[str]:

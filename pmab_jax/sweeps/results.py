@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from xarray.core.indexing import LazilyIndexedArray
 
+_FEWER = "use fewer points or runs"
+
 
 class Rows(NamedTuple):
     """One row for each of some (point, run) pairs."""
@@ -37,22 +39,24 @@ class Rows(NamedTuple):
         return jax.tree.map(lambda column: column.take(which, axis=0), self)
 
 
+def blank_curves(points: int, runs: int) -> np.ndarray:
+    check_memory(4 * CHECKPOINTS * points * runs, f"{_FEWER}, or pass curves=False or out=")
+    return np.full((points, runs, CHECKPOINTS), np.nan, np.float32)
+
+
 class Results:
     """Tables of [points, runs]. An invalid point counts as finished, with NaN results."""
 
-    def __init__(self, facts: Sequence[Facts], runs: int, arms: int, curves: bool) -> None:
+    def __init__(
+        self, facts: Sequence[Facts], runs: int, arms: int, curve: np.ndarray | None
+    ) -> None:
         shape, arms = (len(facts), runs), max([point.arms for point in facts]) or arms
-        remedy = "use fewer points or runs" + ", or pass curves=False or out=" * curves
-        check_memory(len(facts) * runs * 4 * (3 + 2 * arms + CHECKPOINTS * curves), remedy)
-        self.facts, self.runs = facts, runs
+        check_memory(len(facts) * runs * 4 * (3 + 2 * arms) + getattr(curve, "nbytes", 0), _FEWER)
+        self.facts, self.runs, self.curve = facts, runs, curve
         self.finished = np.zeros(shape, bool)
         self.finished[[bool(point.reason) for point in facts]] = True
         self.regret, self.reward = (np.full(shape, np.nan, np.float32) for _ in range(2))
         self.periods, self.pulls = (np.zeros((*shape, arms), np.int32) for _ in range(2))
-        self.curve: np.ndarray | None = (
-            np.empty((*shape, CHECKPOINTS), np.float32) if curves else None
-        )
-        self._has_curve = np.zeros(shape, bool)
         self.versions: set[str] = set()
 
     def add(self, points: Sequence[int], runs: range, rows: Rows, which: np.ndarray) -> None:
@@ -65,16 +69,15 @@ class Results:
         self.periods[*place, arms] = own.periods[..., arms]
         self.pulls[*place, arms] = -1 if own.pulls is None else own.pulls[..., arms]
         if self.curve is not None and rows.curve is not None:
-            self._has_curve[place] = True
             # Straight into place, which NumPy does only in a mode other than "raise".
             for point, chosen in zip(points, which, strict=True):
                 rows.curve.take(chosen, 0, self.curve[point, span], mode="clip")
 
     def missing(self, points: Iterable[int]) -> dict[range, list[int]]:
         """Each stretch of runs that is still to be played, with the points that lack it."""
-        lacking = defaultdict(list)
+        lacking, is_begun = defaultdict(list), np.asarray(self.finished.any(axis=1))
         for point in points:
-            if not self.finished[point].any():
+            if not is_begun[point]:
                 lacking[range(self.runs)].append(point)
                 continue
             edges = np.flatnonzero(np.diff(self.finished[point], prepend=True, append=True))
@@ -118,7 +121,6 @@ class Results:
             "instances": by_point(facts["instances"]),
         }
         if self.curve is not None:
-            self.curve[~self._has_curve] = np.nan
             for point in np.flatnonzero(epochs[:, 0] == 0):  # a horizon below 100 has fewer points
                 self.curve[point, :, epochs[point] == 0] = np.nan
             variables["curve"] = by_point(self.curve, "run", "checkpoint")

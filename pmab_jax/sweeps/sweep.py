@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import math
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,7 +19,7 @@ from pmab_jax.sweeps.executors import Executor, compute_here, compute_through
 from pmab_jax.sweeps.fingerprint import has_own_code
 from pmab_jax.sweeps.grid import GridLike, expand
 from pmab_jax.sweeps.points import Planner
-from pmab_jax.sweeps.results import Results
+from pmab_jax.sweeps.results import Results, blank_curves
 from pmab_jax.sweeps.storage.opening import curves_fit
 from pmab_jax.sweeps.storage.resuming import resumed
 
@@ -93,9 +95,12 @@ def sweep(
     is_stored = out is not None
     described = points.map(functools.partial(describe, strict=is_stored))
     specification = describe_each(fixed, is_stored) | {"grid": described.values, "seed": seed}
-    requests, facts = planner.plan(points.points())
-    is_lazy = curves and is_stored and not curves_fit(len(facts), runs)
-    results = Results(facts, runs, bandit.arms, curves and not is_lazy)
+    count = math.prod(points.shape)
+    is_lazy = curves and is_stored and not curves_fit(count, runs)
+    with ThreadPoolExecutor(1) as helper:  # fresh memory is slow to touch, and a core is idle now
+        blank = helper.submit(blank_curves, count, runs) if curves and not is_lazy else None
+        requests, facts = planner.plan(points.points())
+    results = Results(facts, runs, bandit.arms, blank.result() if blank else None)
     compute = compute_here if executor is None else functools.partial(compute_through, executor)
 
     with contextlib.ExitStack() as stack:

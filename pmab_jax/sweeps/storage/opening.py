@@ -7,7 +7,7 @@ from pmab_jax.core.types import FilePath
 from pmab_jax.engine.result import CHECKPOINTS
 from pmab_jax.sweeps.description import provenance
 from pmab_jax.sweeps.points import Facts
-from pmab_jax.sweeps.results import Results
+from pmab_jax.sweeps.results import Results, blank_curves
 from pmab_jax.sweeps.storage import version_one
 from pmab_jax.sweeps.storage.folder import Folder
 from pmab_jax.sweeps.storage.manifest import read_manifest
@@ -51,7 +51,8 @@ def open_sweep(folder: FilePath) -> "xr.Dataset":
     grid, runs = manifest.grid, specification["runs"]
     keys = grid.keys()
     facts = [manifest.facts.get(key, NEVER_ASKED) for key in keys]
-    results = Results(facts, runs, 1, curves_fit(len(keys), runs))
+    curve = blank_curves(len(keys), runs) if curves_fit(len(keys), runs) else None
+    results = Results(facts, runs, 1, curve)
     stored = Folder(path, manifest, keys, results)
     stored.load(need_curves=False)
     lazy = stored.lazy_curves(grid.shape) if stored.has_curves and results.curve is None else None
