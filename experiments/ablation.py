@@ -26,7 +26,6 @@ TOLD_RULES: dict[str, dict[str, float]] = {
     "drift": {"drift": 1e-9},
     "wandering waves": {"wandering": 0},
     "noise that grows with the mean": {"proportional_noise": 0},
-    "tempering": {"tempering": 1},
     "the other arms' evidence": {"shared_pulls": 0},
     "fading evidence": {"evidence_pulls": NEVER},
     "each filter's own scale": {"pooled_pulls": NEVER},
@@ -34,11 +33,13 @@ TOLD_RULES: dict[str, dict[str, float]] = {
     "unseen phases": {"unseen_phases": 0},
     "bad luck": {"bad_luck": 0},
     "rare rewards": {"rare_rewards": 0},
-    "a hidden season": {"hidden_season": 0},
     "a comeback": {"comeback": 0},
 }
 LEARNING_RULES: dict[str, dict[str, float]] = {
+    "tempering": {"tempering": 1},
     "exploring for unfound waves": {"unfound_waves": 0},
+    "a hidden season": {"hidden_season": 0},
+    "small waves in rare rewards": {"rarity_power": 1},
     "whole periods": {"whole_prior": 1e-20},
     "sharing waves": {"wave_sharing": 0},
     "a least chance of a wave": {"least_chance": 0},
@@ -109,10 +110,7 @@ def ablation(report: Report) -> None:
         changes = [{}, *rules.values()]
         simulated, real = (
             np.array([[shares(x, is_told, changes) for x in case] for case in cases])
-            for cases in (
-                [runs[:: 1 if is_told else 2] for runs in tables],
-                real_cases(report, STARTS[::2]),
-            )
+            for cases in (tables, real_cases(report, STARTS[::2]))
         )
         scores[is_told], rows = simulated[..., 0], []
         for column, rule in enumerate(rules, 1):

@@ -90,11 +90,10 @@ def harmonic_run(
             drift += drifting[k] * pulls[k] / max(t, 1)
         for k in range(arms if t >= arms else 0):
             gap = (leading - centres[k]) ** 2 / unit
-            hidden = USUAL.hidden_season * gap * (t + 1) / arms / pulls[k] ** 3
             idle = (t - last[k]) / (t + 1)
             neglect = USUAL.bad_luck * max(idle, 1 - drift) * math.log(t + 1) / pulls[k]
             neglect += USUAL.comeback * drift * idle * gap * (pulls[k] / t) ** 2
-            reach = math.sqrt((variances[k] * (1 + hidden) + neglect) * unit)
+            reach = math.sqrt((variances[k] + neglect) * unit)
             draw = centres[k] + (USUAL.optimism + USUAL.jitter * random.standard_normal()) * reach
             if draw > top:
                 arm, top = k, draw

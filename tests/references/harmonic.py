@@ -72,7 +72,10 @@ class Filter:
 
 class Search:
     def __init__(self, history, arms, distinct_share):
-        self.ridge, limit = USUAL.ridge / distinct_share**1.5, 4 / distinct_share**0.5
+        self.ridge, limit = (
+            USUAL.ridge / distinct_share**USUAL.rarity_power,
+            4 / distinct_share**0.5,
+        )
         steps, pulled, paid = np.array(history).T
         self.ages = [steps.max() - steps[pulled == k] for k in range(arms)]
         self.now, self.span = steps.max(), np.ptp(steps) + 1
@@ -226,10 +229,11 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
         idle, rarity = (t - banks[k][0].last) / (t + 1), 1 / distinct_share - 1
         luck = USUAL.bad_luck * np.log(t + 1) * max(idle, 1 - 2 * distinct_share, 1 - drifting)
         fading = distinct_share / (1 + (n * distinct_share / USUAL.search_pulls) ** 4)
+        hidden = USUAL.hidden_season * (unexplained[k] * variance + unfound)
         variance += (
             2 * np.log(t + 1) * max(1 - 2 * distinct_share, 0) * rarity * variance**2
             + luck * (1 + rarity / n) / n
-            + USUAL.hidden_season * (variance + unfound) * gap**2 / unit * (t + 1) / arms / n**3
+            + hidden * gap**2 / unit * (t + 1) / arms / n**3
             + USUAL.comeback * drifting * idle * (n / sum(counts) * gap) ** 2 / unit
             + unfound * fading * (np.var(by_arm[k]) / unit + 1 / n)
         )

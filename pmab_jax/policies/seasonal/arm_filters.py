@@ -1,4 +1,4 @@
-"""Reading, writing and blending filters that are stacked along a first axis of arms."""
+"""Reading and writing filters that are stacked along a first axis of arms."""
 
 from typing import TypeVar
 
@@ -9,21 +9,11 @@ from jax import Array
 from pmab_jax.core.arrays import chained_sum, floats, leading, one_hot, put_row, row_of
 from pmab_jax.core.kernels import unfused
 from pmab_jax.core.types import Arm
-from pmab_jax.policies.seasonal.constants import Constants
-from pmab_jax.policies.seasonal.filters import Filters, Forecast, blend
-from pmab_jax.policies.seasonal.reward_scale import Scale
-from pmab_jax.policies.seasonal.waves import Waves
+from pmab_jax.policies.seasonal.filters import Filters
 
 Tables = TypeVar("Tables", bound=tuple)
 
 SHORT_ROW = 4  # numbers, up to which rewriting all rows beats a scatter
-
-
-def blend_all(constants: Constants, filters: Filters, waves: Waves, scale: Scale) -> Forecast:
-    def one(own: Filters, waves: Waves, arm: Arm) -> Forecast:
-        return blend(constants, own, waves, scale, *of_the_others(filters, arm))
-
-    return jax.vmap(one)(filters, waves, jnp.arange(len(filters.last), dtype=jnp.int32))
 
 
 def of_the_others(filters: Filters, arm: Arm) -> tuple[Array, Array]:

@@ -32,13 +32,14 @@ class Constants(NamedTuple):
     unseen_phases: float = 0.14  # times ln t: the extra weight of a strong season's variance
     bad_luck: float = 4.5  # times ln t / pulls: the variance of an arm that may have been unlucky
     rare_rewards: float = 1.0  # the weight of the allowances for rewards that mostly tie
-    hidden_season: float = 0.7  # that of a season as large as the gap to the leader
     comeback: float = 350.0  # that of a former leader being back
 
     # Learning the seasons.
     unfound_waves: float = 3.0  # the weight of an arm's variance, until it shows a wave
     search_pulls: float = 60.0  # or has about this many pulls
+    hidden_season: float = 0.7  # until then too, that of a season as large as its gap to the leader
     ridge: float = 3.0  # the noise's variance over an amplitude's prior variance
+    rarity_power: float = 1.5  # of the share of distinct rewards, by which the ridge is divided
     whole_prior: float = 0.5  # over p^2: the prior chance of the whole period p
     wave_sharing: float = 1.0  # what each other arm counts for, in the prior that one has a wave
     least_chance: float = 0.35  # that an arm has a wave, below which it goes without

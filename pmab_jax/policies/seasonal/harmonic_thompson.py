@@ -95,7 +95,7 @@ class HarmonicThompson(ReviewingPolicy):
     def arm_scores(self, state: HarmonicState, t: Step, draws: PerArm) -> PerArm:
         mean, variance = self._predict(state, t)
         scale, idle = state.scale, jnp.maximum(t - state.filters.last, 0)
-        unexplained = floats(0) if state.findings is None else state.findings.unexplained
+        unexplained = None if state.findings is None else state.findings.unexplained
         constants = self._constants
         variance += against_lock_in(
             constants, scale, t, idle, mean, variance, state.forecasts.drifting, unexplained

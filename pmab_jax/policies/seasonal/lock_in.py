@@ -20,11 +20,12 @@ def against_lock_in(
     mean: PerArm,
     variance: PerArm,
     drifting: PerArm,
-    unexplained: Array,
+    unexplained: PerArm | None,
 ) -> PerArm:
     """Variance to add, in units.
 
     `drifting` is the chance that an arm drifts, and `unexplained` that no wave of it is found yet.
+    That is None when the seasons are given.
     """
     epoch, pulls = floats(t) + 1, floats(jnp.maximum(scale.pulls, 1))
     idle, shares = floats(idle_steps) / epoch, pulls / chained_sum(pulls)
@@ -41,13 +42,13 @@ def against_lock_in(
     unlucky = jnp.log(epoch) * (unlucky + 2 * tied * rarity * variance * variance)
     # Where arms drift, a former leader may be back.
     back = constants.comeback * drift * idle * (shares * gap) ** 2
+    if unexplained is None:
+        return unlucky + back
     # Until it has the pulls to show a wave, all its variance may be one. Drift brings arms back by
     # itself, and they show their waves then.
-    unexplained *= constants.unfound_waves * jnp.maximum(1 - drift, 0)
+    weight = constants.unfound_waves * jnp.maximum(1 - drift, 0)
     fading = 1 + (pulls * scale.distinct_share / constants.search_pulls) ** 4
-    unfound = (
-        unexplained * scale.distinct_share / fading * (scale.variance / scale.unit + 1 / pulls)
-    )
+    unfound = weight * scale.distinct_share / fading * (scale.variance / scale.unit + 1 / pulls)
     # Its season may be as large as its gap to the leader, if it was seen only at night.
-    hidden = (variance + unexplained) * gap * gap * epoch / (len(pulls) * pulls**3)
-    return unlucky + back + unfound + constants.hidden_season * hidden
+    hidden = (variance + weight) * gap * gap * epoch / (len(pulls) * pulls**3)
+    return unlucky + back + unexplained * (unfound + constants.hidden_season * hidden)

@@ -11,9 +11,15 @@ from pmab_jax.core.arrays import ints, iota, row_of
 from pmab_jax.core.batching import few_at_a_time, in_any_run
 from pmab_jax.core.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.kernels import in_one_kernel
-from pmab_jax.policies.seasonal.arm_filters import blend_all, copy_of_arm, of_arm, where, with_arm
+from pmab_jax.policies.seasonal.arm_filters import (
+    copy_of_arm,
+    of_arm,
+    of_the_others,
+    where,
+    with_arm,
+)
 from pmab_jax.policies.seasonal.constants import Constants
-from pmab_jax.policies.seasonal.filters import Filters, Forecast, learn, start_filters
+from pmab_jax.policies.seasonal.filters import Filters, Forecast, blend, learn, start_filters
 from pmab_jax.policies.seasonal.pull_memory import Memory
 from pmab_jax.policies.seasonal.reward_scale import Scale
 from pmab_jax.policies.seasonal.wave_search import Findings, find_waves
@@ -39,8 +45,12 @@ def review(constants: Constants, old: Model, memory: Memory, scale: Scale) -> Mo
     is_wanted = (memory.wait <= 0) & (is_news | (scale.pulls.sum() <= memory.rows))
     rows = jnp.where(is_wanted, memory.rows, 0)
     filters = in_one_kernel(_replayed, constants, memory, rows, findings.waves, scale)
-    new = Model(filters, blend_all(constants, filters, findings.waves, scale), findings)
-    return where(is_wanted, new, old)
+
+    def blended(own: Filters, waves: Waves, arm: Array) -> Forecast:
+        return blend(constants, own, waves, scale, *of_the_others(filters, arm))
+
+    forecasts = jax.vmap(blended)(filters, findings.waves, iota(len(filters.last)))
+    return where(is_wanted, Model(filters, forecasts, findings), old)
 
 
 def _replayed(

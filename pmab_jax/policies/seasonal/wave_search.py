@@ -55,7 +55,8 @@ def find_waves(
     """The findings, and whether they hold a new wave or one whose length has clearly changed."""
     pulls, rewards = in_one_kernel_if_it_fits(Pulls.of, memory, scale, now, memory.span(now))
     # A wave in a rate of clicks is small beside their noise: at most the rate, and mostly far less.
-    fitter = WaveFitter(constants, pulls, constants.ridge / scale.distinct_share**1.5)
+    ridge = constants.ridge / scale.distinct_share**constants.rarity_power
+    fitter = WaveFitter(constants, pulls, ridge)
     pool = len(known.frequencies)
     carried = jnp.minimum((known.frequencies > 0).sum(dtype=jnp.int32), pool - 2)
 
