@@ -9,6 +9,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from pmab_jax.core import arrays
+from pmab_jax.core.intervals import student_factor
 from pmab_jax.core.streams import NOISE, Stream, run_stream, to_normal
 
 words = st.integers(0, 2**32 - 1)
@@ -50,3 +51,27 @@ def test_draws_are_normal_and_independent_between_runs_and_steps():
     assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
     assert abs((draws[1:] * draws[:-1]).mean()) < 0.008
     assert abs((draws[:, 1:] * draws[:, :-1]).mean()) < 0.008
+
+
+@given(st.lists(st.integers(0, 4), min_size=6, max_size=6))
+def test_take_and_pick_index_as_numpy_does(places):
+    table, index = np.arange(30.0, dtype=np.float32).reshape(5, 3, 2), np.int32(places)
+    for some in (index[0], index, index.reshape(2, 3)):
+        np.testing.assert_array_equal(jax.jit(arrays.take)(table, some), table[some])
+    pick = jax.jit(arrays.pick)
+    np.testing.assert_array_equal(pick(table, index[:2]), table[index[:2], :, [0, 1]].T)
+    np.testing.assert_array_equal(pick(table[..., :1], index), table[index, :, 0].T)
+
+
+@given(st.lists(st.tuples(*[st.sampled_from([-(2**31), -1, 0, 2**31 - 1])] * 4), min_size=1))
+def test_distinct_rows_are_numpys(rows):
+    table = np.int32(rows)
+    places, which = arrays.distinct_rows([table[:, :3], np.float32(table[:, 3] > 0)])
+    table[:, 3] = table[:, 3] > 0
+    np.testing.assert_array_equal(table[places], np.unique(table, axis=0))
+    np.testing.assert_array_equal(table[places][which], table)
+
+
+@given(st.integers(1, 40) | st.integers(1, 2**31))
+def test_students_factor_is_scipys(degrees):
+    assert math.isclose(student_factor(degrees), stats.t.ppf(0.975, degrees), rel_tol=1e-7)

@@ -155,11 +155,11 @@ def test_an_arm_that_does_not_exist_gives_nan():
 
 
 SCRIPT = """
-import jax, jax._src.xla_bridge as bridge
+import gc, sys, jax, jax._src.xla_bridge as bridge
 settings = dict(jax.config.values)
 import pmab_jax as pm
 assert not bridge.backends_are_initialized() and settings.items() <= jax.config.values.items()
-assert not {"pandas", "matplotlib", "xarray"} & set(__import__("sys").modules)
+assert not {"pandas", "matplotlib", "xarray"} & set(sys.modules) and gc.isenabled()
 bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.7, 0.4]], 0.3)
 print(jax.local_device_count())
 for policy in (pm.UCB(), pm.SequentialElimination(6)):

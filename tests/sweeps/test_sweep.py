@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import pmab_jax as pm
+from pmab_jax.sweeps.points import Planner
 from tests.references import paper
 from tests.references.draws import reward_table
 from tests.sweeps import small
@@ -123,3 +124,14 @@ def test_a_sweep_tells_two_stage_the_noise_that_a_users_bandit_names():
     told = regrets(pm.TwoStage(), {"bandit.told": [0.0, 0.3]})
     assert told == regrets(pm.TwoStage(), {"sigma": [0.0, 0.3]})
     assert told[0] < told[1]
+
+
+def test_each_point_is_checked_though_an_earlier_one_is_alike():
+    planner = Planner(BANDIT, pm.KLUCB(), 200, 8, "auto")
+    with pytest.warns(UserWarning, match="high=0.25"):
+        requests, facts = planner.plan([{"high": x} for x in (2.0, 0.25, -1.0)])
+    assert [float(x.policy.high) for x in requests.values()] == [2.0, 0.25]
+    assert "high must be above low" in facts[2].reason
+    requests, _ = planner.plan([{"horizon": 50, "delay": 99}, {"horizon": 70}, {"delay": 3}])
+    plans = [(x.plan.horizon, x.plan.delay) for x in requests.values()]
+    assert plans == [(50, 50), (70, 0), (200, 3)]
