@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from pmab_jax.core.checks import NUMBER, is_traced
+from pmab_jax.core.checks import SCALARS, is_traced
 from pmab_jax.core.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.types import Number, Values
 
@@ -33,7 +33,7 @@ def iota(size: int) -> Array:
 
 def host_floats(value: ArrayLike) -> Values:
     """`value` in float32. Known values stay in NumPy, so they can be checked under `jit` too."""
-    if isinstance(value, NUMBER) and abs(value) < 1e38:  # a sweep has several for each point
+    if isinstance(value, SCALARS) and abs(value) < 1e38:  # a sweep has several for each point
         return np.asarray(value, np.float32)
     if is_traced(value):
         return floats(value)
@@ -118,9 +118,9 @@ def take(table: Array, index: Array) -> Array:
     """`table[index]` for an index that is known to be in range."""
     if not index.ndim:
         return row_of(table, index)
-    axes = lax.GatherDimensionNumbers(
-        (*range(index.ndim, index.ndim + table.ndim - 1),), (0,), (0,)
-    )
+    # Spelt out, since `table[index]` would give the index its sign back.
+    others = tuple(range(index.ndim, index.ndim + table.ndim - 1))
+    axes = lax.GatherDimensionNumbers(others, collapsed_slice_dims=(0,), start_index_map=(0,))
     places = _unsigned(index)[..., None]
     return lax.gather(table, places, axes, (1, *table.shape[1:]), mode="promise_in_bounds")
 

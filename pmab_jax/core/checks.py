@@ -16,8 +16,8 @@ from pmab_jax.core.types import Values
 MAX_HORIZON = 2_000_000_000  # steps are int32
 MAX_ARMS = 1_000_000  # where a count alone makes them: in an agent or a family
 MAX_PERIOD = 32_768  # the product of two periods must fit in int32
-NUMBER = (float, int)
-KNOWN = (np.ndarray, *NUMBER, np.generic)  # a sweep asks of millions, so these go first
+SCALARS = (float, int)
+KNOWN = (np.ndarray, *SCALARS, np.generic)  # a sweep asks of millions, so these go first
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -81,7 +81,7 @@ class Domain(NamedTuple):
         return inside & (value.round() == value) if self.whole else inside
 
     def check(self, name: str, value: object) -> None:
-        if not (_holds_for_number if isinstance(value, NUMBER) else _holds)(self, value):
+        if not (_holds_for_number if isinstance(value, SCALARS) else _holds)(self, value):
             raise ValueError(f"{name} must be {self.description}; got {value!r}.")
 
 

@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from pmab_jax.core.arrays import floats
-from pmab_jax.core.checks import KNOWN, NUMBER, Domain, interval
+from pmab_jax.core.checks import KNOWN, SCALARS, Domain, interval
 
 Node = TypeVar("Node", bound="Pytree")
 Entry = TypeVar("Entry")
@@ -232,7 +232,7 @@ def parameters_are_valid(node: Pytree) -> Array:
 def check_leaves(node: Pytree) -> None:
     """Every field that is not static must hold numbers, and the static ones must be hashable."""
     for field in _declared(node).fields.values():
-        if (value := getattr(node, field.name)) is None or isinstance(value, NUMBER):
+        if (value := getattr(node, field.name)) is None or isinstance(value, SCALARS):
             continue
         if "part" in field.metadata:
             check_leaves(value)

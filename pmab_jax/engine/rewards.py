@@ -72,7 +72,7 @@ class RewardSource:
     def pay(self, block: Block, row: Array, arm: Int[Array, " W"]) -> tuple[Array, Array]:
         """Each run's mean and reward at one of the block's steps."""
         mean, t = pick(take(block.means, row), arm), take(block.steps, row)
-        mean = materialised(mean) if self.inputs.width > 1 else mean
+        mean = materialised(mean) if self.inputs.width > 1 else mean  # one stays in a register
         if block.noise is not None:
             return mean, self._ask(
                 lambda bandit, *x: bandit.reward(*x), mean, take(block.noise, row)

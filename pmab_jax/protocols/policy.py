@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool
 
 from pmab_jax.core.arrays import floats, host_floats, ints, running_sum
-from pmab_jax.core.checks import NUMBER, is_traced
+from pmab_jax.core.checks import SCALARS, is_traced
 from pmab_jax.core.pytree import (
     Pytree,
     check_leaves,
@@ -193,7 +193,11 @@ class Policy(Pytree, LiveMethods):
         """
         check_parameters(self)
         for name in domains(self):
-            if (x := value_of(self, name)) is not None and not isinstance(x, NUMBER) and np.ndim(x):
+            if (
+                (x := value_of(self, name)) is not None
+                and not isinstance(x, SCALARS)
+                and np.ndim(x)
+            ):
                 raise ValueError(f"{name} must be one number; use jax.vmap or sweep for several.")
         limits = self.assumed_reward_range()
         if limits and not is_traced(limits) and not limits[1] > limits[0]:

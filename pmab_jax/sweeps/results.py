@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     import xarray as xr
     from xarray.core.indexing import LazilyIndexedArray
 
-_FEWER = "use fewer points or runs"
-
 
 class Rows(NamedTuple):
     """One row for each of some (point, run) pairs."""
@@ -39,9 +37,14 @@ class Rows(NamedTuple):
         return jax.tree.map(lambda column: column.take(which, axis=0), self)
 
 
-def blank_curves(points: int, runs: int) -> np.ndarray:
-    check_memory(4 * CHECKPOINTS * points * runs, f"{_FEWER}, or pass curves=False or out=")
+def blank_curves(points: int, runs: int, arms: int) -> np.ndarray:
+    _check_room(points * runs, arms, curves=True)
     return np.full((points, runs, CHECKPOINTS), np.nan, np.float32)
+
+
+def _check_room(rows: int, arms: int, curves: bool) -> None:
+    remedy = "use fewer points or runs" + ", or pass curves=False or out=" * curves
+    check_memory(rows * 4 * (3 + 2 * arms + CHECKPOINTS * curves), remedy)
 
 
 class Results:
@@ -51,7 +54,7 @@ class Results:
         self, facts: Sequence[Facts], runs: int, arms: int, curve: np.ndarray | None
     ) -> None:
         shape, arms = (len(facts), runs), max([point.arms for point in facts]) or arms
-        check_memory(len(facts) * runs * 4 * (3 + 2 * arms) + getattr(curve, "nbytes", 0), _FEWER)
+        _check_room(len(facts) * runs, arms, curve is not None)
         self.facts, self.runs, self.curve = facts, runs, curve
         self.finished = np.zeros(shape, bool)
         self.finished[[bool(point.reason) for point in facts]] = True

@@ -98,7 +98,8 @@ def sweep(
     count = math.prod(points.shape)
     is_lazy = curves and is_stored and not curves_fit(count, runs)
     with ThreadPoolExecutor(1) as helper:  # fresh memory is slow to touch, and a core is idle now
-        blank = helper.submit(blank_curves, count, runs) if curves and not is_lazy else None
+        is_kept = curves and not is_lazy
+        blank = helper.submit(blank_curves, count, runs, bandit.arms) if is_kept else None
         requests, facts = planner.plan(points.points())
     results = Results(facts, runs, bandit.arms, blank.result() if blank else None)
     compute = compute_here if executor is None else functools.partial(compute_through, executor)

@@ -51,7 +51,7 @@ def open_sweep(folder: FilePath) -> "xr.Dataset":
     grid, runs = manifest.grid, specification["runs"]
     keys = grid.keys()
     facts = [manifest.facts.get(key, NEVER_ASKED) for key in keys]
-    curve = blank_curves(len(keys), runs) if curves_fit(len(keys), runs) else None
+    curve = blank_curves(len(keys), runs, 1) if curves_fit(len(keys), runs) else None
     results = Results(facts, runs, 1, curve)
     stored = Folder(path, manifest, keys, results)
     stored.load(need_curves=False)
