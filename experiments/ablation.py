@@ -39,6 +39,7 @@ LEARNING_RULES: dict[str, dict[str, float]] = {
     "tempering": {"tempering": 1},
     "exploring for unfound waves": {"unfound_waves": 0},
     "a hidden season": {"hidden_season": 0},
+    "spot checks": {"spot_checks": 0},
     "small waves in rare rewards": {"rarity_power": 1},
     "whole periods": {"whole_prior": 1e-20},
     "sharing waves": {"wave_sharing": 0},

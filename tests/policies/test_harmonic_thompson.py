@@ -153,6 +153,14 @@ def test_counts_with_sharp_seasons_or_lopsided_arms(family, least):
 
 @pytest.mark.slow
 @pytest.mark.computes_much
+def test_a_learner_tries_by_day_an_arm_that_it_pulled_only_on_empty_nights():
+    is_day = T % 24 >= 12
+    made = pulls(LEARNING, np.random.default_rng(0).poisson(is_day * [4, 8, 12]))
+    assert (made[:, (is_day & (T >= 1500))[:, 0]] == 2).mean(axis=1).min() > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.computes_much
 def test_learns_a_faint_wave_in_clicks_whose_period_is_not_whole():
     faint = [[(11.36, 0.008, 2 * np.pi * arm / 3)] for arm in range(3)]
     bandit = pm.HarmonicBandit.from_waves([0.02] * 3, faint, 0.14, "bernoulli")

@@ -220,6 +220,9 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
         return blends[k][0] @ [f.aged(t)[0] @ f.terms(t) for f in banks[k]]
 
     def index(k, t):
+        spot_check = USUAL.spot_checks * unexplained[k] * (1 - min(unexplained)) / (t + 1)
+        if stats.norm.sf(normals[t, k]) < spot_check:
+            return np.inf
         x, n = banks[k][0].terms(t), len(by_arm[k])
         variance = blends[k][1] @ [x @ f.aged(t)[1] @ x for f in banks[k]]
         gap = max(centre(j, t) for j in range(arms) if by_arm[j]) - centre(k, t)

@@ -38,6 +38,7 @@ class Constants(NamedTuple):
     unfound_waves: float = 3.0  # the weight of an arm's variance, until it shows a wave
     search_pulls: float = 60.0  # or has about this many pulls
     hidden_season: float = 0.7  # until then too, that of a season as large as its gap to the leader
+    spot_checks: float = 4.0  # over t: the chance of pulling it anyway, once another shows a wave
     ridge: float = 3.0  # the noise's variance over an amplitude's prior variance
     rarity_power: float = 1.5  # of the share of distinct rewards, by which the ridge is divided
     whole_prior: float = 0.5  # over p^2: the prior chance of the whole period p

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pmab_jax.core.arrays import floats, ints, row_of
 from pmab_jax.core.checks import NON_NEGATIVE
@@ -25,7 +25,7 @@ from pmab_jax.policies.seasonal.filters import (
     predict,
     start_filters,
 )
-from pmab_jax.policies.seasonal.lock_in import against_lock_in
+from pmab_jax.policies.seasonal.lock_in import against_lock_in, spot_check_chances
 from pmab_jax.policies.seasonal.pull_memory import Memory
 from pmab_jax.policies.seasonal.reviews import Model, review
 from pmab_jax.policies.seasonal.reward_scale import Scale
@@ -52,14 +52,15 @@ class HarmonicThompson(ReviewingPolicy):
     Each arm's mean is a level, two drifts and a sum of waves, tracked by Kalman filters. It tries
     each arm once, then pulls the best of `mean + exploration (0.43 + 0.13 z) std`, for a normal
     draw z. Despite the name, that is a randomised upper bound and not a draw from the posterior.
-    Ties go to the lowest arm.
+    Ties go to the lowest arm. When it learns the seasons, it also pulls now and then an arm that
+    shows none.
 
     Source: this project's own, with no proven bound. The manual has the whole model.
 
     Args:
         seasons: lengths in steps that any arm may have, such as (24, 168). None learns them, and ()
             leaves only the drift.
-        exploration: scales the bonus, 0 or more. Default 1.0.
+        exploration: scales the bonus and those pulls, 0 or more. Default 1.0.
 
     Raises:
         ValueError: if a field is out of range.
@@ -102,6 +103,9 @@ class HarmonicThompson(ReviewingPolicy):
         )
         reach = constants.optimism + constants.jitter * draws
         scores = mean + self.exploration * reach * jnp.sqrt(variance) * jnp.sqrt(scale.unit)
+        if unexplained is not None:
+            chances = self.exploration * spot_check_chances(constants, scale, unexplained)
+            scores = jnp.where(lax.erf(draws * 0.5**0.5) > 1 - 2 * chances, jnp.inf, scores)
         return jnp.where(scale.pulls > 0, scores, jnp.inf)
 
     def untried_arms(self, state: HarmonicState, t: Step, delay: int) -> Array:

@@ -1,4 +1,4 @@
-"""The extra variances that keep `HarmonicThompson` from giving up an arm for good.
+"""The rules that keep `HarmonicThompson` from giving up an arm for good.
 
 The filters are sure of their own model. These are for the ways in which it may be wrong.
 """
@@ -52,3 +52,13 @@ def against_lock_in(
     # Its season may be as large as its gap to the leader, if it was seen only at night.
     hidden = (variance + weight) * gap * gap * epoch / (len(pulls) * pulls**3)
     return unlucky + back + unexplained * (unfound + constants.hidden_season * hidden)
+
+
+def spot_check_chances(constants: Constants, scale: Scale, unexplained: PerArm) -> PerArm:
+    """The chance of pulling each arm whatever its index, which falls as 1 / t.
+
+    An arm that shows no wave, while another does, may have been pulled only when all are low. Its
+    rewards then look certain, so no variance would bring it back.
+    """
+    is_odd = unexplained * (1 - unexplained.min())
+    return constants.spot_checks * is_odd / (chained_sum(floats(scale.pulls)) + 1)
