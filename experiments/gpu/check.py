@@ -35,8 +35,8 @@ STEPPED = {
     "KLUCB": (pm.KLUCB(), 14),
     "SeasonalThompson": (pm.SeasonalThompson(), 20),
 }
-MOST_IN_AN_ITERATION = 36
-LEARNERS, MOST_IN_LEARNING = 4096, 36
+MOST_IN_AN_ITERATION = 35
+LEARNERS, MOST_IN_LEARNING = 4096, 30
 
 
 class Check:
