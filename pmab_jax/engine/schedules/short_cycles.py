@@ -5,7 +5,7 @@ that it holds, and slot i stands for all the steps that are i more than a multip
 iteration makes the slots' choices, finds the step at which a cell first fills, and adds up all the
 pulls until then. Regret is totalled every few iterations.
 
-At a joint period of 60, this leaps about 6 times as fast as `long_cycles`.
+At a joint period of 60, this leaps about 7 times as fast as `long_cycles`.
 """
 
 from typing import NamedTuple
