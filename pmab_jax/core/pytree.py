@@ -14,11 +14,11 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from pmab_jax.core.arrays import floats
-from pmab_jax.core.checks import KNOWN, SCALARS, Domain, interval
+from pmab_jax.core.checks import SCALARS, Domain, interval
 
 Node = TypeVar("Node", bound="Pytree")
 Entry = TypeVar("Entry")
-_PLAIN = {type(None), *KNOWN}
+_PLAIN = {type(None), np.ndarray, *SCALARS}  # exact types that cannot hold code
 
 
 def static(default: object = dataclasses.MISSING, *, kw_only: bool = False) -> Any:

@@ -193,11 +193,8 @@ class Policy(Pytree, LiveMethods):
         """
         check_parameters(self)
         for name in domains(self):
-            if (
-                (x := value_of(self, name)) is not None
-                and not isinstance(x, SCALARS)
-                and np.ndim(x)
-            ):
+            value = value_of(self, name)
+            if value is not None and not isinstance(value, SCALARS) and np.ndim(value):
                 raise ValueError(f"{name} must be one number; use jax.vmap or sweep for several.")
         limits = self.assumed_reward_range()
         if limits and not is_traced(limits) and not limits[1] > limits[0]:

@@ -191,5 +191,6 @@ def _steps(
     periods = np.where(is_above, peaks.periods[row], 1).max(axis=2).astype(np.int32)
     estimates = Estimate(periods, jax.tree.map(lambda x: x[row], peaks.stage))
     regrets = np.zeros(starts.shape, np.float32)
-    regrets[row, step] = openings.play_on(row, estimates).by_row().curve[:, -1]
+    outcomes, which = openings.play_on(row, estimates)
+    regrets[row, step] = outcomes.curve[which, -1]
     return starts, regrets
