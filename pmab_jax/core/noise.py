@@ -14,7 +14,7 @@ from jax import Array
 
 from pmab_jax.core.arrays import floats
 from pmab_jax.core.checks import unknown_name
-from pmab_jax.core.streams import to_normal
+from pmab_jax.core.normal import to_normal
 
 NOISES = ("gaussian", "bernoulli", "uniform", "poisson", "student", "none")
 # Kinds whose spread follows from the mean, not from sigma, and the means that they allow.

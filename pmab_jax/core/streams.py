@@ -59,10 +59,6 @@ def _threefry(high: Array, low: Array, x: Array, y: Array) -> tuple[Array, Array
     return x, y
 
 
-def to_normal(uniform: Array) -> Array:
-    return 2**0.5 * lax.erf_inv(2 * uniform - 1)
-
-
 def uniforms(key: Key, count: int, tag: int = 0) -> Array:
     """Draws of shape [count, *key.shape] from the keys that `Stream.key` makes."""
     data = jax.random.key_data(key)

@@ -6,11 +6,12 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
-from scipy import stats
+from scipy import special, stats
 
 from pmab_jax.core import arrays
 from pmab_jax.core.intervals import student_factor
-from pmab_jax.core.streams import NOISE, Stream, run_stream, to_normal
+from pmab_jax.core.normal import to_normal
+from pmab_jax.core.streams import NOISE, Stream, run_stream
 
 words = st.integers(0, 2**32 - 1)
 
@@ -43,6 +44,19 @@ def test_compensated_sum_survives_compilation():
 def test_threefry_is_jax_own(high, low, counter, tag):
     key, count = np.array([high, low], np.uint32), np.array([counter, tag], np.uint32)
     assert list(Stream(*key).words(*count)) == list(threefry_2x32(key, count))
+
+
+def test_every_uniform_draw_gets_its_normal_quantile():
+    uniform = (np.arange(2**22) + 0.5) * 2.0**-23
+    lower, upper = (np.asarray(to_normal(np.float32(x))) for x in (uniform, 1 - uniform))
+    np.testing.assert_allclose(lower, special.ndtri(uniform), rtol=4e-7)
+    assert (upper == -lower).all() and (np.diff(lower) >= 0).all()
+
+
+def test_the_normal_quantile_has_its_slope():
+    uniform = np.float32([1e-6, 0.02, 0.3, 0.5, 0.9])
+    slopes = jax.jit(jax.vmap(jax.grad(to_normal)))(uniform)
+    np.testing.assert_allclose(slopes, 1 / stats.norm.pdf(special.ndtri(uniform)), rtol=1e-4)
 
 
 def test_draws_are_normal_and_independent_between_runs_and_steps():

@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from pmab_jax.core.arrays import NEVER, Sum, floats, ints, iota
 from pmab_jax.core.kernels import materialised
-from pmab_jax.core.streams import Stream, to_normal
+from pmab_jax.core.normal import to_normal
+from pmab_jax.core.streams import Stream
 from pmab_jax.core.types import Periods, Step
 from pmab_jax.engine.inputs import InAnyRun
 from pmab_jax.engine.request import Plan

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from pmab_jax.core.arrays import NEVER, Sum, floats, ints, iota, one_hot, take
-from pmab_jax.core.streams import to_normal
+from pmab_jax.core.normal import to_normal
 from pmab_jax.core.tally import tally
 from pmab_jax.core.types import Step
 from pmab_jax.engine.result import Outcome

@@ -9,8 +9,9 @@ from jax import Array
 from pmab_jax.core.arrays import first_best
 from pmab_jax.core.checks import LEVEL, NON_NEGATIVE, POSITIVE
 from pmab_jax.core.kernels import unfused
+from pmab_jax.core.normal import to_normal
 from pmab_jax.core.pytree import parameter
-from pmab_jax.core.streams import to_normal, uniforms
+from pmab_jax.core.streams import uniforms
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Step
 from pmab_jax.policies.baselines.index import ByPhase, Tallies, TallyPolicy
 

@@ -12,8 +12,9 @@ from jax import Array, lax
 from pmab_jax.core.arrays import floats, ints, row_of
 from pmab_jax.core.checks import NON_NEGATIVE
 from pmab_jax.core.kernels import unfused
+from pmab_jax.core.normal import to_normal
 from pmab_jax.core.pytree import parameter, static
-from pmab_jax.core.streams import to_normal, uniforms
+from pmab_jax.core.streams import uniforms
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, Reward, Step
 from pmab_jax.policies.seasonal.arm_filters import copy_of_arm, of_arm, of_the_others, with_arm
 from pmab_jax.policies.seasonal.constants import Constants

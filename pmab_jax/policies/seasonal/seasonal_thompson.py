@@ -26,8 +26,9 @@ from pmab_jax.core.arrays import (
     take,
 )
 from pmab_jax.core.checks import NON_NEGATIVE, POSITIVE, whole_number
+from pmab_jax.core.normal import to_normal
 from pmab_jax.core.pytree import parameter, static
-from pmab_jax.core.streams import to_normal, uniforms
+from pmab_jax.core.streams import uniforms
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, PerRun, Reward, Step
 from pmab_jax.policies.seasonal.seasonal_priors import (
     Moments,
