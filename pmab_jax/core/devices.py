@@ -49,7 +49,7 @@ class DeviceProfile(NamedTuple):
 
 UNTRIED_JAX = (0, 13)  # the first version on which the hints of `core/kernels.py` were not tried
 CPU = DeviceProfile(
-    block=32,
+    block=48,  # LLVM unrolls a loop of 32, and then does not vectorise it
     unroll=1,
     known_trips=False,
     together=False,

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.typing import DTypeLike
@@ -19,9 +20,9 @@ from pmab_jax.core.kernels import LARGEST_REDUCED, materialised
 
 Carry = TypeVar("Carry")
 
-FEWEST_ANSWERS = 4  # with fewer there is nothing to vectorise
 UNROLLED = 8  # turns
 _IS_NO_BETTER = {"argmax": lax.le, "argmin": lax.ge}
+_EXTREME: dict[str, Callable[..., Array]] = {"argmax": jnp.max, "argmin": jnp.min}
 _COMBINE = {
     "reduce_max": lax.max,
     "reduce_min": lax.min,
@@ -40,10 +41,9 @@ def as_loop(equation: JaxprEqn) -> Callable[[Array], Array] | None:
     shape, dtype = getattr(given.aval, "shape", ()), getattr(answer.aval, "dtype", int)
     is_large = math.prod(shape) > LARGEST_REDUCED
     if name in _IS_NO_BETTER:
-        is_wanted = is_large or math.prod(shape) >= FEWEST_ANSWERS * shape[axis]
-        return (
-            functools.partial(_first_best, _IS_NO_BETTER[name], dtype, axis) if is_wanted else None
-        )
+        if math.prod(shape) == shape[axis] and not is_large:
+            return functools.partial(_lone_best, _EXTREME[name], dtype, axis)
+        return functools.partial(_first_best, _IS_NO_BETTER[name], dtype, axis)
     is_wanted = is_large and not sums_floats(equation)
     return functools.partial(_combined, _COMBINE[name], axis) if is_wanted else None
 
@@ -68,6 +68,19 @@ def _first_best(
 
     rows = jnp.moveaxis(scores, axis, 0)
     return materialised(_after_first(rows, compare, (rows[0], jnp.zeros(rows.shape[1:], dtype)))[1])
+
+
+def _lone_best(extreme: Callable[..., Array], dtype: DTypeLike, axis: int, scores: Array) -> Array:
+    """A search that stops at the best score. A CPU guesses where, and starts on what follows."""
+    row = materialised(scores.ravel())
+    best = extreme(row)
+
+    def goes_on(place: Array) -> Array:
+        score = row_of(row, place)
+        return (place < len(row) - 1) & (score != best) & (score == score)
+
+    place = lax.while_loop(goes_on, lambda place: place + 1, jnp.uint32(0))
+    return place.astype(dtype).reshape(np.delete(scores.shape, axis))
 
 
 def _after_first(rows: Array, add: Callable[[Array, Array, Carry], Carry], start: Carry) -> Carry:

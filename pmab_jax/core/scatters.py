@@ -55,29 +55,31 @@ def _one_by_one(
     window = [1 if axis in single else next(spanned) for axis in range(table.ndim)]
     others = [axis for axis in range(updates.ndim) if axis not in axes.update_window_dims]
     updates = updates.transpose((*others, *axes.update_window_dims)).reshape(count, *window)
+    # Without a sign, one comparison finds an index outside the table.
+    indices = (ints(indices) if drops else jnp.maximum(ints(indices), 0)).astype(jnp.uint32)
     # Unlike a scatter, a slice's write is fused with what computes it, and XLA then copies any
     # table that is both read there and written elsewhere.
-    indices, updates = materialised((ints(indices).reshape(count, -1), updates))
+    indices, updates = materialised((indices.reshape(count, -1), updates))
 
     def write(number: Array, table: Array) -> Array:
-        start, is_inside = [ints(0)] * table.ndim, jnp.asarray(True)
+        start, is_inside = [jnp.uint32(0)] * table.ndim, jnp.asarray(True)
         for place, axis in zip(
             row_of(indices, number), axes.scatter_dims_to_operand_dims, strict=True
         ):
             start[axis] = place
-            is_inside &= (place >= 0) & (place <= table.shape[axis] - window[axis])
+            is_inside &= place <= table.shape[axis] - window[axis]
         for axis, along in zip(
             axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True
         ):
-            stride, length = np.int32(math.prod(grid[along + 1 :])), np.int32(grid[along])
+            stride, length = np.uint32(math.prod(grid[along + 1 :])), np.uint32(grid[along])
             start[axis] = lax.rem(lax.div(number, stride), length)
-        old = lax.dynamic_slice(table, start, window, allow_negative_indices=False)
+        old = lax.dynamic_slice(table, start, window)
         new = combine(old, row_of(updates, number))
         new = jnp.where(is_inside, new, old) if drops else new
-        return lax.dynamic_update_slice(table, new, start, allow_negative_indices=False)
+        return lax.dynamic_update_slice(table, new, start)
 
     if count == 1:
-        return write(ints(0), table)
+        return write(jnp.uint32(0), table)
     # With no loop left at all, XLA would copy the table.
     unroll = min(UNROLLED, count // 2)
-    return lax.fori_loop(0, count, lambda i, x: write(ints(i), x), table, unroll=unroll)
+    return lax.fori_loop(0, count, lambda i, x: write(jnp.uint32(i), x), table, unroll=unroll)

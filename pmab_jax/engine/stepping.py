@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float, Int
 
 from pmab_jax.core.arrays import Sum, ints, iota, put_row, take
 from pmab_jax.core.devices import DeviceProfile
+from pmab_jax.core.hoisting import hoisted
 from pmab_jax.core.jaxprs import equations
 from pmab_jax.core.programs import program
 from pmab_jax.core.pytree import declares
@@ -113,7 +114,8 @@ def _step(
     # Under debug_nans nothing is jitted, and these may be NumPy's arrays.
     inputs, (epochs, needed) = jax.tree.map(jnp.asarray, (inputs, limits))
     one_by_one = run_by_run.applies(profile, plan, inputs, state)
-    play = functools.partial(_play, profile, plan, one_by_one, key, epochs, needed)
+    hoists = bool(in_kernel) and not one_by_one
+    play = functools.partial(_play, profile, plan, one_by_one, hoists, key, epochs, needed)
     if one_by_one or not in_kernel:
         return play(inputs, state, valid)
     if in_kernel < inputs.width and sum(x.size for x in jax.tree.leaves(state)) <= MOST_ALONE:
@@ -129,6 +131,7 @@ def _play(
     profile: DeviceProfile,
     plan: Plan,
     one_by_one: bool,
+    hoists: bool,
     key: Key,
     epochs: Array,
     needed: Array,
@@ -141,7 +144,9 @@ def _play(
     reviews = is_played_in_parts(inputs.policy) and (
         inputs.each(lambda _, policy, own: policy.review_is_due(own), state) is not None
     )
-    loop = _Loop(profile, plan, key, inputs, epochs, needed, one_by_one, runs_first, reviews)
+    loop = _Loop(
+        profile, plan, key, inputs, epochs, needed, one_by_one, hoists, runs_first, reviews
+    )
     width = inputs.width
 
     def rows(count: int, dtype: type) -> Array:
@@ -200,11 +205,12 @@ class _Loop:
         epochs: Array,
         needed: Array,
         one_by_one: bool,
+        hoists: bool,
         runs_first: bool,
         reviews: bool,
     ) -> None:
         self.profile, self.plan, self.inputs, self.epochs = profile, plan, inputs, epochs
-        self.needed, self.one_by_one = needed, one_by_one
+        self.needed, self.one_by_one, self.hoists = needed, one_by_one, hoists
         self.rewards = RewardSource(inputs, run_stream(key, inputs.numbers, NOISE))
         self.choices = run_stream(key, inputs.numbers, CHOICE)
         self.runs_first = runs_first
@@ -261,9 +267,14 @@ class _Loop:
 
     def _play_block(self, now: _Progress, length: int | Array, learns: bool) -> _Progress:
         block = self.rewards.prepare(now.t + iota(self.profile.block))
-        step = functools.partial(self._play_step, now.t, block, learns)
         nothing = jnp.zeros(self.inputs.width, jnp.float32)
         start = _InBlock(now.player, nothing, nothing, self.counter.zeros(self.inputs.width))
+        play, first = functools.partial(self._play_step, block, learns), now.t
+
+        def whole_step(row: Array, inner: _InBlock) -> _InBlock:
+            return play(first + ints(row), row, inner)
+
+        step = hoisted(play, block.steps, start) if self.hoists else whole_step
         if self.knows_trips:
             end, now = self._play_at_once(now, start, step, int(length))
         else:
@@ -283,9 +294,9 @@ class _Loop:
         )
 
     def _play_step(
-        self, start: Step, block: Block, learns: bool, row: Array, now: _InBlock
+        self, block: Block, learns: bool, t: Step, row: Array, now: _InBlock
     ) -> _InBlock:
-        (state, pending, arms, chosen), t, delay = now.player, start + ints(row), self.plan.delay
+        (state, pending, arms, chosen), delay = now.player, self.plan.delay
         arm = ints(
             self.select(state, t, self.choices.key(t)) if chosen is None else take(chosen, row)
         )

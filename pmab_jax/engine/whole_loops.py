@@ -11,7 +11,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import PyTree
 
-from pmab_jax.core import reductions, scatters
+from pmab_jax.core import division, reductions, scatters
 from pmab_jax.core.devices import DeviceProfile
 from pmab_jax.core.jaxprs import equations, rewritten
 from pmab_jax.core.kernels import can_hold, in_one_kernel
@@ -54,4 +54,5 @@ class WholeLoop(Generic[Answer]):
 
 
 def _as_loop(equation: JaxprEqn) -> Callable[..., jax.Array] | None:
-    return scatters.as_loop(equation) or reductions.as_loop(equation)
+    rules = scatters.as_loop, reductions.as_loop, division.by_floats
+    return next(filter(None, (rule(equation) for rule in rules)), None)

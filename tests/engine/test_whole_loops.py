@@ -1,5 +1,7 @@
 """Loops in one kernel, against ordinary ones, whose kernels are dispatched one by one."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,8 @@ from hypothesis import strategies as st
 from jax import lax
 
 import pmab_jax as pm
-from pmab_jax.core import devices, reductions, scatters
+from pmab_jax.core import devices, division, reductions, scatters
+from pmab_jax.core.hoisting import hoisted
 from pmab_jax.core.jaxprs import equations, rewritten
 from pmab_jax.engine import whole_loops
 from pmab_jax.engine.workers import fresh_traces
@@ -114,6 +117,44 @@ def test_nor_do_a_built_in_policys(name):
     )
 
 
+class Clocked(pm.Policy):
+    """Its choices hang on the last bits of functions of the step, and of a number by run."""
+
+    rate: float = 0.37
+
+    def init(self, problem):
+        return jnp.float32(0)
+
+    def select(self, state, t, key):
+        whole = jax.random.randint(key, (), 0, 9, jnp.int32)
+        for angle in (self.rate * t + 0.1, 0.37 * t + 0.1):
+            terms = jnp.sin(angle) + state, jnp.log1p(angle) + state, jnp.log(angle) * state + 1
+            whole += sum(lax.bitcast_convert_type(x, jnp.int32) for x in terms)
+            whole += (angle * 1.7 + 0.3).astype(jnp.int32) % (t // 7 - 5)
+        return whole % 3
+
+    def update(self, state, t, arm, reward):
+        return reward
+
+
+@pytest.mark.as_shipped
+def test_nor_on_what_is_worked_out_ahead_for_a_block():
+    assert_alike_at_any_width(Clocked(), 3000, (1, 5, 256))
+
+
+def test_a_step_looks_up_what_does_not_depend_on_its_state():
+    def step(t, row, total):
+        return jnp.sin(total) + jnp.log(t + 1.0) * (t % jnp.array([2, 3])) + row
+
+    steps, total = jnp.arange(5, 9), jnp.ones(2)
+    looking_up = hoisted(step, steps, total)
+    names = {x.primitive.name for x in equations(jax.make_jaxpr(looking_up)(2, total).jaxpr)}
+    assert "sin" in names and not names & {"log", "rem"}
+    np.testing.assert_allclose(
+        looking_up(jnp.int32(2), total), np.sin(1) + np.log(8) * np.array([1, 1]) + 2, rtol=1e-6
+    )
+
+
 @pytest.mark.as_shipped
 def test_a_kernel_holds_draws_that_xla_would_split_among_threads():
     bandit = pm.families.sinusoids(KEY, (3,) * 100, 0.1)
@@ -187,3 +228,40 @@ def test_a_loop_reduces_as_numpy_does(name, layout, odd, seed):
     assert not any(x.primitive.name.startswith(("arg", "reduce")) for x in equations(looped.jaxpr))
     [found] = jax.jit(jax.extend.core.jaxpr_as_fun(looped))(values)
     np.testing.assert_array_equal(found, getattr(np, name)(values, axis))
+
+
+@settings(max_examples=30)
+@given(
+    st.sampled_from(["argmax", "argmin"]),
+    st.lists(
+        st.sampled_from([-2.0, -0.0, 0.0, 1.0, np.nan, np.inf, -np.inf]), min_size=5, max_size=5
+    ),
+)
+def test_a_lone_run_finds_the_first_best_as_numpy_does(name, scores):
+    assert _lone_search(name)(np.float32(scores)[:, None])[0] == getattr(np, name)(scores)
+
+
+@functools.cache
+def _lone_search(name):
+    closed = jax.make_jaxpr(lambda x: getattr(jnp, name)(x, 0))(np.zeros((5, 1), np.float32))
+    looped = rewritten(reductions.as_loop, closed)
+    assert not any(x.primitive.name == name for x in equations(looped.jaxpr))
+    return jax.jit(jax.extend.core.jaxpr_as_fun(looped))
+
+
+@pytest.mark.as_shipped
+def test_floats_give_every_remainder_exactly():
+    random = np.random.default_rng(0)
+    edges = [2**power + offset for power in range(32) for offset in (-1, 0, 1)]
+    sizes = np.concatenate([edges, 2 ** random.uniform(0, 31, 300)]).astype(np.int64)
+    numbers = np.clip(np.concatenate([sizes, -sizes]), -(2**31), 2**31 - 1)
+    dividend, divisor = np.meshgrid(numbers, numbers)
+    multiples = dividend - np.fmod(dividend, np.where(divisor == 0, 1, divisor))
+    dividend = np.stack([dividend, multiples, multiples - np.sign(multiples)])
+    divisor = np.broadcast_to(divisor, dividend.shape)
+    given = dividend.astype(np.int32), divisor.astype(np.int32)
+    looped = rewritten(division.by_floats, jax.make_jaxpr(lax.rem)(*given))
+    assert not any(x.primitive.name == "rem" for x in equations(looped.jaxpr))
+    [found] = jax.jit(jax.extend.core.jaxpr_as_fun(looped))(*given)
+    # XLA leaves the dividend as it is when the divisor is 0.
+    np.testing.assert_array_equal(found, np.fmod(dividend, np.where(divisor == 0, 2**40, divisor)))

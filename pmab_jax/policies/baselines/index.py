@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from pmab_jax.core.arrays import (
-    MOST_SPELT_OUT,
     Sum,
     add_at,
     first_best,
@@ -136,11 +135,6 @@ class TallyPolicy(Policy):
             return None
         cycles = np.array(self.cycles(), np.uint32)
         firsts, t = cycles.cumsum(dtype=np.uint32) - cycles, ints(t).astype(jnp.uint32)
-        if state.counts.shape[1:] == (1,) and len(cycles) <= MOST_SPELT_OUT:
-            # One by one, a lone run's rows stay in the processor's registers.
-            return jnp.stack(
-                [x + lax.rem(t, cycle) for x, cycle in zip(firsts, cycles, strict=True)]
-            )
         return materialised(ints(firsts + lax.rem(t, cycles)))  # or XLA may divide for each run
 
 
