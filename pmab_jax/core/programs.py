@@ -29,7 +29,6 @@ _OLD_GENERATOR: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-_LEVEL = "xla_backend_optimization_level"
 _shape = functools.lru_cache(1024)(jax.ShapeDtypeStruct)  # every call needs dozens
 
 
@@ -161,13 +160,14 @@ def _shape_of(leaf: PyTree) -> jax.ShapeDtypeStruct:
 
 
 def _compile(lowered: jax.stages.Lowered, haste: Haste) -> jax.stages.Compiled:
-    if haste == "none" or _default_device().platform != "cpu":
+    if _default_device().platform != "cpu":
         return lowered.compile()
     options = dict(_OLD_GENERATOR) if haste == "most" and jax.__version_info__ < (0, 11) else {}
-    is_unoptimised = jax.config.values["jax_disable_most_optimizations"]
-    if not (is_unoptimised or _LEVEL in os.environ.get("XLA_FLAGS", "")):
-        options[_LEVEL] = 2
-    return lowered.compile(options)
+    options["xla_cpu_prefer_vector_width"] = 512  # bits, where the processor has them
+    if haste != "none" and not jax.config.values["jax_disable_most_optimizations"]:
+        options["xla_backend_optimization_level"] = 2
+    flags = os.environ.get("XLA_FLAGS", "")  # a user's own choices come first
+    return lowered.compile({name: value for name, value in options.items() if name not in flags})
 
 
 def _load(name: str | None, device: jax.Device) -> tuple[jax.stages.Compiled, PyTree] | None:

@@ -56,6 +56,8 @@ class KLUCB(IndexPolicy):
     def index(self, arms: Arms, t: Step, key: Key) -> PerArm:
         mean = jnp.clip(self.to_unit(arms.means), 0, 1)
         budget = self.exploration * log_epoch(t) / arms.counts
+        # A CPU vectorises only along the last axis, which few runs would leave too short.
+        shape, mean, budget = mean.shape, mean.ravel(), budget.ravel()
 
         def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             lead, step = carry
@@ -67,4 +69,4 @@ class KLUCB(IndexPolicy):
         lead, _ = lax.fori_loop(
             0, BISECTIONS, refine, (jnp.zeros_like(mean), (1 - mean) / 2), unroll=5
         )
-        return mean + lead
+        return (mean + lead).reshape(shape)
