@@ -152,7 +152,9 @@ def run(
             f"compiling, "
             f"and {seconds[1]:.2f} s more running."
         )
-        _print_tables(results, promised_periods(bandit), best_fixed)
+        # A ratio to a total in which gains and losses cancel would mean nothing.
+        cancels = file and 2 * best_fixed < np.abs(table.rewards[:steps]).sum(axis=0).min()
+        _print_tables(results, promised_periods(bandit), 0 if cancels else best_fixed)
     if plot or not json:
         plot = plot or terminal.unused(Path("regret.png"))
         figure, axes = plots.new_figure(1, 1 + draws_plans)

@@ -42,6 +42,15 @@ def test_the_demo_finds_the_periods_and_replaces_no_file(pmab):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("low", "ratio"), [(-0.99, "-"), (0.5, "1.000")])
+def test_no_ratio_is_given_to_a_total_in_which_rewards_cancel(pmab, low, ratio):
+    Path("twins.csv").write_text("a,b\n" + f"1,1\n{low},{low}\n" * 20)
+    code, out, _ = pmab("run", "twins.csv", "--policy", "ucb")
+    [row] = [line for line in out.splitlines() if "ucb" in line]
+    assert code == 0 and row.split()[-2] == ratio
+
+
+@pytest.mark.slow
 def test_a_table_as_json_with_the_warning_about_reach(pmab):
     code, out, err = pmab("run", "hourly.csv", "--json", "--runs", 2, "--plot", "p.svg")
     report, table = json.loads(out), pd.read_csv("hourly.csv", index_col=0)
