@@ -2,7 +2,7 @@
 
 from pmab_jax.core.garbage import garbage_kept as _garbage_kept
 
-with _garbage_kept():
+with _garbage_kept(is_lasting=True):
     from pmab_jax import plots, theory
     from pmab_jax import protocols as protocols
     from pmab_jax.bandits import Bandit, HarmonicBandit, PeriodicBandit, ReplayBandit, families

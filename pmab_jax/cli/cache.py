@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import jax
 
 from pmab_jax.core import program_cache
+from pmab_jax.core.programs import OLD_GENERATOR
 from pmab_jax.files.text import printable
 
 
@@ -62,8 +63,8 @@ def hasty_compiling(is_small_job: bool) -> Iterator[None]:
         os.environ.get("XLA_FLAGS", ""),
         jax.config.values["jax_disable_most_optimizations"],
     )
-    if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
-        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
+    hasty = (f"--{name}={str(value).lower()}" for name, value in OLD_GENERATOR.items())
+    os.environ["XLA_FLAGS"] = " ".join([*hasty, flags])
     jax.config.update("jax_disable_most_optimizations", True)
     try:
         yield

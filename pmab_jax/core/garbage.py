@@ -6,8 +6,11 @@ from collections.abc import Iterator
 
 
 @contextlib.contextmanager
-def garbage_kept() -> Iterator[None]:
-    """Importing and tracing make so many objects that collecting takes a tenth of their time."""
+def garbage_kept(is_lasting: bool = False) -> Iterator[None]:
+    """Importing and tracing make so many objects that collecting takes a tenth of their time.
+
+    If they will last, as modules do, they join the oldest generation without being searched.
+    """
     if not gc.isenabled():  # by the user, or by another thread that will turn it on again
         yield
         return
@@ -15,4 +18,7 @@ def garbage_kept() -> Iterator[None]:
     try:
         yield
     finally:
+        if is_lasting and not gc.get_freeze_count():  # what the user froze must stay so
+            gc.freeze()
+            gc.unfreeze()
         gc.enable()

@@ -5,7 +5,7 @@ import functools
 import os
 import pickle
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, Literal, TypeVar, cast
 
 import jax
@@ -25,10 +25,13 @@ Haste = Literal["none", "some", "most"]
 # Under these, `jax.jit` does more than run what it compiled.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse")
 # Until JAX 0.11, XLA has an older code generator for CPUs, which compiles in half the time.
-_OLD_GENERATOR: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
+OLD_GENERATOR: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    if jax.__version_info__ < (0, 11)
+    else {}
+)
+LONGEST_TURN = 2.0  # seconds that a trace waits for another, which might be waiting for it
+_tracing = threading.RLock()
 _shape = functools.lru_cache(1024)(jax.ShapeDtypeStruct)  # every call needs dozens
 
 
@@ -113,7 +116,7 @@ class Program(Generic[Answer]):
 
         flat.__name__ = self._function.__name__
         # Without its unused arguments, the text would not say which of them a program reads.
-        with garbage_kept():
+        with _turn_to_trace(), garbage_kept():
             version.lowered = jax.jit(flat, keep_unused=True).lower(*shapes)
         if folder and not version.name:
             version.name = name_from_text(full_text(version.lowered), device)
@@ -146,6 +149,17 @@ def is_plain_call(arguments: PyTree) -> bool:
     return all(x.devices() == here for x in arrays if isinstance(x, jax.Array))
 
 
+@contextlib.contextmanager
+def _turn_to_trace() -> Iterator[None]:
+    """Threads share the GIL, so if they take turns the first can start compiling sooner."""
+    is_held = _tracing.acquire(timeout=LONGEST_TURN)
+    try:
+        yield
+    finally:
+        if is_held:
+            _tracing.release()
+
+
 def _default_device() -> jax.Device:
     chosen = jax.default_device.value
     is_named = chosen is None or isinstance(chosen, str)
@@ -162,7 +176,7 @@ def _shape_of(leaf: PyTree) -> jax.ShapeDtypeStruct:
 def _compile(lowered: jax.stages.Lowered, haste: Haste) -> jax.stages.Compiled:
     if _default_device().platform != "cpu":
         return lowered.compile()
-    options = dict(_OLD_GENERATOR) if haste == "most" and jax.__version_info__ < (0, 11) else {}
+    options = dict(OLD_GENERATOR) if haste == "most" else {}
     options["xla_cpu_prefer_vector_width"] = 512  # bits, where the processor has them
     if haste != "none" and not jax.config.values["jax_disable_most_optimizations"]:
         options["xla_backend_optimization_level"] = 2

@@ -141,7 +141,9 @@ def detect_period(y: ArrayLike, max_period: int | None = None) -> PeriodDetectio
             padded,
             (level / scale)[..., 0].astype(np.float32),
         )
-    return found._replace(evidence=found.evidence[..., : max(n // 2, 1)])
+    # On the host, since JAX would compile the slice.
+    kept = array_module(found).asarray(found.evidence)[..., : max(n // 2, 1)]
+    return found._replace(evidence=jax.device_put(kept))
 
 
 @program(static=1)
