@@ -101,7 +101,7 @@ def cut(requests: Mapping[int, Request], runs: range, capacity: Capacity) -> lis
 
 def _program_of(request: Request) -> Hashable:
     """Equal for requests whose runs one compiled program can play together."""
-    leaves, structure = jax.tree.flatten(request.nodes)
+    leaves, structure = request.flat
     return request.plan, structure, request.by_run, tuple(map(_kind_of, leaves, request.by_run))
 
 
@@ -116,7 +116,7 @@ def _cut_side_by_side(
 ) -> Iterator[Batch]:
     """Each (grid point, run) pair is an entry of a batch, and every worker gets an equal share."""
     first, workers = requests[0], capacity.workers
-    own, leaves = own_leaves(requests), jax.tree.leaves(first.nodes)
+    own, leaves = own_leaves(requests), first.flat[0]
     copied = sum(
         np.size(x) // (len(x) if by_run else 1)
         for x, is_own, by_run in zip(leaves, own, first.by_run, strict=True)

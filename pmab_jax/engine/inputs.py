@@ -48,7 +48,7 @@ class RunInputs(Pytree):
     ) -> "RunInputs":
         """Entry i is run `numbers[i]` of `requests[points[i]]`. Only their `own` leaves differ."""
         first = requests[0]
-        columns = zip(*(jax.tree.leaves(r.nodes) for r in requests), strict=True)
+        columns = zip(*(r.flat[0] for r in requests), strict=True)
         leaves, marks = [], list(own)
         for values, is_own, by_instance in zip(columns, own, first.by_run, strict=True):
             if not is_own:
@@ -66,7 +66,7 @@ class RunInputs(Pytree):
                 continue
             rows = (0 if is_shared else points) + 0 * numbers
             leaves.append(table[rows, numbers % table.shape[1]] if by_instance else table[rows])
-        bandit, policy = jax.tree.unflatten(jax.tree.structure(first.nodes), leaves)
+        bandit, policy = jax.tree.unflatten(first.flat[1], leaves)
         return cls(numbers, bandit, policy, tuple(marks))
 
     @property
@@ -172,7 +172,7 @@ def own_leaves(requests: Sequence[Request]) -> tuple[bool, ...]:
     )
     might = [path[0].name == "sigma" for path, _ in jax.tree.leaves_with_path(first.bandit)]
     might += [can_vary and is_real(x) and not np.ndim(x) for x in jax.tree.leaves(first.policy)]
-    columns = zip(*(jax.tree.leaves(request.nodes) for request in requests), strict=True)
+    columns = zip(*(request.flat[0] for request in requests), strict=True)
     return tuple(
         by_run
         or may

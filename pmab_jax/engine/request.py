@@ -1,5 +1,6 @@
 """Checking a request and deciding how to play it, before any long work."""
 
+import dataclasses
 import functools
 import warnings
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from pmab_jax.core.devices import profile_for
 from pmab_jax.core.machine import check_memory
 from pmab_jax.core.noise import MEAN_LIMITS
 from pmab_jax.core.pytree import has_last_word, overrides, structure_and_shapes
+from pmab_jax.core.types import Values
 from pmab_jax.engine.result import CHECKPOINTS
 from pmab_jax.engine.workers import usable_devices
 from pmab_jax.protocols.bandit import (
@@ -46,7 +48,8 @@ class Plan(NamedTuple):
     by_player: bool = False  # whether `players` steps a player that is told the estimates
 
 
-class Request(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
     """A checked simulation.
 
     `by_run` marks each leaf of (bandit, policy) that has a first axis for the runs to cycle
@@ -64,6 +67,11 @@ class Request(NamedTuple):
     def nodes(self) -> tuple[Bandit, Policy]:
         return self.bandit, self.policy
 
+    @functools.cached_property
+    def flat(self) -> tuple[list[Values], PyTreeDef]:
+        """The nodes' leaves and structure, which a sweep needs several times at every point."""
+        return jax.tree.flatten(self.nodes)
+
     @property
     def sizes(self) -> "Sizes":
         return Sizes(self.runs, self.plan, self.bytes_a_run, self.by_run)
@@ -72,7 +80,7 @@ class Request(NamedTuple):
         """With other numbers in the policy, which may stand where it had None."""
         of_bandit = self.by_run[: len(jax.tree.leaves(self.bandit))]
         by_run = of_bandit + (False,) * len(jax.tree.leaves(policy))
-        return self._replace(policy=policy, by_run=by_run)
+        return dataclasses.replace(self, policy=policy, by_run=by_run)
 
     @property
     def shares_opening(self) -> bool:

@@ -1,5 +1,6 @@
 """The numbers of a simulation that gradients are taken in: their names, places and scales."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -45,7 +46,7 @@ def with_leaves(request: Request, changed: Mapping[int, Number]) -> Request:
     )
     # Keeping an unchanged bandit's identity lets its stage one be shared.
     is_same = all(place >= len(jax.tree.leaves(bandit)) for place in changed)
-    return request._replace(bandit=request.bandit if is_same else bandit, policy=policy)
+    return dataclasses.replace(request, bandit=request.bandit if is_same else bandit, policy=policy)
 
 
 def all_parameters(request: Request) -> list[Parameter]:

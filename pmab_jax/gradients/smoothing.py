@@ -1,5 +1,6 @@
 """Gradients by antithetic smoothing: differences of simulations that share their noise."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 
@@ -110,7 +111,9 @@ def trial_units(
     usual = jnp.maximum(jnp.stack(sizes).max(), SMALLEST_UNIT * largest)
     sizes = [jnp.where(size > 0, size, usual) for size in sizes]
     instances = request.bandit.instances or 1
-    pilot = request._replace(runs=min(request.runs, -(-PILOT_RUNS // instances) * instances))
+    pilot = dataclasses.replace(
+        request, runs=min(request.runs, -(-PILOT_RUNS // instances) * instances)
+    )
     pilot_key = jax.random.fold_in(key, DIRECTION)
 
     def is_ignored(factor: Array) -> Array:
@@ -156,7 +159,7 @@ def _gains_and_spans(
             moved.reshape(2, runs, *leaf.shape[1:]),
             True,
         )
-    regrets = play_variants(key, request._replace(by_run=tuple(by_run)), variants)
+    regrets = play_variants(key, dataclasses.replace(request, by_run=tuple(by_run)), variants)
     return jnp.asarray(regrets[0] - regrets[1]), [floats(x[0] - x[1]) for x in variants.values()]
 
 

@@ -1,5 +1,6 @@
 """Tuning many numbers, such as a network's weights, by stochastic gradient descent."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Sequence
 
@@ -70,7 +71,7 @@ def train(
         done, (point, state) = checkpoint.load((point, state), lambda saved: at(saved[0]))
         advance(done)
     for step in range(done, steps):
-        here = at(point)._replace(bandit=family.request(step + 1).bandit)
+        here = dataclasses.replace(at(point), bandit=family.request(step + 1).bandit)
         step_key = jax.random.fold_in(key, step)
         slopes = mean_slopes(step_key, here, parameters, default_smoothing(start.runs))
         if not all(np.isfinite(slope).all() for slope in slopes.values()):

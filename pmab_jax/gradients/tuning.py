@@ -1,5 +1,6 @@
 """Tuning a policy's parameters with optax: a search for a few numbers, and training for many."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -115,7 +116,7 @@ def tune(
         (8 if family.first.plan.by_schedule else 64) if runs is None else whole_number("runs", runs)
     )
     start, chosen = _start(
-        family.first._replace(runs=family.whole_batches(runs)), policy, parameters
+        dataclasses.replace(family.first, runs=family.whole_batches(runs)), policy, parameters
     )
     leaves = leaves_of(start)
     with (
@@ -138,7 +139,9 @@ def tune(
             )
             visited = [dict(enumerate(leaves)), dict(trained)]
             advance(2)
-        tuned = with_leaves(start._replace(policy=_settled(policy, start)), visited[-1]).policy
+        tuned = with_leaves(
+            dataclasses.replace(start, policy=_settled(policy, start)), visited[-1]
+        ).policy
         before, after = _judge(fresh_key, family, [start.policy, standardised(tuned)], runs)
         advance(1)
     path = {

@@ -139,7 +139,7 @@ class SharedOpenings:
 
     def ask(self, question: Callable[[Asked, Problem, Array], Answer]) -> Answer:
         """`question(policy, problem, samples)` for every row, in NumPy."""
-        policies = StackedPolicies.of(self.policies)
+        policies = StackedPolicies.of(self.requests)
         # Each bandit's points in a row, with those that agree in their first numbers side by side.
         scalars = [leaf for leaf in policies.stacked_leaves if leaf.ndim == 1]
         order = np.lexsort([*scalars[::-1], self.bandit_of_point])

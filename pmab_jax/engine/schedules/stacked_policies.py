@@ -8,6 +8,7 @@ import numpy as np
 from pmab_jax.core.pytree import Pytree, has_last_word, static
 from pmab_jax.core.types import Values
 from pmab_jax.engine.inputs import is_small
+from pmab_jax.engine.request import Request
 from pmab_jax.protocols import Problem, SharedOpeningPolicy
 
 
@@ -18,12 +19,13 @@ class StackedPolicies(Pytree):
     is_stacked: tuple[bool, ...] = static()
 
     @classmethod
-    def of(cls, policies: Sequence[SharedOpeningPolicy]) -> "StackedPolicies":
-        columns = list(zip(*map(jax.tree.leaves, policies), strict=True))
+    def of(cls, requests: Sequence[Request]) -> "StackedPolicies":
+        skipped = len(jax.tree.leaves(requests[0].bandit))
+        columns = list(zip(*(request.flat[0][skipped:] for request in requests), strict=True))
         # Grid points that differ in a large array are never in one batch.
         marks = tuple(is_small(column[0]) for column in columns)
         leaves = [np.array(x) if mark else x[0] for x, mark in zip(columns, marks, strict=True)]
-        return cls(jax.tree.unflatten(jax.tree.structure(policies[0]), leaves), marks)
+        return cls(jax.tree.unflatten(jax.tree.structure(requests[0].policy), leaves), marks)
 
     @property
     def stacked_leaves(self) -> list[Values]:

@@ -99,8 +99,8 @@ def _rebuilt_requests(
 
 def _replay(folder: Folder, requests: Mapping[str, Request], seed: int) -> None:
     groups, by_runs = defaultdict(list), defaultdict(list)
-    for key, (bandit, policy, _, plan, *_) in requests.items():
-        groups[type(policy), type(bandit), plan.engine, bool(plan.delay)].append(key)
+    for key, x in requests.items():
+        groups[type(x.policy), type(x.bandit), x.plan.engine, bool(x.plan.delay)].append(key)
     for group in groups.values():
         for key in _spread(group, SAMPLED_POINTS):
             by_runs[folder.samples[key].runs].append(key)
