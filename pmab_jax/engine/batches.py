@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
 from pmab_jax.core.devices import DeviceProfile, profile_for
