@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import chained_sum, floats, ints, stored
+from pmab_jax.core.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.types import Arm, Reward, Step
 from pmab_jax.policies.seasonal.constants import LEVEL, LOUDEST, Constants
 from pmab_jax.policies.seasonal.reward_scale import Scale
@@ -167,7 +168,18 @@ def _total(values: Array) -> Array:
 
 
 def _times(symmetric: Array, vector: Array) -> Array:
-    return jnp.einsum("...i,...ij->...j", vector, symmetric, precision="highest")
+    def product(profile: DeviceProfile, symmetric: Array, vector: Array) -> Array:
+        if profile.together:
+            return jnp.einsum("...i,...ij->...j", vector, symmetric, precision="highest")
+
+        # A CPU's own product takes the columns that do not fill a vector register one by one.
+        def add_row(i: Array, total: Array) -> Array:
+            row = lax.dynamic_index_in_dim(symmetric, i.astype(jnp.uint32), -2, keepdims=False)
+            return total + lax.dynamic_index_in_dim(vector, i.astype(jnp.uint32), -1) * row
+
+        return lax.fori_loop(0, vector.shape[-1], add_row, jnp.zeros_like(vector), unroll=8)
+
+    return on_any_platform(product, symmetric, vector)
 
 
 def _outer(vectors: Array) -> Array:
