@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import chained_sum, floats, ints, stored
-from pmab_jax.core.devices import DeviceProfile, on_any_platform
+from pmab_jax.core.arrays import chained_sum, floats, ints, one_hot, stored
 from pmab_jax.core.types import Arm, Reward, Step
+from pmab_jax.policies.seasonal import covariances
+from pmab_jax.policies.seasonal.arm_filters import of_arm, where, with_arm
 from pmab_jax.policies.seasonal.constants import LEVEL, LOUDEST, Constants
+from pmab_jax.policies.seasonal.covariances import Change
 from pmab_jax.policies.seasonal.reward_scale import Scale
 from pmab_jax.policies.seasonal.waves import Waves, cosine
 
@@ -53,23 +55,27 @@ def start_filters(constants: Constants, waves: Waves) -> Filters:
 
 def learn(
     constants: Constants,
-    filters: Filters,
+    all_filters: Filters,
     waves: Waves,
     scale: Scale,
     t: Step,
     arm: Arm,
     reward: Reward,
+    is_needed: Array | None = None,
 ) -> Filters:
+    """`all_filters` has a first axis of arms. If `is_needed` is false, they stay as they are."""
+    table = all_filters.covariance
+    rest = all_filters._replace(covariance=table[:, :0])  # the table is changed in place
+    filters = of_arm(rest, arm)
     is_new, prior, terms = filters.last < 0, _prior(constants, waves), _terms(waves, t)[None]
     kept, gained = _ageing(constants, len(prior.T), jnp.where(is_new, 0, t - filters.last))
     # The first reward is the level, so a shift of all rewards changes nothing.
     mean = filters.mean * kept[None] + jnp.where(is_new, reward, 0) * _padded([1], len(kept))[None]
-    covariance = filters.covariance
-    variances = stored(jnp.stack([covariance[:, i, i] for i in range(len(kept))], 1))
+    variances = stored(covariances.diagonals(table, arm))
     added = stored(prior * DRIFTS[:, None] * gained[None] + ROUNDING * variances)
     kept = stored(kept[None] / jnp.sqrt(jnp.maximum(variances / (CEILING * prior + 1e-30), 1)))
 
-    leverage = stored(kept * _times(covariance, kept * terms) + added * terms)
+    leverage = stored(kept * covariances.times(table, kept * terms, arm) + added * terms)
     expected = _total(mean * terms)
     loudness = jnp.minimum(scale.height(arm, expected), LOUDEST)
     noise = constants.noise * (1 - QUIET) + constants.quiet_noise * QUIET
@@ -80,15 +86,23 @@ def learn(
     density = -(jnp.log(unit / unit[0] / gain) + jnp.minimum(misfit / unit, 1e12)) / 2
     remembered = 1 - scale.distinct_share / constants.evidence_pulls
     pulls = remembered * filters.pulls + floats(~is_new)
-    step = stored(leverage * jnp.sqrt(gain)[:, None])
-    return Filters(
-        mean + leverage * (gain * error)[:, None],
-        covariance * _outer(kept) + _diagonal(added) - _outer(step),
-        jnp.where(is_new, 0, remembered * filters.evidence + density - density[0]),
-        filters.misfit + (misfit - filters.misfit) / jnp.maximum(pulls, 1),
-        pulls,
-        jnp.maximum(filters.last, t),
+    change = Change(kept, added, stored(leverage * jnp.sqrt(gain)[:, None]))
+    learnt = filters._replace(
+        mean=mean + leverage * (gain * error)[:, None],
+        evidence=jnp.where(is_new, 0, remembered * filters.evidence + density - density[0]),
+        misfit=filters.misfit + (misfit - filters.misfit) / jnp.maximum(pulls, 1),
+        pulls=pulls,
+        last=jnp.maximum(filters.last, t),
     )
+    if is_needed is not None:
+        nothing = Change(jnp.ones_like(kept), jnp.zeros_like(kept), jnp.zeros_like(kept))
+        learnt, change = where(is_needed, (learnt, change), (filters, nothing))
+    return with_arm(rest, arm, learnt)._replace(covariance=covariances.changed(table, arm, change))
+
+
+def of_the_others(filters: Filters, arm: Arm) -> tuple[Array, Array]:
+    others = floats(~one_hot(arm, len(filters.last)))
+    return chained_sum(others[:, None] * filters.evidence), chained_sum(others * filters.pulls)
 
 
 def blend(
@@ -125,7 +139,8 @@ def predict(
     terms = _terms(waves, t)
     kept, gained = _ageing(constants, len(terms), t - last)
     faded = kept * terms
-    spread = faded * _times(forecast.covariance, faded) + forecast.prior * gained * terms * terms
+    spread = faded * covariances.times(forecast.covariance, faded)
+    spread += forecast.prior * gained * terms * terms
     return _total(forecast.mean * faded), jnp.maximum(_total(spread), 0)
 
 
@@ -165,25 +180,6 @@ def _padded(first: list[float], size: int) -> np.ndarray:
 
 def _total(values: Array) -> Array:
     return values.sum(axis=-1)
-
-
-def _times(symmetric: Array, vector: Array) -> Array:
-    def product(profile: DeviceProfile, symmetric: Array, vector: Array) -> Array:
-        if profile.together:
-            return jnp.einsum("...i,...ij->...j", vector, symmetric, precision="highest")
-
-        # A CPU's own product takes the columns that do not fill a vector register one by one.
-        def add_row(i: Array, total: Array) -> Array:
-            row = lax.dynamic_index_in_dim(symmetric, i.astype(jnp.uint32), -2, keepdims=False)
-            return total + lax.dynamic_index_in_dim(vector, i.astype(jnp.uint32), -1) * row
-
-        return lax.fori_loop(0, vector.shape[-1], add_row, jnp.zeros_like(vector), unroll=8)
-
-    return on_any_platform(product, symmetric, vector)
-
-
-def _outer(vectors: Array) -> Array:
-    return vectors[:, :, None] * vectors[:, None, :]
 
 
 def _diagonal(vectors: Array) -> Array:

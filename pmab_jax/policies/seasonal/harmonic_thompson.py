@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pmab_jax.core.arrays import floats, ints, row_of
+from pmab_jax.core.arrays import floats, ints
 from pmab_jax.core.checks import NON_NEGATIVE
 from pmab_jax.core.kernels import unfused
 from pmab_jax.core.normal import to_normal
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.streams import uniforms
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Periods, Reward, Step
-from pmab_jax.policies.seasonal.arm_filters import copy_of_arm, of_arm, of_the_others, with_arm
+from pmab_jax.policies.seasonal.arm_filters import of_arm, with_arm
 from pmab_jax.policies.seasonal.constants import Constants
 from pmab_jax.policies.seasonal.filters import (
     Filters,
     Forecast,
     blend,
     learn,
+    of_the_others,
     predict,
     start_filters,
 )
@@ -125,11 +126,10 @@ class HarmonicThompson(ReviewingPolicy):
         reward = floats(reward) - origin
         scale = state.scale.add(arm, reward)
         waves = self._told if state.findings is None else of_arm(state.findings.waves, arm)
-        own = learn(constants, copy_of_arm(state.filters, arm), waves, scale, t, arm, reward)
-        filters = with_arm(state.filters, arm, own)
-        # Read back, or XLA would work the covariance out twice.
-        own = own._replace(covariance=row_of(filters.covariance, arm))
-        forecast = blend(constants, own, waves, scale, *of_the_others(state.filters, arm))
+        filters = learn(constants, state.filters, waves, scale, t, arm, reward)
+        forecast = blend(
+            constants, of_arm(filters, arm), waves, scale, *of_the_others(filters, arm)
+        )
         return HarmonicState(
             filters,
             with_arm(state.forecasts, arm, forecast),

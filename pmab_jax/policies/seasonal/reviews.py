@@ -11,15 +11,16 @@ from pmab_jax.core.arrays import ints, iota, row_of
 from pmab_jax.core.batching import few_at_a_time, in_any_run
 from pmab_jax.core.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.kernels import in_one_kernel
-from pmab_jax.policies.seasonal.arm_filters import (
-    copy_of_arm,
-    of_arm,
-    of_the_others,
-    where,
-    with_arm,
-)
+from pmab_jax.policies.seasonal.arm_filters import of_arm, where
 from pmab_jax.policies.seasonal.constants import Constants
-from pmab_jax.policies.seasonal.filters import Filters, Forecast, blend, learn, start_filters
+from pmab_jax.policies.seasonal.filters import (
+    Filters,
+    Forecast,
+    blend,
+    learn,
+    of_the_others,
+    start_filters,
+)
 from pmab_jax.policies.seasonal.pull_memory import Memory
 from pmab_jax.policies.seasonal.reward_scale import Scale
 from pmab_jax.policies.seasonal.wave_search import Findings, find_waves
@@ -58,11 +59,7 @@ def _replayed(
 ) -> Filters:
     def replay(rank: Array, filters: Filters, is_needed: Array | None = None) -> Filters:
         t, arm, reward = (row_of(column, memory.place(rank)) for column in memory[:3])
-        own = copy_of_arm(filters, arm)
-        learnt = learn(constants, own, of_arm(waves, arm), scale, t, arm, reward)
-        return with_arm(
-            filters, arm, learnt if is_needed is None else where(is_needed, learnt, own)
-        )
+        return learn(constants, filters, of_arm(waves, arm), scale, t, arm, reward, is_needed)
 
     def replay_block(start: Array, size: int, filters: Filters) -> Filters:
         ranks = start + iota(size)
