@@ -13,6 +13,7 @@ from pmab_jax.policies.baselines.index import Arms, IndexPolicy, log_epoch
 from pmab_jax.protocols.policy import to_unit
 
 BISECTIONS = 20
+VECTOR_LANES = 16
 
 
 class KLUCB(IndexPolicy):
@@ -56,8 +57,9 @@ class KLUCB(IndexPolicy):
     def index(self, arms: Arms, t: Step, key: Key) -> PerArm:
         mean = jnp.clip(self.to_unit(arms.means), 0, 1)
         budget = self.exploration * log_epoch(t) / arms.counts
-        # A CPU vectorises only along the last axis, which few runs would leave too short.
-        shape, mean, budget = mean.shape, mean.ravel(), budget.ravel()
+        shape = mean.shape
+        if shape[-1] < VECTOR_LANES:  # a CPU vectorises only along the last axis
+            mean, budget = mean.ravel(), budget.ravel()
 
         def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             lead, step = carry
