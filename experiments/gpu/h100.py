@@ -37,6 +37,8 @@ def imagined_device() -> "Device":
     from jax.experimental import topologies
 
     flags = f"--xla_gpu_cuda_data_dir={_toolkit()} --xla_gpu_autotune_level=0"
+    # Kernels are only counted, so their machine code need not be optimised.
+    flags += " --xla_backend_optimization_level=0 --xla_gpu_disable_gpuasm_optimizations=true"
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
     jax.config.update("jax_platforms", "cpu")
     jax.devices()  # registers the CUDA plugin
