@@ -14,6 +14,7 @@ import pytest
 
 import pmab_jax as pm
 from pmab_jax.core import program_cache, program_names, programs, progress
+from pmab_jax.core.garbage import garbage_kept
 from pmab_jax.core.intervals import Estimate
 from pmab_jax.engine import stepping
 from pmab_jax.policies.baselines import ucb
@@ -216,3 +217,23 @@ def test_processes_share_it_at_once_and_beside_jaxs_own_cache(tmp_path, folder):
     assert "Freed" in run("clear-cache").pop() and not os.listdir(folder)
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
     assert run(*job, **theirs) == expected and not os.listdir(folder)
+
+
+def test_an_import_leaves_frozen_what_the_user_froze():
+    gc.freeze()
+    with garbage_kept(is_lasting=True):
+        pass
+    assert gc.get_freeze_count()
+
+
+def test_a_trace_may_wait_for_another_threads(monkeypatch):
+    monkeypatch.setattr(programs, "LONGEST_TURN", 0.05)
+    inner, found = programs.Program(lambda x: x + 1, 0), []
+
+    def outer(x):
+        thread = threading.Thread(target=lambda: found.append(inner(np.int32(1))), daemon=True)
+        thread.start()
+        thread.join(60)
+        return x * int(found[0])
+
+    assert programs.Program(outer, 0)(np.int32(3)) == 6
