@@ -54,5 +54,6 @@ class WholeLoop(Generic[Answer]):
 
 
 def _as_loop(equation: JaxprEqn) -> Callable[..., jax.Array] | None:
-    rules = scatters.as_loop, reductions.as_loop, division.by_floats
-    return next(filter(None, (rule(equation) for rule in rules)), None)
+    return (
+        scatters.as_loop(equation) or reductions.as_loop(equation) or division.by_floats(equation)
+    )

@@ -47,7 +47,7 @@ class Checkpoint:
             "key": content(key),
             "policy": policy_name(start.policy),
             "parameters": [parameter.name for parameter in parameters],
-            "shapes": digest([np.shape(x) for x in jax.tree.leaves(start.nodes)]),
+            "shapes": digest([np.shape(x) for x in start.flat[0]]),
             "horizon": start.plan.horizon,
             "runs": start.runs,
         }

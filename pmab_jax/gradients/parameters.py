@@ -36,11 +36,11 @@ class Parameter(NamedTuple):
 
 
 def leaves_of(request: Request) -> list[Values]:
-    return jax.tree.leaves(request.nodes)
+    return list(request.flat[0])
 
 
 def with_leaves(request: Request, changed: Mapping[int, Number]) -> Request:
-    leaves, structure = jax.tree.flatten(request.nodes)
+    leaves, structure = request.flat
     bandit, policy = jax.tree.unflatten(
         structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
     )
