@@ -30,7 +30,7 @@ def hoisted(
 ) -> Callable[[Array, Carry], Carry]:
     """`step(steps[row], row, carry)` as a function of the row and the carry.
 
-    Whatever it computes from the step's number and constants alone is looked up in tables.
+    Integers and logarithms that depend only on the step and constants are looked up in tables.
     `like` has the carry's shapes.
     """
     traced, shapes = jax.make_jaxpr(step, return_shape=True)(steps[0], steps[0], like)
