@@ -33,6 +33,8 @@ class DeviceProfile(NamedTuple):
         most_runs: the widest batch.
         batch_bytes: what a batch aims to stay under, where the device does not report its memory.
         whole_loops: whether one run's loop can be compiled as a single kernel.
+        in_kernel: whether the step being traced is meant for such a kernel, where an operation
+            costs no dispatch.
     """
 
     block: int
@@ -45,6 +47,7 @@ class DeviceProfile(NamedTuple):
     most_runs: int
     batch_bytes: int
     whole_loops: bool
+    in_kernel: bool = False
 
 
 UNTRIED_JAX = (0, 13)  # the first version on which the hints of `core/kernels.py` were not tried

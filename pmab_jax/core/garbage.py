@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def garbage_kept(is_lasting: bool = False) -> Iterator[None]:
-    """Importing and tracing make so many objects that collecting takes a tenth of their time.
+    """Importing, tracing and planning make so many objects that collecting takes a tenth longer.
 
     If they will last, as modules do, they join the oldest generation without being searched.
     """

@@ -19,10 +19,10 @@ from pmab_jax.core.arrays import ints, row_of
 from pmab_jax.core.kernels import LARGEST_REDUCED, materialised
 
 Carry = TypeVar("Carry")
+Comparison = Callable[[Array, Array], Array]
 
 UNROLLED = 8  # turns
 _IS_NO_BETTER = {"argmax": lax.le, "argmin": lax.ge}
-_EXTREME: dict[str, Callable[..., Array]] = {"argmax": jnp.max, "argmin": jnp.min}
 _COMBINE = {
     "reduce_max": lax.max,
     "reduce_min": lax.min,
@@ -42,7 +42,7 @@ def as_loop(equation: JaxprEqn) -> Callable[[Array], Array] | None:
     is_large = math.prod(shape) > LARGEST_REDUCED
     if name in _IS_NO_BETTER:
         if math.prod(shape) == shape[axis] and not is_large:
-            return functools.partial(_lone_best, _EXTREME[name], dtype, axis)
+            return functools.partial(_lone_best, _IS_NO_BETTER[name], dtype, axis)
         return functools.partial(_first_best, _IS_NO_BETTER[name], dtype, axis)
     is_wanted = is_large and not sums_floats(equation)
     return functools.partial(_combined, _COMBINE[name], axis) if is_wanted else None
@@ -58,9 +58,7 @@ def _combined(combine: Callable[[Array, Array], Array], axis: int, values: Array
     return materialised(_after_first(rows, lambda _, row, now: combine(now, row), rows[0]))
 
 
-def _first_best(
-    is_no_better: Callable[[Array, Array], Array], dtype: DTypeLike, axis: int, scores: Array
-) -> Array:
+def _first_best(is_no_better: Comparison, dtype: DTypeLike, axis: int, scores: Array) -> Array:
     def compare(number: Array, score: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         best, place = now
         stays = is_no_better(score, best) | (best != best)  # the first NaN wins, as in NumPy
@@ -70,16 +68,18 @@ def _first_best(
     return materialised(_after_first(rows, compare, (rows[0], jnp.zeros(rows.shape[1:], dtype)))[1])
 
 
-def _lone_best(extreme: Callable[..., Array], dtype: DTypeLike, axis: int, scores: Array) -> Array:
+def _lone_best(is_no_better: Comparison, dtype: DTypeLike, axis: int, scores: Array) -> Array:
     """A search that stops at the best score. A CPU guesses where, and starts on what follows."""
+
+    def better(_: Array, score: Array, best: Array) -> Array:
+        return lax.select(is_no_better(score, best) | (best != best), best, score)
+
+    def bits(score: Array) -> Array:
+        return lax.bitcast_convert_type(score, f"uint{8 * score.dtype.itemsize}")
+
     row = materialised(scores.ravel())
-    best = extreme(row)
-
-    def goes_on(place: Array) -> Array:
-        score = row_of(row, place)
-        return (place < len(row) - 1) & (score != best) & (score == score)
-
-    place = lax.while_loop(goes_on, lambda place: place + 1, jnp.uint32(0))
+    best = bits(_after_first(row, better, row[0]))
+    place = lax.while_loop(lambda i: bits(row_of(row, i)) != best, lambda i: i + 1, jnp.uint32(0))
     return place.astype(dtype).reshape(np.delete(scores.shape, axis))
 
 

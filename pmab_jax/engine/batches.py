@@ -3,15 +3,14 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from pmab_jax.core.devices import DeviceProfile, profile_for
 from pmab_jax.core.machine import cores
-from pmab_jax.core.types import Values
-from pmab_jax.engine.inputs import is_small, own_leaves
+from pmab_jax.engine.inputs import own_leaves
 from pmab_jax.engine.request import Request
 from pmab_jax.engine.workers import usable_devices
 
@@ -87,7 +86,7 @@ def cut(requests: Mapping[int, Request], runs: range, capacity: Capacity) -> lis
     """The given runs of each numbered request. Programs alternate, so that they compile at once."""
     groups = defaultdict(list)
     for point, request in requests.items():
-        groups[_program_of(request)].append(point)
+        groups[request.program].append(point)
     if len(groups) >= 4 * capacity.workers:  # every worker is busy with no group cut finer
         capacity = capacity._replace(workers=1)
     cuts = []
@@ -96,18 +95,6 @@ def cut(requests: Mapping[int, Request], runs: range, capacity: Capacity) -> lis
         cutter = _cut_sharing_openings if members[0].shares_opening else _cut_side_by_side
         cuts.append(list(cutter(points, members, runs, capacity)))
     return [batch for some in itertools.zip_longest(*cuts) for batch in some if batch]
-
-
-def _program_of(request: Request) -> Hashable:
-    """Equal for requests whose runs one compiled program can play together."""
-    leaves, structure = request.flat
-    return request.plan, structure, request.by_run, tuple(map(_kind_of, leaves, request.by_run))
-
-
-def _kind_of(leaf: Values, is_by_run: bool) -> Hashable:
-    if isinstance(leaf, int | float | complex):
-        return np.result_type(leaf)
-    return (leaf.shape, leaf.dtype) if is_small(leaf, len(leaf) if is_by_run else 1) else id(leaf)
 
 
 def _cut_side_by_side(

@@ -12,16 +12,14 @@ from jaxtyping import PyTree
 from pmab_jax.core.arrays import ints, iota
 from pmab_jax.core.checks import array_module
 from pmab_jax.core.pytree import Pytree, declares, is_real, static
-from pmab_jax.core.streams import is_key
-from pmab_jax.core.types import Number, State, Step, Values
-from pmab_jax.engine.request import Request
+from pmab_jax.core.types import State, Step, Values
+from pmab_jax.engine.request import Request, is_small
 from pmab_jax.protocols import Bandit, Policy
 
 Answer = TypeVar("Answer")
 # Says whether a flag is set in any of the runs that advance together.
 InAnyRun = Callable[[Array], Array]
 
-LARGEST_COPIED = 2**12  # numbers; grid points that differ in a larger array go in separate batches
 NO_POLICY = Policy()  # stands in where a program needs none, so that all policies share it
 
 
@@ -152,11 +150,6 @@ class RunInputs(Pytree):
         return jax.tree.unflatten(
             structure, [next(given) if o else x for x, o in zip(leaves, self.own, strict=True)]
         )
-
-
-def is_small(leaf: Number, copies: int = 1) -> bool:
-    """Whether it is cheap to give each run its own. `copies` counts those that it holds."""
-    return getattr(leaf, "size", 1) <= LARGEST_COPIED * copies and not is_key(leaf)
 
 
 def own_leaves(requests: Sequence[Request]) -> tuple[bool, ...]:

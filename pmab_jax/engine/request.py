@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,8 @@ from pmab_jax.core.devices import profile_for
 from pmab_jax.core.machine import check_memory
 from pmab_jax.core.noise import MEAN_LIMITS
 from pmab_jax.core.pytree import has_last_word, overrides, structure_and_shapes
-from pmab_jax.core.types import Values
+from pmab_jax.core.streams import is_key
+from pmab_jax.core.types import Number, Values
 from pmab_jax.engine.result import CHECKPOINTS
 from pmab_jax.engine.workers import usable_devices
 from pmab_jax.protocols.bandit import (
@@ -32,6 +34,7 @@ from pmab_jax.protocols.schedule import QuotaPolicy
 from pmab_jax.protocols.shared_opening import SharedOpeningPolicy
 
 ENGINES = ("auto", "step", "leap")
+LARGEST_COPIED = 2**12  # numbers; grid points that differ in a larger array go in separate batches
 OPENING_BYTES = 500  # allowed for each reward of an arm's opening: enough for a finely padded FFT
 
 
@@ -72,9 +75,23 @@ class Request:
         """The nodes' leaves and structure, which a sweep needs several times at every point."""
         return jax.tree.flatten(self.nodes)
 
+    @functools.cached_property
+    def program(self) -> Hashable:
+        """Equal for requests whose runs one compiled program can play together."""
+        leaves, structure = self.flat
+        return self.plan, structure, self.by_run, tuple(map(kind_of, leaves, self.by_run))
+
     @property
     def sizes(self) -> "Sizes":
         return Sizes(self.runs, self.plan, self.bytes_a_run, self.by_run)
+
+    def with_numbers(self, policy: Policy, leaves: list[Values]) -> "Request":
+        """With a policy of the same structure, whose `leaves` are of the same kinds."""
+        former, structure = self.flat
+        flat = former[: len(former) - len(leaves)] + leaves, structure
+        request = object.__new__(Request)
+        vars(request).update(vars(self), policy=policy, flat=flat, program=self.program)
+        return request
 
     def with_policy(self, policy: Policy) -> "Request":
         """With other numbers in the policy, which may stand where it had None."""
@@ -104,6 +121,18 @@ class Sizes(NamedTuple):
 
     def with_nodes(self, nodes: tuple[Bandit, Policy]) -> Request:
         return Request(*nodes, self.runs, self.plan, self.bytes_a_run, self.by_run)
+
+
+def is_small(leaf: Number, copies: int = 1) -> bool:
+    """Whether it is cheap to give each run its own. `copies` counts those that it holds."""
+    return getattr(leaf, "size", 1) <= LARGEST_COPIED * copies and not is_key(leaf)
+
+
+def kind_of(leaf: Values, is_by_run: bool = False) -> Hashable:
+    """Equal for leaves that can lie side by side in a batch."""
+    if isinstance(leaf, int | float | complex):
+        return np.result_type(leaf)
+    return (leaf.shape, leaf.dtype) if is_small(leaf, len(leaf) if is_by_run else 1) else id(leaf)
 
 
 def problem_for(bandit: Bandit, plan: Plan) -> Problem:

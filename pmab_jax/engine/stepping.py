@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from pmab_jax.core.arrays import Sum, ints, iota, put_row, take
-from pmab_jax.core.devices import DeviceProfile
+from pmab_jax.core.devices import DeviceProfile, settled_on
 from pmab_jax.core.hoisting import hoisted
 from pmab_jax.core.jaxprs import equations
 from pmab_jax.core.programs import program
@@ -114,10 +114,10 @@ def _step(
     # Under debug_nans nothing is jitted, and these may be NumPy's arrays.
     inputs, (epochs, needed) = jax.tree.map(jnp.asarray, (inputs, limits))
     one_by_one = run_by_run.applies(profile, plan, inputs, state)
-    hoists = bool(in_kernel) and not one_by_one
-    play = functools.partial(_play, profile, plan, one_by_one, hoists, key, epochs, needed)
     if one_by_one or not in_kernel:
-        return play(inputs, state, valid)
+        return _play(profile, plan, one_by_one, key, epochs, needed, inputs, state, valid)
+    profile = profile._replace(in_kernel=True)
+    play = settled_on(profile)(functools.partial(_play, profile, plan, False, key, epochs, needed))
     if in_kernel < inputs.width and sum(x.size for x in jax.tree.leaves(state)) <= MOST_ALONE:
         first = (inputs.first(), *jax.tree.map(lambda x: x[..., :1], (state, valid)))
         alone = WholeLoop(lambda: play(*first))
@@ -131,7 +131,6 @@ def _play(
     profile: DeviceProfile,
     plan: Plan,
     one_by_one: bool,
-    hoists: bool,
     key: Key,
     epochs: Array,
     needed: Array,
@@ -144,9 +143,7 @@ def _play(
     reviews = is_played_in_parts(inputs.policy) and (
         inputs.each(lambda _, policy, own: policy.review_is_due(own), state) is not None
     )
-    loop = _Loop(
-        profile, plan, key, inputs, epochs, needed, one_by_one, hoists, runs_first, reviews
-    )
+    loop = _Loop(profile, plan, key, inputs, epochs, needed, one_by_one, runs_first, reviews)
     width = inputs.width
 
     def rows(count: int, dtype: type) -> Array:
@@ -205,12 +202,11 @@ class _Loop:
         epochs: Array,
         needed: Array,
         one_by_one: bool,
-        hoists: bool,
         runs_first: bool,
         reviews: bool,
     ) -> None:
         self.profile, self.plan, self.inputs, self.epochs = profile, plan, inputs, epochs
-        self.needed, self.one_by_one, self.hoists = needed, one_by_one, hoists
+        self.needed, self.one_by_one = needed, one_by_one
         self.rewards = RewardSource(inputs, run_stream(key, inputs.numbers, NOISE))
         self.choices = run_stream(key, inputs.numbers, CHOICE)
         self.runs_first = runs_first
@@ -274,7 +270,7 @@ class _Loop:
         def whole_step(row: Array, inner: _InBlock) -> _InBlock:
             return play(first + ints(row), row, inner)
 
-        step = hoisted(play, block.steps, start) if self.hoists else whole_step
+        step = hoisted(play, block.steps, start) if self.profile.in_kernel else whole_step
         if self.knows_trips:
             end, now = self._play_at_once(now, start, step, int(length))
         else:

@@ -145,7 +145,7 @@ def search_peaks(
             )
             place = jnp.where(is_peak, count, search.listed)
             found = found._replace(listed=found.listed.at[:, place].set(entry, mode="drop"))
-        return domain, first_best(domain.bounds), count + ints(is_peak), found
+        return domain, domain.highest_column(), count + ints(is_peak), found
 
     def goes_on(now: tuple[_Domain, Array, Array, Peaks]) -> Array:
         domain, column, _, found = now
@@ -159,7 +159,7 @@ def search_peaks(
     zeros = jnp.zeros(max(search.capacity.bit_length() - 1, 1), jnp.float32)
     unlisted = jnp.zeros((3, search.listed), jnp.float32)
     nothing = Peaks(zeros, ints(zeros), ints(zeros) + 1, floats(0), unlisted)
-    start = (domain, first_best(domain.bounds), ints(0), nothing)
+    start = (domain, domain.highest_column(), ints(0), nothing)
     return lax.while_loop(goes_on, take_peak, start)[3]
 
 
@@ -181,6 +181,11 @@ class _Domain(NamedTuple):
 
     def bounded(self, column: Array, square: Array) -> "_Domain":
         return self._replace(bounds=jnp.where(iota(len(self.first)) == column, square, self.bounds))
+
+    def highest_column(self) -> Array:
+        """Bounds have no sign, so their bits have the same order, and a CPU vectorises that."""
+        bits = lax.bitcast_convert_type(self.bounds, jnp.int32)
+        return jnp.where(bits == bits.max(), iota(len(bits)), NEVER).min()
 
     def highest_in(self, column: Array, grid: Grid, squares: Array) -> tuple[Array, Array]:
         origin = take(ints(grid.first), column)

@@ -115,13 +115,14 @@ class Cells(NamedTuple):
         counts = fewest + ints(first_pull < n - fewest * period)
         counts = materialised(counts)
         anchors = take(samples.ravel(), arm * padded + jnp.minimum(first_pull, n - 1))
-        anchors = jnp.where(counts > 0, anchors, 0).ravel()
+        anchors = materialised(jnp.where(counts > 0, anchors, 0).ravel())
         number, cells = iota(padded)[None], arms * phases
-        cell = arm * phases + materialised(remainder(arm * n + number, period))
+        cell = materialised(arm * phases + remainder(arm * n + number, period))
         offsets = jnp.where(number < n, samples - take(anchors, cell), 0)
         block = max(LONGEST_SUM, phases)
-        place = (cell + cells * lax.div(number, ints(block))).ravel()
-        sums = tally(place, offsets.ravel(), cells * math.ceil(padded / block))
+        place = cell + cells * lax.div(number, ints(block))
+        place, offsets = materialised((place, offsets))  # flattened first, they would not vectorise
+        sums = tally(place.ravel(), offsets.ravel(), cells * math.ceil(padded / block))
         sums = sums.reshape(-1, cells).sum(axis=0)
 
         # An arm's phases hold one of two counts, so two quotas an arm and round are enough.

@@ -21,6 +21,7 @@ from pmab_jax.core.types import Arm, Number, Periods, Step
 from pmab_jax.paper import parameters
 from pmab_jax.paper.peak_search import Search
 from pmab_jax.paper.period_estimate import PeakSearch, run_algorithm_one, search_for
+from pmab_jax.paper.threshold import check_g
 from pmab_jax.paper.tournament import StageTwo, Tournament
 from pmab_jax.protocols.policy import Policy, Problem, check_period_count
 from pmab_jax.protocols.schedule import QuotaState, Schedule
@@ -92,7 +93,7 @@ class TwoStage(SharedOpeningPolicy):
         n = self.opening_pulls(problem)
         parameters.check_opening(n, problem.arms, problem.horizon)
         if self.periods is None:
-            peak_search_of(self).check(n)
+            check_g(n, self.g)
 
     def is_valid(self, problem: Problem) -> Array:
         n = self.opening_pulls(problem)

@@ -9,9 +9,10 @@ import numpy as np
 from pmab_jax.bandits import Bandit, PeriodicBandit
 from pmab_jax.bandits.families import sigmas_for
 from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, unknown_name, whole_number
+from pmab_jax.core.garbage import garbage_kept
 from pmab_jax.core.importing import for_field
 from pmab_jax.core.pytree import all_fields, field_names, parts_of, value_of
-from pmab_jax.engine.request import Request, check_values, prepare_policy
+from pmab_jax.engine.request import Request, check_values, kind_of, prepare_policy
 from pmab_jax.protocols.bandit import check_is_bandit, standardised_bandit
 from pmab_jax.protocols.policy import Policy, standardised
 from pmab_jax.sweeps.grid import Grid, Point
@@ -93,6 +94,7 @@ class Planner:
             node if name == owner else value_of(node, field) if field in all_fields(node) else None
         )
 
+    @garbage_kept()
     def plan(self, points: Sequence[Point]) -> tuple[dict[int, Request], list[Facts]]:
         """The valid points' requests by number, and every point's facts."""
         requests, facts = {}, []
@@ -111,11 +113,10 @@ class Planner:
         bandit, policy = self.bandit_at(point, horizon), self.policy_at(point)
         delay, ready = whole_number("delay", delay, 0, MAX_HORIZON), standardised(policy)
         leaves, structure = jax.tree.flatten(ready)
-        kinds = tuple((x.shape, x.dtype) if hasattr(x, "shape") else type(x) for x in leaves)
-        identity = cast(Hashable, (id(bandit), horizon, delay, structure, kinds))
+        identity = cast(Hashable, (id(bandit), horizon, delay, structure, *map(kind_of, leaves)))
         if alike := self._requests.get(identity):
             check_values(bandit, policy, horizon, alike.plan.delay)
-            return alike.sizes.with_nodes((bandit, ready))
+            return alike.with_numbers(ready, leaves)
         request = prepare_policy(bandit, policy, horizon, self.runs, self.engine, delay=delay)
         return self._requests.setdefault(identity, request)
 

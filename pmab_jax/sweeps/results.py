@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -37,9 +38,13 @@ class Rows(NamedTuple):
         return jax.tree.map(lambda column: column.take(which, axis=0), self)
 
 
-def blank_curves(points: int, runs: int, arms: int) -> np.ndarray:
+def blank_curves(points: int, runs: int, arms: int) -> Future[np.ndarray]:
+    """Fresh memory is slow to touch, so another thread fills it."""
     _check_room(points * runs, arms, curves=True)
-    return np.full((points, runs, CHECKPOINTS), np.nan, np.float32)
+    helper = ThreadPoolExecutor(1)
+    blank = helper.submit(np.full, (points, runs, CHECKPOINTS), np.nan, np.float32)
+    helper.shutdown(wait=False)
+    return blank
 
 
 def _check_room(rows: int, arms: int, curves: bool) -> None:
@@ -51,16 +56,20 @@ class Results:
     """Tables of [points, runs]. An invalid point counts as finished, with NaN results."""
 
     def __init__(
-        self, facts: Sequence[Facts], runs: int, arms: int, curve: np.ndarray | None
+        self, facts: Sequence[Facts], runs: int, arms: int, blank: Future[np.ndarray] | None
     ) -> None:
         shape, arms = (len(facts), runs), max([point.arms for point in facts]) or arms
-        _check_room(len(facts) * runs, arms, curve is not None)
-        self.facts, self.runs, self.curve = facts, runs, curve
+        _check_room(len(facts) * runs, arms, blank is not None)
+        self.facts, self.runs, self._curve = facts, runs, blank
         self.finished = np.zeros(shape, bool)
         self.finished[[bool(point.reason) for point in facts]] = True
         self.regret, self.reward = (np.full(shape, np.nan, np.float32) for _ in range(2))
         self.periods, self.pulls = (np.zeros((*shape, arms), np.int32) for _ in range(2))
         self.versions: set[str] = set()
+
+    @property
+    def curve(self) -> np.ndarray | None:
+        return self._curve.result() if self._curve else None
 
     def add(self, points: Sequence[int], runs: range, rows: Rows, which: np.ndarray) -> None:
         """Take the rows `which`, as the given runs of each point in turn."""
@@ -71,10 +80,10 @@ class Results:
         self.regret[place], self.reward[place] = own.regret, own.reward
         self.periods[*place, arms] = own.periods[..., arms]
         self.pulls[*place, arms] = -1 if own.pulls is None else own.pulls[..., arms]
-        if self.curve is not None and rows.curve is not None:
+        if (curve := self.curve) is not None and rows.curve is not None:
             # Straight into place, which NumPy does only in a mode other than "raise".
             for point, chosen in zip(points, which, strict=True):
-                rows.curve.take(chosen, 0, self.curve[point, span], mode="clip")
+                rows.curve.take(chosen, 0, curve[point, span], mode="clip")
 
     def missing(self, points: Iterable[int]) -> dict[range, list[int]]:
         """Each stretch of runs that is still to be played, with the points that lack it."""

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -97,11 +96,9 @@ def sweep(
     specification = describe_each(fixed, is_stored) | {"grid": described.values, "seed": seed}
     count = math.prod(points.shape)
     is_lazy = curves and is_stored and not curves_fit(count, runs)
-    with ThreadPoolExecutor(1) as helper:  # fresh memory is slow to touch, and a core is idle now
-        is_kept = curves and not is_lazy
-        blank = helper.submit(blank_curves, count, runs, bandit.arms) if is_kept else None
-        requests, facts = planner.plan(points.points())
-    results = Results(facts, runs, bandit.arms, blank.result() if blank else None)
+    blank = blank_curves(count, runs, bandit.arms) if curves and not is_lazy else None
+    requests, facts = planner.plan(points.points())
+    results = Results(facts, runs, bandit.arms, blank)
     compute = compute_here if executor is None else functools.partial(compute_through, executor)
 
     with contextlib.ExitStack() as stack:

@@ -27,12 +27,11 @@ from pmab_jax.engine.inputs import (
     InAnyRun,
     RunInputs,
     in_groups,
-    is_small,
     own_leaves,
     padded_indices,
 )
 from pmab_jax.engine.players import checked_periods, step_players
-from pmab_jax.engine.request import Plan, Request, problem_for, sizes_only
+from pmab_jax.engine.request import Plan, Request, is_small, problem_for, sizes_only
 from pmab_jax.engine.result import Distinct, Outcome, padded_checkpoints
 from pmab_jax.engine.schedules.context import Start
 from pmab_jax.engine.schedules.opening import Opening, play_opening

@@ -7,8 +7,7 @@ import numpy as np
 
 from pmab_jax.core.pytree import Pytree, has_last_word, static
 from pmab_jax.core.types import Values
-from pmab_jax.engine.inputs import is_small
-from pmab_jax.engine.request import Request
+from pmab_jax.engine.request import Request, is_small
 from pmab_jax.protocols import Problem, SharedOpeningPolicy
 
 
@@ -20,8 +19,9 @@ class StackedPolicies(Pytree):
 
     @classmethod
     def of(cls, requests: Sequence[Request]) -> "StackedPolicies":
-        skipped = len(jax.tree.leaves(requests[0].bandit))
-        columns = list(zip(*(request.flat[0][skipped:] for request in requests), strict=True))
+        rows = [request.flat[0] for request in requests]
+        places = range(len(jax.tree.leaves(requests[0].bandit)), len(rows[0]))
+        columns = [[row[place] for row in rows] for place in places]
         # Grid points that differ in a large array are never in one batch.
         marks = tuple(is_small(column[0]) for column in columns)
         leaves = [np.array(x) if mark else x[0] for x, mark in zip(columns, marks, strict=True)]

@@ -110,8 +110,9 @@ class TallyPolicy(Policy):
         counts, sums = state.counts, state.sums.value
         if (rows := self._rows(state, t)) is not None:
             counts, sums = take(counts, rows), take(sums, rows)
-        pulls = floats(jnp.maximum(counts, 1))
-        return Arms(pulls, sums, counts == 0, state.sigma[None], state.horizon[None])
+        is_new = counts == 0
+        pulls = floats(jnp.where(is_new, 1, counts))  # unlike a maximum, it merges with later tests
+        return Arms(pulls, sums, is_new, state.sigma[None], state.horizon[None])
 
     def update(self, state: Tallies, t: Step, arm: Arm, reward: Reward) -> Tallies:
         given = (state.counts, state.sums, ints(arm), floats(reward))
@@ -237,15 +238,34 @@ def _add_at_phase(
         present = jax.tree.map(lambda table: take(table, rows), (counts, sums))
         changed = _add_to_row(present[0], present[1], arm, reward)
         return jax.tree.map(lambda old, new: _write_rows(old, new, rows), (counts, sums), changed)
-    if row.size == 1:  # XLA copies a lone run's tables, unless both are read before any write
-        row = row.reshape(())
-        row, total = materialised((row, jax.tree.map(lambda x: take(x, row), sums).add(reward)))
-        changed = take(counts, row) + 1, total
-        return jax.tree.map(lambda old, new: put_row(old, row, new), (counts, sums), changed)
+    if arm.size <= (MOST_BY_CELL if profile.in_kernel else 1):
+        return _add_cell_by_cell(counts, sums, row, reward)
     cell = materialised(in_own_run(counts, row))
     total = jax.tree.map(lambda table: take(table.ravel(), cell), sums).add(reward)
     sums = jax.tree.map(lambda table, values: put_flat(table, cell, values), sums, total)
     return add_at(counts.ravel(), cell, 1).reshape(counts.shape), sums
+
+
+def _add_cell_by_cell(counts: Array, sums: Sum, row: Array, reward: Reward) -> tuple[Array, Sum]:
+    """Within one kernel, a gather's and a scatter's loops cost more than a few runs' cells do."""
+    row, one = row.astype(jnp.uint32).ravel(), (1,) * counts.ndim
+
+    def start(run: int) -> Sequence[Number]:
+        return (row[run], np.uint32(run))[: counts.ndim]
+
+    def read(table: Array) -> Array:
+        cells = [lax.dynamic_slice(table, start(run), one) for run in range(len(row))]
+        return jnp.concatenate(cells, axis=None)
+
+    def write(run: int, table: Array, value: Array) -> Array:
+        return lax.dynamic_update_slice(table, value.reshape(one), start(run))
+
+    # XLA copies the tables, unless all is read before any write.
+    row, total = materialised((row, jax.tree.map(read, sums).add(reward.ravel())))
+    for run in range(len(row)):
+        counts = write(run, counts, lax.dynamic_slice(counts, start(run), one) + 1)
+        sums = Sum(*(write(run, table, x[run]) for table, x in zip(sums, total, strict=True)))
+    return counts, sums
 
 
 def _write_rows(table: Array, values: Array, rows: Array) -> Array:
