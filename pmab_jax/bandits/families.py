@@ -5,7 +5,7 @@ the key and i alone. `periods` is one period an arm, or [instances, arms] to var
 In a batch, a list of sigmas as long as the batch has one an instance; any other has one an arm.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +18,16 @@ from pmab_jax.bandits.periodic import PeriodicBandit
 from pmab_jax.core.arrays import floats, host_floats, iota
 from pmab_jax.core.checks import MAX_ARMS, MAX_HORIZON, NON_NEGATIVE, period_tuple, whole_number
 from pmab_jax.core.machine import check_memory
+from pmab_jax.core.programs import program
 from pmab_jax.core.streams import INSTANCE, as_key, run_stream
-from pmab_jax.core.types import Key, Values
+from pmab_jax.core.types import Key, Number, Values
 
 __all__ = ["common_period", "hard", "harmonic", "sinusoids", "uniform_phases"]
 
 BYTES_A_MEAN = 16  # the mean itself, and the copies made while it is drawn and checked
 
-# (three tables of U(0, 1) draws [3, K, P], periods [K, 1], phases [1, P]) -> means [K, P]
-_Recipe = Callable[[Array, Array, Array], Array]
+# (three tables of U(0, 1) draws [3, K, P], periods [K, 1], phases [1, P], *numbers) -> means [K, P]
+_Recipe = Callable[..., Array]
 
 
 def uniform_phases(
@@ -53,7 +54,7 @@ def uniform_phases(
     Raises:
         ValueError: if an argument is out of range, or the work would not fit in memory.
     """
-    return _generate(key, periods, sigma, instances, noise, lambda draws, *_: draws[0])
+    return _generate(key, periods, sigma, instances, noise, _any_means)
 
 
 def sinusoids(
@@ -86,12 +87,8 @@ def sinusoids(
         >>> sinusoids(jax.random.key(0), (2, 3, 4), sigma=0.1, instances=16).means.shape
         (16, 3, 4)
     """
-
-    def recipe(draws: Array, period: Array, phase: Array) -> Array:
-        height = amplitude[0] + (amplitude[1] - amplitude[0]) * draws[0, :, :1]
-        return 0.5 + height * jnp.cos(2 * jnp.pi * (phase / period + draws[1, :, :1]))
-
-    return _generate(key, periods, sigma, instances, noise, recipe)
+    heights = amplitude[0], amplitude[1] - amplitude[0]
+    return _generate(key, periods, sigma, instances, noise, _sinusoid_means, *heights)
 
 
 def harmonic(
@@ -176,10 +173,7 @@ def common_period(
     Raises:
         ValueError: if an argument is out of range, or the work would not fit in memory.
     """
-
-    def recipe(draws: Array, *_: Array) -> Array:
-        return (draws[1, :, :1] + draws[2, :1, :]) / 2 if fixed_best else draws[0]
-
+    recipe = _means_with_fixed_best if fixed_best else _any_means
     arms = whole_number("arms", arms, high=MAX_ARMS)
     return _generate(key, [period] * arms, sigma, instances, noise, recipe)
 
@@ -211,14 +205,28 @@ def hard(
         ValueError: if an argument is out of range, or the work would not fit in memory.
     """
     horizon = whole_number("horizon", horizon, high=MAX_HORIZON)
+    numbers = host_floats(sigma), 1 / np.float32(2 * horizon)
+    return _generate(key, periods, sigma, instances, "gaussian", _hard_means, *numbers)
 
-    def recipe(draws: Array, period: Array, phase: Array) -> Array:
-        gap = jnp.minimum(floats(sigma).max() * jnp.sqrt(period.max() / (2.0 * horizon)), 0.49)
-        is_longest = (iota(len(period)) == jnp.argmax(period))[:, None]
-        signs = jnp.where(is_longest, jnp.where(draws[0] < 0.5, -1.0, 1.0), 0.0)
-        return 0.5 + gap * (signs + 0.01 * floats((phase == 0) & (period > 1)))
 
-    return _generate(key, periods, sigma, instances, "gaussian", recipe)
+def _any_means(draws: Array, *_: Array) -> Array:
+    return draws[0]
+
+
+def _means_with_fixed_best(draws: Array, *_: Array) -> Array:
+    return (draws[1, :, :1] + draws[2, :1, :]) / 2
+
+
+def _sinusoid_means(draws: Array, period: Array, phase: Array, low: Array, spread: Array) -> Array:
+    height = low + spread * draws[0, :, :1]
+    return 0.5 + height * jnp.cos(2 * jnp.pi * (phase / period + draws[1, :, :1]))
+
+
+def _hard_means(draws: Array, period: Array, phase: Array, sigma: Array, scale: Array) -> Array:
+    gap = jnp.minimum(sigma.max() * jnp.sqrt(period.max() * scale), 0.49)
+    is_longest = (iota(len(period)) == jnp.argmax(period))[:, None]
+    signs = jnp.where(is_longest, jnp.where(draws[0] < 0.5, -1.0, 1.0), 0.0)
+    return 0.5 + gap * (signs + 0.01 * floats((phase == 0) & (period > 1)))
 
 
 def _generate(
@@ -228,6 +236,7 @@ def _generate(
     instances: int | None,
     noise: str,
     recipe: _Recipe,
+    *numbers: Number,
 ) -> PeriodicBandit:
     key = as_key(key)
     NON_NEGATIVE.check("sigma", sigma)
@@ -243,20 +252,32 @@ def _generate(
         table = np.broadcast_to(row, (count, len(row)))
     longest = int(table[0].max() if np.ndim(periods) == 1 else table.max())
     check_memory(BYTES_A_MEAN * table.size * longest, "use fewer instances, arms or phases")
+    indices = np.arange(len(table), dtype=np.int32)
+    means = _draw_means(recipe, longest, instances is None, key, indices, table, numbers)
+    if instances is None:
+        return PeriodicBandit(means, host_floats(sigma), host_floats(table[0]), noise)
+    return PeriodicBandit(means, sigmas_for(sigma, instances), host_floats(table), noise)
 
-    @jax.jit
-    @jax.vmap
-    def build(index: Array, period: Array) -> Array:
+
+@program(static=3)
+def _draw_means(
+    recipe: _Recipe,
+    longest: int,
+    is_lone: bool,
+    key: Key,
+    indices: Array,
+    periods: Array,
+    numbers: Sequence[Array],
+) -> Array:
+    def of_instance(index: Array, period: Array) -> Array:
         arm, phase = iota(len(period))[:, None], iota(longest)[None]
         stream = run_stream(key, index, INSTANCE)
         draws = stream.uniform(phase[None], 3 * arm[None] + iota(3)[:, None, None])
-        means = recipe(draws, floats(period)[:, None], floats(phase))
+        means = recipe(draws, floats(period)[:, None], floats(phase), *numbers)
         return jnp.where(phase < period[:, None], floats(means), 0)
 
-    means = build(np.arange(len(table), dtype=np.int32), table)
-    if instances is None:
-        return PeriodicBandit(means[0], host_floats(sigma), host_floats(table[0]), noise)
-    return PeriodicBandit(means, sigmas_for(sigma, instances), host_floats(table), noise)
+    means = jax.vmap(of_instance)(indices, periods)
+    return means[0] if is_lone else means
 
 
 def sigmas_for(sigma: ArrayLike, instances: int | None) -> Values:

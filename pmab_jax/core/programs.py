@@ -65,10 +65,10 @@ class Program(Generic[Answer]):
         self._versions = jax.jit(lambda *_: _Version(), static_argnums=range(static + 2))
 
     def __call__(self, *arguments: PyTree) -> Answer:
-        leaves = jax.tree.leaves(arguments[self._static :])
+        leaves, structure = jax.tree.flatten(arguments[self._static :])
         if not is_plain_call(leaves):
             return self._jitted(*arguments)
-        version = self._traced(arguments)
+        version = self._version(arguments[: self._static], leaves, structure)
         answer = self._compiled(version)(*leaves)
         return jax.tree.unflatten(jax.tree.structure(version.answer), answer)
 
@@ -85,9 +85,13 @@ class Program(Generic[Answer]):
         self._compiled(self._traced(arguments))
 
     def _traced(self, arguments: tuple[PyTree, ...]) -> _Version:
-        fixed, device = arguments[: self._static], _default_device()
         leaves, structure = jax.tree.flatten(arguments[self._static :])
-        shapes = tuple(map(_shape_of, leaves))
+        return self._version(arguments[: self._static], leaves, structure)
+
+    def _version(
+        self, fixed: tuple[object, ...], leaves: list[PyTree], structure: PyTreeDef
+    ) -> _Version:
+        shapes, device = tuple(map(_shape_of, leaves)), _default_device()
         version = self._versions.eval_shape(device, (structure, shapes), *fixed)
         with version.tracing:
             if version.answer is None:
@@ -169,7 +173,7 @@ def _default_device() -> jax.Device:
 def _shape_of(leaf: PyTree) -> jax.ShapeDtypeStruct:
     if type(leaf) is np.ndarray:  # the usual case, for which `typeof` is slow
         return _shape(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), weak_type=False)
-    kind = leaf if type(leaf) is jax.ShapeDtypeStruct else jax.typeof(leaf)
+    kind = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
     return _shape(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 

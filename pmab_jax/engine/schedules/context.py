@@ -26,6 +26,7 @@ class Start(NamedTuple):
     """A run as its opening ends."""
 
     n: Int[Array, ""]
+    noise: Stream
     schedule: Schedule
     reward: Float[Array, ""]
     curve: Float[Array, " C"]
@@ -49,7 +50,6 @@ class RunContext(NamedTuple):
 
     plan: Plan
     bandit: Bandit
-    noise: Stream
     epochs: Int[Array, " C"]
     start: Start
     in_any_run: InAnyRun
@@ -92,7 +92,7 @@ class RunContext(NamedTuple):
             # The sum takes the draw of the slot's first step. That step is played now, so no later
             # iteration asks for the same draw.
             sigma = floats(self.bandit.for_arm(arms).sigma)
-            uniform = materialised(self.noise.uniform(steps))
+            uniform = materialised(self.start.noise.uniform(steps))
             return jnp.sqrt(floats(pulls)) * (sigma * to_normal(uniform))
         at_once = WIDE if self.plan.record else max(self.draws_at_once, len(steps))
         rows, most = at_once // len(steps), pulls.max()
@@ -100,7 +100,7 @@ class RunContext(NamedTuple):
         def draw_rows(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             repeat = (carry[0] + iota(rows))[:, None]
             times = steps[None] + repeat * span
-            paid = rewards_at(self.bandit, self.noise, times, arms[None], means[None])
+            paid = rewards_at(self.bandit, self.start.noise, times, arms[None], means[None])
             return carry[0] + rows, carry[1] + jnp.where(
                 repeat < pulls[None], paid - means[None], 0
             )

@@ -198,7 +198,7 @@ def _repeat_lap(context: RunContext, now: _Progress, end: Step) -> _Progress:
         fitting = jnp.where(lap.cell_pulls > 0, fitting, NEVER).min()
         laps = jnp.where(is_whole, jnp.minimum(free, fitting), 0)
         pulls = laps * lap.cell_pulls
-        draws = to_normal(context.noise.uniform(now.t, tag=1 + context.start.cell_numbers))
+        draws = to_normal(context.start.noise.uniform(now.t, tag=1 + context.start.cell_numbers))
         if lap.cell_variances is None:
             noise = jnp.sqrt(floats(pulls)) * (floats(context.bandit.sigma) * draws)
         else:

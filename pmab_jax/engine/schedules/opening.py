@@ -21,12 +21,13 @@ ROW = 32  # steps; a prefix of the regret is some whole rows and a part of one
 
 
 class Opening(NamedTuple):
-    """Its rewards, padded with zeros, and its regret up to each checkpoint."""
+    """Its rewards, padded with zeros, its regret up to each checkpoint, and the run's noise."""
 
     samples: Float[Array, "K padded"]
     reward: Float[Array, ""]
     curve: Float[Array, " C"]
     valid: Bool[Array, ""]
+    noise: Stream
 
 
 def play_opening(
@@ -35,7 +36,7 @@ def play_opening(
     """The rewards are those that stepping would meet. n may be traced, and is at most `padded`."""
     if padded == 0:
         nothing = jnp.zeros((arms, 0), jnp.float32)
-        return Opening(nothing, floats(0), floats(0 * epochs), jnp.asarray(True))
+        return Opening(nothing, floats(0), floats(0 * epochs), jnp.asarray(True), noise)
 
     def pull(some: Int[Array, " arms"]) -> tuple[Array, Array, Array]:
         arm, number = jnp.repeat(some, padded), jnp.tile(iota(padded), len(some))
@@ -57,4 +58,4 @@ def play_opening(
     last = jnp.minimum(epochs, arms * n) - 1
     row, column = jnp.divmod(jnp.maximum(last // n * padded + last % n, 0), ROW)
     curve = jnp.where(epochs > 0, take(before, row) + within[column, row], 0)
-    return Opening(samples, samples.sum(), curve, valid.all())
+    return Opening(samples, samples.sum(), curve, valid.all(), noise)

@@ -12,7 +12,6 @@ from jax import Array, lax
 from pmab_jax.core.arrays import ints, iota
 from pmab_jax.core.checks import array_module
 from pmab_jax.core.devices import DeviceProfile
-from pmab_jax.core.kernels import materialised
 from pmab_jax.core.programs import program
 from pmab_jax.core.streams import NOISE, run_stream
 from pmab_jax.core.types import Key, Values
@@ -46,13 +45,12 @@ def play_schedules(
     # A schedule may mark what is not yet known by infinity.
     with jax.debug_infs(False):
         start, reports = _open(profile, plan, key, inputs, needed)
-    return finish(profile, plan, key, inputs, start, needed, loops)._replace(reports=reports)
+    return finish(profile, plan, inputs, start, needed, loops)._replace(reports=reports)
 
 
 def finish(
     profile: DeviceProfile,
     plan: Plan,
-    key: Key,
     inputs: RunInputs,
     start: Start,
     needed: int,
@@ -64,7 +62,7 @@ def finish(
     if xp is np:
         is_needed = is_short[:needed].any(), not is_short[:needed].all()
         loops = [loop for loop, flag in zip(LOOPS, is_needed, strict=True) if flag]
-    outcomes = [_play_cycles(*_call(profile, plan, x, key, inputs, start, needed)) for x in loops]
+    outcomes = [_play_cycles(*_call(profile, plan, x, inputs, start, needed)) for x in loops]
 
     def either(short: Values, long: Values) -> Values:
         return xp.where(is_short.reshape((-1,) + (1,) * (short.ndim - 1)), short, long)
@@ -73,26 +71,25 @@ def finish(
 
 
 def compile_finish(
-    profile: DeviceProfile, plan: Plan, key: Key, inputs: RunInputs, start: Start, joint: int
+    profile: DeviceProfile, plan: Plan, inputs: RunInputs, start: Start, joint: int
 ) -> None:
     """Compile the loop for a joint period, given only the shapes of `start`."""
     loop = play_short_cycles if joint <= NARROW else play_long_cycles
-    _play_cycles.compile(*_call(profile, plan, loop, key, inputs, start, 1))
+    _play_cycles.compile(*_call(profile, plan, loop, inputs, start, 1))
 
 
 def _call(
     profile: DeviceProfile,
     plan: Plan,
     loop: Loop,
-    key: Key,
     inputs: RunInputs,
     start: Start,
     needed: int,
 ) -> tuple[object, ...]:
     """The arguments of `_play_cycles`, without what would keep others from sharing it."""
     shared = plan._replace(horizon=plan.horizon if plan.record else 0, report=False)
-    in_kernel = loop is play_short_cycles and whole_loops.are_allowed(profile, (key, start))
-    given = (key, inputs.without_policies(), start, padded_checkpoints(plan.horizon), needed)
+    in_kernel = loop is play_short_cycles and whole_loops.are_allowed(profile, start)
+    given = (inputs.without_policies(), start, padded_checkpoints(plan.horizon), needed)
     return profile, shared, loop, in_kernel, *given
 
 
@@ -121,10 +118,8 @@ def _open(
         if isinstance(policy, SharedOpeningPolicy):
             valid &= (periods > 0).all()
         joint, cells = bandit.joint_period(ints(schedule.periods)), iota(len(pulls_left(schedule)))
-        start = Start(
-            ints(n), schedule, opening.reward, opening.curve, valid, periods, joint, cells
-        )
-        return start, reports
+        so_far = opening.reward, opening.curve, valid
+        return Start(ints(n), noise, schedule, *so_far, periods, joint, cells), reports
 
     return in_groups(open_run, inputs.width, needed, inputs.width if profile.together else 1)
 
@@ -135,7 +130,6 @@ def _play_cycles(
     plan: Plan,
     loop: Loop,
     in_kernel: bool,
-    key: Key,
     inputs: RunInputs,
     starts: Start,
     epochs: Array,
@@ -150,8 +144,7 @@ def _play_cycles(
         start = start._replace(
             joint_period=jnp.where((index < needed) & start.valid, start.joint_period, idle)
         )
-        noise = materialised(run_stream(key, ints(inputs.numbers)[index], NOISE))
-        return loop(RunContext(plan, inputs.at(index)[0], noise, epochs, start, in_any_run, draws))
+        return loop(RunContext(plan, inputs.at(index)[0], epochs, start, in_any_run, draws))
 
     def play_all(group: int, draws: int) -> Outcome:
         outcome, valid = in_groups(functools.partial(play_run, draws), inputs.width, needed, group)

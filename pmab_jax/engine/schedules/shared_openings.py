@@ -129,7 +129,7 @@ class SharedOpenings:
         estimates = jax.tree.map(lambda x: np.zeros((len(rows), *x.shape), x.dtype), one)
         inputs, openings = self.inputs.chosen(rows), _open.shapes(*self._to_open)
         to_start = self._to_start(phases, inputs, openings, rows, estimates, 1)
-        compile_finish(self.profile, self.plan, self.key, inputs, _start.shapes(*to_start), joint)
+        compile_finish(self.profile, self.plan, inputs, _start.shapes(*to_start), joint)
         _start.compile(*to_start)
 
     def _width_for(self, phases: int) -> int:
@@ -214,7 +214,7 @@ class SharedOpenings:
         given = self._to_start(phases, inputs, self.openings, openings, estimates, needed)
         with jax.debug_infs(False):  # a schedule may mark what is not yet known by infinity
             start = _start(*given)
-        return finish(self.profile, self.plan, self.key, inputs, start, needed)
+        return finish(self.profile, self.plan, inputs, start, needed)
 
     def _to_start(
         self,
@@ -304,7 +304,8 @@ def _start(
         if hasattr(schedule, "cell_numbers"):  # numbered as they would be with no padding
             cells = schedule.cell_numbers(ints(longest))
         valid &= opening.valid
-        return Start(ints(n), schedule, opening.reward, opening.curve, valid, periods, joint, cells)
+        so_far = opening.reward, opening.curve, valid
+        return Start(ints(n), opening.noise, schedule, *so_far, periods, joint, cells)
 
     def start_all() -> Start:
         return in_groups(start_run, inputs.width, needed, inputs.width if profile.together else 1)
