@@ -1,6 +1,7 @@
 """Random numbers addressed by (run, step), so that no engine depends on the order of draws."""
 
-from typing import NamedTuple, TypeGuard
+from collections.abc import Callable
+from typing import NamedTuple, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from pmab_jax.core.arrays import floats, iota, leading
-from pmab_jax.core.checks import whole_number
+from pmab_jax.core.checks import is_traced, whole_number
 from pmab_jax.core.types import Key, Values
 
 # Tags far from 0, so that no stream is a key that `jax.random.split` or `fold_in` would make.
@@ -17,6 +18,15 @@ NOISE, CHOICE, INSTANCE, DIRECTION, TWIN, REQUEST = range(0x5EA50000, 0x5EA50006
 TIES = 7  # a tag of `uniforms` that no built-in policy draws with
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_Operations = tuple[Callable[..., Values], ...]
+_IN_NUMPY: _Operations = (np.add, np.bitwise_or, np.bitwise_xor, np.left_shift, np.right_shift)
+_IN_LAX: _Operations = (
+    lax.add,
+    lax.bitwise_or,
+    lax.bitwise_xor,
+    lax.shift_left,
+    lax.shift_right_logical,
+)
 
 
 class Stream(NamedTuple):
@@ -28,7 +38,7 @@ class Stream(NamedTuple):
     def words(self, counter: Array, tag: Array | int = 0) -> tuple[Array, Array]:
         """Two random words for each (counter, tag)."""
         inputs = (jnp.asarray(value).astype(jnp.uint32) for value in (*self, counter, tag))
-        return _threefry(*jnp.broadcast_arrays(*inputs))
+        return _traced_threefry(*jnp.broadcast_arrays(*inputs))
 
     def uniform(self, counter: Array, tag: Array | int = 0) -> Array:
         """Draws from (0, 1), symmetric about a half, on a grid of 2^23 points."""
@@ -40,23 +50,24 @@ class Stream(NamedTuple):
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-@jax.jit
-def _threefry(high: Array, low: Array, x: Array, y: Array) -> tuple[Array, Array]:
+def _threefry(high: Values, low: Values, x: Values, y: Values) -> tuple[Values, Values]:
     """Threefry-2x32, equal to JAX's bit for bit.
 
     JAX keeps the rounds in a loop on CPUs, which stops them from fusing with their users.
     """
+    add, either, differ, left, right = _IN_NUMPY if isinstance(x, np.ndarray) else _IN_LAX
     keys = (high, low, high ^ low ^ np.uint32(0x1BD11BDA))
-    x, y = lax.add(x, high), lax.add(y, low)
+    x, y = add(x, high), add(y, low)
     for block in range(5):
         for shift in _ROTATIONS[block % 2]:
-            x = lax.add(x, y)
-            left = lax.shift_left(y, np.uint32(shift))
-            right = lax.shift_right_logical(y, np.uint32(32 - shift))
-            y = lax.bitwise_xor(lax.bitwise_or(left, right), x)
-        x = lax.add(x, keys[(block + 1) % 3])
-        y = lax.add(lax.add(y, keys[(block + 2) % 3]), np.uint32(block + 1))
+            x = add(x, y)
+            y = differ(either(left(y, np.uint32(shift)), right(y, np.uint32(32 - shift))), x)
+        x = add(x, keys[(block + 1) % 3])
+        y = add(add(y, keys[(block + 2) % 3]), np.uint32(block + 1))
     return x, y
+
+
+_traced_threefry = jax.jit(_threefry)
 
 
 def uniforms(key: Key, count: int, tag: int = 0) -> Array:
@@ -88,13 +99,16 @@ def seed_key(seed: int) -> Key:
     return as_key(np.array([0, whole_number("seed", seed, 0, 2**32 - 1)], np.uint32))
 
 
-def run_stream(key: Key, runs: Values, purpose: int | Array) -> Stream:
+def run_stream(key: Key, runs: Values, purpose: int | Values) -> Stream:
     """For each of `runs`, the stream that serves one purpose: NOISE, CHOICE and so on.
 
-    The key may also be its two words.
+    The key may also be its two words. If all are in NumPy, so is the stream, and nothing compiles.
     """
+    if isinstance(key, np.ndarray) and isinstance(runs, np.ndarray) and not is_traced(purpose):
+        words = np.broadcast_arrays(*key, runs.astype(np.uint32), np.asarray(purpose, np.uint32))
+        return Stream(*cast(tuple[Array, Array], _threefry(*words)))
     data = jax.random.key_data(key) if is_key(key) else jnp.asarray(key)
-    return Stream(*Stream(data[0], data[1]).words(jnp.asarray(runs), purpose))
+    return Stream(*Stream(data[0], data[1]).words(jnp.asarray(runs), jnp.asarray(purpose)))
 
 
 def is_key(value: object) -> TypeGuard[Key]:

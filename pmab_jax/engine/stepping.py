@@ -22,7 +22,7 @@ from pmab_jax.core.hoisting import hoisted
 from pmab_jax.core.jaxprs import equations
 from pmab_jax.core.programs import program
 from pmab_jax.core.pytree import declares
-from pmab_jax.core.streams import CHOICE, NOISE, run_stream
+from pmab_jax.core.streams import CHOICE, NOISE, Stream, run_stream
 from pmab_jax.core.types import Key, State, Step
 from pmab_jax.engine import run_by_run, whole_loops
 from pmab_jax.engine.inputs import RunInputs
@@ -88,7 +88,8 @@ def step_runs(
     in_kernel = 0
     if whole_loops.are_allowed(profile, state):
         in_kernel = 1 if (needed, inputs.width) == (1, 2) else inputs.width
-    return _step(profile, loop_plan, in_kernel, key, inputs, state, valid, limits)[0]
+    streams = run_stream(key, inputs.numbers[None], np.array([[NOISE], [CHOICE]], np.uint32))
+    return _step(profile, loop_plan, in_kernel, streams, inputs, state, valid, limits)[0]
 
 
 @program(static=1)
@@ -101,7 +102,7 @@ def _step(
     profile: DeviceProfile,
     plan: Plan,
     in_kernel: int,
-    key: Key,
+    streams: Stream,
     inputs: RunInputs,
     state: State,
     valid: Array,
@@ -109,15 +110,18 @@ def _step(
 ) -> tuple[Outcome, State]:
     """`in_kernel` is the number of runs to play in one kernel if possible: none, the first or all.
 
-    The last state is returned so that `jax.debug_nans` sees a NaN in it.
+    `streams` has a row for the noise and one for the choices. The last state is returned so that
+    `jax.debug_nans` sees a NaN in it.
     """
     # Under debug_nans nothing is jitted, and these may be NumPy's arrays.
-    inputs, (epochs, needed) = jax.tree.map(jnp.asarray, (inputs, limits))
+    streams, inputs, (epochs, needed) = jax.tree.map(jnp.asarray, (streams, inputs, limits))
     one_by_one = run_by_run.applies(profile, plan, inputs, state)
     if one_by_one or not in_kernel:
-        return _play(profile, plan, one_by_one, key, epochs, needed, inputs, state, valid)
+        return _play(profile, plan, one_by_one, streams, epochs, needed, inputs, state, valid)
     profile = profile._replace(in_kernel=True)
-    play = settled_on(profile)(functools.partial(_play, profile, plan, False, key, epochs, needed))
+    play = settled_on(profile)(
+        functools.partial(_play, profile, plan, False, streams, epochs, needed)
+    )
     if in_kernel < inputs.width and sum(x.size for x in jax.tree.leaves(state)) <= MOST_ALONE:
         first = (inputs.first(), *jax.tree.map(lambda x: x[..., :1], (state, valid)))
         alone = WholeLoop(lambda: play(*first))
@@ -131,7 +135,7 @@ def _play(
     profile: DeviceProfile,
     plan: Plan,
     one_by_one: bool,
-    key: Key,
+    streams: Stream,
     epochs: Array,
     needed: Array,
     inputs: RunInputs,
@@ -143,7 +147,7 @@ def _play(
     reviews = is_played_in_parts(inputs.policy) and (
         inputs.each(lambda _, policy, own: policy.review_is_due(own), state) is not None
     )
-    loop = _Loop(profile, plan, key, inputs, epochs, needed, one_by_one, runs_first, reviews)
+    loop = _Loop(profile, plan, streams, inputs, epochs, needed, one_by_one, runs_first, reviews)
     width = inputs.width
 
     def rows(count: int, dtype: type) -> Array:
@@ -197,7 +201,7 @@ class _Loop:
         self,
         profile: DeviceProfile,
         plan: Plan,
-        key: Key,
+        streams: Stream,
         inputs: RunInputs,
         epochs: Array,
         needed: Array,
@@ -207,8 +211,8 @@ class _Loop:
     ) -> None:
         self.profile, self.plan, self.inputs, self.epochs = profile, plan, inputs, epochs
         self.needed, self.one_by_one = needed, one_by_one
-        self.rewards = RewardSource(inputs, run_stream(key, inputs.numbers, NOISE))
-        self.choices = run_stream(key, inputs.numbers, CHOICE)
+        noise, self.choices = map(Stream, *(words[:, : inputs.width] for words in streams))
+        self.rewards = RewardSource(inputs, noise)
         self.runs_first = runs_first
         # A report needs the state at a checkpoint, so steps are taken in stretches that end there.
         self.knows_trips = profile.known_trips and not plan.report

@@ -19,7 +19,7 @@ from jax import Array
 from pmab_jax.core.arrays import NEVER, distinct_rows, ints, iota
 from pmab_jax.core.devices import DeviceProfile, profile_for
 from pmab_jax.core.programs import is_plain_call, program
-from pmab_jax.core.streams import NOISE, run_stream
+from pmab_jax.core.streams import NOISE, Stream, run_stream
 from pmab_jax.core.types import Key, Values
 from pmab_jax.engine.batches import pieces, usual_width
 from pmab_jax.engine.inputs import (
@@ -96,7 +96,8 @@ class SharedOpenings:
         self.key, self.inputs = key, moved_to(device, inputs)
         self.n = self.policies[0].opening_pulls(sizes_only(self.plan))
         padded = next(size for size in PADDED_SAMPLES if size >= self.n) if self.n else 0
-        given = (self.key, self.inputs, self.needed, self.n, padded_checkpoints(self.plan.horizon))
+        noises = run_stream(key, numbers, NOISE)
+        given = (noises, self.inputs, self.needed, self.n, padded_checkpoints(self.plan.horizon))
         self._openings: Opening | None = None
         self._to_open = (self.profile, self.plan.arms, padded, *given)
 
@@ -239,14 +240,14 @@ def _open(
     profile: DeviceProfile,
     arms: int,
     padded: int,
-    key: Key,
+    noises: Stream,
     inputs: RunInputs,
     needed: Array,
     n: Array,
     epochs: Array,
 ) -> Opening:
     def open_run(index: Array, _: InAnyRun) -> Opening:
-        bandit, noise = inputs.at(index)[0], run_stream(key, ints(inputs.numbers)[index], NOISE)
+        bandit, noise = inputs.at(index)[0], Stream(*(jnp.asarray(x)[index] for x in noises))
         return play_opening(bandit, noise, arms, ints(n), padded, epochs)
 
     group = inputs.width if profile.together else OPENED_TOGETHER
