@@ -10,6 +10,7 @@ import time
 import types
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jaxlib
@@ -21,7 +22,7 @@ from pmab_jax.core.streams import raw_numbers
 PACKAGE = Path(__file__).parents[1]
 _IMPORTED_AT = time.time()
 _TRACED_LAYERS = ("core", "protocols", "bandits", "periods", "paper", "policies", "engine")
-_WRITTEN_OUT = (int, float, str, tuple, range, dict)
+_IMMUTABLE = (int, float, str, tuple, range)
 _PLAIN = (type(None), bool, int, float, str, jax.ShapeDtypeStruct)
 
 
@@ -89,20 +90,44 @@ def _constants() -> Iterator[str]:
 
 
 def _constants_in(holder: object, module: str) -> Iterator[str]:
-    for name, value in list(vars(holder).items()):
+    members = _members(holder, module, tuple(map(id, vars(holder).copy().values())))
+    yield members.fixed
+    for name, value in members.mutable:
+        if isinstance(value, type):
+            yield from _constants_in(value, module)
+        else:
+            yield _written_out(name, value)
+
+
+class _Members(NamedTuple):
+    fixed: str
+    mutable: list[tuple[str, object]]
+    kept: dict[str, object]  # so that no id is used again
+
+
+@functools.lru_cache(maxsize=1024)
+def _members(holder: object, module: str, identities: tuple[int, ...]) -> _Members:
+    """Describing thousands of them for every program would be most of the time to load one."""
+    lines, mutable, kept = [], [], dict(vars(holder))
+    for name, value in kept.items():
         if name.startswith("__") or value is _IMPORTED_AT:
             continue
-        if isinstance(value, np.ndarray):
-            yield f"{name} {value.tolist()}"
-        elif isinstance(value, _WRITTEN_OUT):
-            yield f"{name} {re.sub(' at 0x[0-9a-f]+', '', repr(value))}"
-        elif isinstance(value, type) and value.__module__ == module and value is not holder:
-            yield from _constants_in(value, module)
+        is_own_class = isinstance(value, type) and value.__module__ == module
+        if isinstance(value, np.ndarray | dict) or (is_own_class and value is not holder):
+            mutable.append((name, value))
+        elif isinstance(value, _IMMUTABLE):
+            lines.append(_written_out(name, value))
         elif callable(value) or isinstance(value, property | classmethod):
             origin = str(getattr(getattr(value, "fget", value), "__module__", None))
             if not (origin.startswith("pmab_jax.") or is_in_library(origin.partition(".")[0])):
                 raise _NotBuiltInError
-            yield f"{name} {origin}.{getattr(value, '__qualname__', '')}"
+            lines.append(f"{name} {origin}.{getattr(value, '__qualname__', '')}")
+    return _Members("\n".join(lines), mutable, kept)
+
+
+def _written_out(name: str, value: object) -> str:
+    text = repr(value.tolist() if isinstance(value, np.ndarray) else value)
+    return f"{name} {re.sub(' at 0x[0-9a-f]+', '', text)}"
 
 
 @functools.cache
