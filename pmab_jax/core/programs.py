@@ -5,7 +5,7 @@ import functools
 import os
 import pickle
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, Literal, TypeVar, cast
 
 import jax
@@ -142,6 +142,24 @@ def program(
 ) -> Callable[[Callable[..., Answer]], Program[Answer]]:
     """Make a `Program` of a function whose first `static` arguments are static."""
     return lambda function: Program(function, static, haste)
+
+
+def remembered(function: Callable[..., Answer]) -> Callable[..., Answer]:
+    """Keep what `function` finds by tracing. For built-in classes, later processes know it too."""
+
+    @functools.lru_cache(maxsize=256)
+    def recall(*arguments: Hashable) -> Answer:
+        folder = program_cache.usable_folder()
+        name = name_without_tracing((function, arguments), _default_device()) if folder else None
+        if not (folder and name):
+            return function(*arguments)
+        if content := program_cache.read_entry(folder, name):
+            return pickle.loads(content)
+        answer = function(*arguments)
+        program_cache.write_entry(folder, name, pickle.dumps(answer))
+        return answer
+
+    return functools.update_wrapper(recall, function)
 
 
 def is_plain_call(arguments: PyTree) -> bool:

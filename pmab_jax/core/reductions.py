@@ -75,11 +75,16 @@ def _lone_best(is_no_better: Comparison, dtype: DTypeLike, axis: int, scores: Ar
         return lax.select(is_no_better(score, best) | (best != best), best, score)
 
     def bits(score: Array) -> Array:
-        return lax.bitcast_convert_type(score, f"uint{8 * score.dtype.itemsize}")
+        """One comparison of these finds a NaN too."""
+        is_float = jnp.issubdtype(score.dtype, jnp.floating)
+        return score.view(f"uint{8 * score.dtype.itemsize}") if is_float else score
+
+    def goes_on(place: Array) -> Array:
+        return (place < len(row) - 1) & (bits(row_of(row, place)) != best)
 
     row = materialised(scores.ravel())
     best = bits(_after_first(row, better, row[0]))
-    place = lax.while_loop(lambda i: bits(row_of(row, i)) != best, lambda i: i + 1, jnp.uint32(0))
+    place = lax.while_loop(goes_on, lambda place: place + 1, jnp.uint32(0))
     return place.astype(dtype).reshape(np.delete(scores.shape, axis))
 
 

@@ -18,6 +18,7 @@ from pmab_jax.core.checks import MAX_HORIZON, is_traced, unknown_name, whole_num
 from pmab_jax.core.devices import profile_for
 from pmab_jax.core.machine import check_memory
 from pmab_jax.core.noise import MEAN_LIMITS
+from pmab_jax.core.programs import remembered
 from pmab_jax.core.pytree import has_last_word, overrides, structure_and_shapes
 from pmab_jax.core.streams import is_key
 from pmab_jax.core.types import Number, Values
@@ -29,7 +30,7 @@ from pmab_jax.protocols.bandit import (
     promises_exact_sums,
     standardised_bandit,
 )
-from pmab_jax.protocols.policy import Policy, Problem, standardised
+from pmab_jax.protocols.policy import Policy, Problem, standardised, takes_any_horizon
 from pmab_jax.protocols.schedule import QuotaPolicy
 from pmab_jax.protocols.shared_opening import SharedOpeningPolicy
 
@@ -284,11 +285,12 @@ def _policy_bytes(policy: Policy, plan: Plan) -> tuple[int, int]:
             working = opening + 400 * arms * policy.longest_period(problem) + 2**13 * arms
             return working, 4 * CHECKPOINTS * arms * plan.report
     structure, shapes = structure_and_shapes(policy)
-    state, reports = _state_bytes(structure, shapes, arms, plan.horizon, plan.report)
+    horizon = MAX_HORIZON if takes_any_horizon(policy) else plan.horizon
+    state, reports = _state_bytes(structure, shapes, arms, horizon, plan.report)
     return opening + 3 * state + 4 * profile_for(usable_devices()[0]).block * (arms + 4), reports
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def _state_bytes(
     structure: PyTreeDef,
     shapes: tuple[jax.ShapeDtypeStruct, ...],

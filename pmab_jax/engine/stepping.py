@@ -25,10 +25,11 @@ from pmab_jax.core.pytree import declares
 from pmab_jax.core.streams import CHOICE, NOISE, Stream, run_stream
 from pmab_jax.core.types import Key, State, Step
 from pmab_jax.engine import run_by_run, whole_loops
+from pmab_jax.engine.first_states import first_states
 from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.late_rewards import Pending
 from pmab_jax.engine.pull_counter import PackedCounter
-from pmab_jax.engine.request import Plan, are_valid, problem_for
+from pmab_jax.engine.request import Plan
 from pmab_jax.engine.result import CHECKPOINTS, Outcome, Reports, padded_checkpoints
 from pmab_jax.engine.rewards import Block, RewardSource
 from pmab_jax.engine.whole_loops import WholeLoop
@@ -81,8 +82,8 @@ def step_runs(
     profile: DeviceProfile, plan: Plan, key: Key, inputs: RunInputs, needed: int
 ) -> Outcome:
     """Play the first `needed` runs to the horizon, and perhaps the rest."""
-    state, valid = _start(plan, inputs)
-    # Only `init` needs to know the horizon while compiling, so horizons can share the loop.
+    state, valid = first_states(plan, inputs)
+    # The loop need not know the horizon while it is compiled, so horizons can share it.
     loop_plan = plan if profile.known_trips or plan.record else plan._replace(horizon=0)
     limits = padded_checkpoints(plan.horizon), np.int32(needed)
     in_kernel = 0
@@ -90,11 +91,6 @@ def step_runs(
         in_kernel = 1 if (needed, inputs.width) == (1, 2) else inputs.width
     streams = run_stream(key, inputs.numbers[None], np.array([[NOISE], [CHOICE]], np.uint32))
     return _step(profile, loop_plan, in_kernel, streams, inputs, state, valid, limits)[0]
-
-
-@program(static=1)
-def _start(plan: Plan, inputs: RunInputs) -> tuple[State, Bool[Array, " W"]]:
-    return inputs.each(lambda b, p: (p.init(problem_for(b, plan)), are_valid(b, p, plan)))
 
 
 @program(static=3)

@@ -1,6 +1,5 @@
 """The paper's two stages, each of which can be swapped."""
 
-import functools
 from typing import NamedTuple, Self, cast
 
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Float, Int, PyTree
 
 from pmab_jax.core.arrays import floats, ints, iota
 from pmab_jax.core.checks import MAX_PERIOD, whole_number
+from pmab_jax.core.programs import remembered
 from pmab_jax.core.pytree import (
     Pytree,
     has_last_word,
@@ -259,7 +259,7 @@ class _PlayersStage(Pytree):
         return self
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def _check_player(
     structure: PyTreeDef,
     shapes: tuple[jax.ShapeDtypeStruct, ...],

@@ -70,6 +70,9 @@ class Policy(Pytree, LiveMethods):
     broadcasts_over_parameters: ClassVar[bool] = False
     # A step that works on hundreds of numbers is faster with each run's state stored in one piece.
     has_large_state: ClassVar[bool] = False
+    # A promise that `init` and `is_valid` accept a traced float as the horizon, once
+    # `with_defaults` has filled in the parameters. A new horizon then compiles nothing.
+    accepts_traced_horizon: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_parameters(self)
@@ -277,6 +280,13 @@ def untried_arms(policy: Policy, state: State, t: Step, delay: int) -> Bool[Arra
     ]
     is_meant = has_last_word(policy, "untried_arms", *choosers)
     return policy.untried_arms(state, t, delay) if is_meant else None
+
+
+def takes_any_horizon(policy: Policy) -> bool:
+    """False for a subclass that reads the problem in its own way, whatever its parent promised."""
+    readers = ("init", "is_valid", "with_defaults", "assumed_sigma")
+    is_meant = has_last_word(policy, "accepts_traced_horizon", *readers)
+    return is_meant and policy.accepts_traced_horizon
 
 
 def to_unit(policy: Policy, reward: Array) -> Array:

@@ -37,6 +37,7 @@ class DiscountedUCB(Policy):
         ValueError: if a field is out of range.
     """
 
+    accepts_traced_horizon: ClassVar[bool] = True
     broadcasts_over_runs: ClassVar[bool] = True
     broadcasts_over_parameters: ClassVar[bool] = True
     discount: Number = parameter(0.99, OPEN_UNIT)

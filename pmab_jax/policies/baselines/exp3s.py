@@ -40,6 +40,7 @@ class Exp3S(SampledPolicy):
         ValueError: if a field is out of range.
     """
 
+    accepts_traced_horizon: ClassVar[bool] = True
     broadcasts_over_runs: ClassVar[bool] = True
     broadcasts_over_parameters: ClassVar[bool] = True
     gamma: Number | None = parameter(None, RATE)
@@ -70,11 +71,9 @@ class Exp3S(SampledPolicy):
 
     def _rates(self, problem: Problem) -> tuple[Number, Number]:
         arms, horizon = problem.arms, problem.horizon
-        gamma = min(1, math.sqrt(arms * math.log(max(arms * horizon, 2)) / horizon))
-        return (
-            gamma if self.gamma is None else self.gamma,
-            1 / horizon if self.alpha is None else self.alpha,
-        )
+        if (gamma := self.gamma) is None:
+            gamma = min(1, math.sqrt(arms * math.log(max(arms * horizon, 2)) / horizon))
+        return gamma, 1 / horizon if self.alpha is None else self.alpha
 
     def init(self, problem: Problem) -> Exp3State:
         even = jnp.full(problem.arms, -math.log(problem.arms), jnp.float32)

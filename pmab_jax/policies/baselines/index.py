@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, Self, cast
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +61,8 @@ class Arms(NamedTuple):
 
 class TallyPolicy(Policy):
     """Keeps `Tallies`. Seasons are ignored unless the subclass has `periods`."""
+
+    accepts_traced_horizon: ClassVar[bool] = True
 
     def cycles(self) -> tuple[int, ...] | None:
         """Say how many phases each arm has.

@@ -62,6 +62,7 @@ class MonitoredUCB(Policy):
         ValueError: if a field is out of range.
     """
 
+    accepts_traced_horizon: ClassVar[bool] = True
     has_large_state: ClassVar[bool] = True
     window: int = static()
     gamma: Number = parameter(0.05, UNIT)
@@ -83,8 +84,9 @@ class MonitoredUCB(Policy):
         return with_fields(self, threshold=self._threshold(problem))
 
     def _threshold(self, problem: Problem) -> Number:
-        usual = math.sqrt(self.window / 2 * math.log(2 * problem.arms * problem.horizon**2))
-        return usual if self.threshold is None else self.threshold
+        if self.threshold is not None:
+            return self.threshold
+        return math.sqrt(self.window / 2 * math.log(2 * problem.arms * problem.horizon**2))
 
     def init(self, problem: Problem) -> MonitoredState:
         return MonitoredState(

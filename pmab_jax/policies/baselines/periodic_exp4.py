@@ -46,6 +46,7 @@ class PeriodicExp4(SampledPolicy):
         ValueError: if a field is out of range.
     """
 
+    accepts_traced_horizon: ClassVar[bool] = True
     has_large_state: ClassVar[bool] = True
     max_period: int = static()
     gamma: Number | None = parameter(None, POSITIVE)
@@ -67,9 +68,10 @@ class PeriodicExp4(SampledPolicy):
         return with_fields(self, gamma=self._gamma(problem))
 
     def _gamma(self, problem: Problem) -> Number:
+        if self.gamma is not None:
+            return self.gamma
         log_plans = float(np.logaddexp.reduce(self._periods * math.log(max(problem.arms, 2))))
-        gamma = math.sqrt(problem.arms * log_plans / problem.horizon)
-        return gamma if self.gamma is None else self.gamma
+        return math.sqrt(problem.arms * log_plans / problem.horizon)
 
     def init(self, problem: Problem) -> Exp4State:
         z = 0.0 if self.maxima else math.log(problem.arms)

@@ -58,6 +58,7 @@ class RamanujanUCB(Policy):
         ValueError: if a field is out of range.
     """
 
+    accepts_traced_horizon: ClassVar[bool] = True
     has_large_state: ClassVar[bool] = True
     max_period: int = static()
     exploration: Number = parameter(2.0, NON_NEGATIVE)

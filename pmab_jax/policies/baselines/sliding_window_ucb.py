@@ -45,6 +45,7 @@ class SlidingWindowUCB(Policy):
         ValueError: if a field is out of range.
     """
 
+    accepts_traced_horizon: ClassVar[bool] = True
     broadcasts_over_runs: ClassVar[bool] = True
     broadcasts_over_parameters: ClassVar[bool] = True
     window: int = static(1000)

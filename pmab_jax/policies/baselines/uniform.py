@@ -14,6 +14,7 @@ from pmab_jax.protocols.policy import Policy, Problem
 class Uniform(Policy):
     """Pulls each arm with chance 1 / K at every step."""
 
+    accepts_traced_horizon: ClassVar[bool] = True
     broadcasts_over_runs: ClassVar[bool] = True
     broadcasts_over_parameters: ClassVar[bool] = True
 

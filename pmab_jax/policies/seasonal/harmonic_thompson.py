@@ -72,6 +72,7 @@ class HarmonicThompson(ReviewingPolicy):
         (7.0, 365.25)
     """
 
+    accepts_traced_horizon: ClassVar[bool] = True
     has_large_state: ClassVar[bool] = True
     seasons: Sequence[float] | None = static(None)
     exploration: Number = parameter(1.0, NON_NEGATIVE)

@@ -93,6 +93,7 @@ class SeasonalThompson(Policy):
         [2, 3]
     """
 
+    accepts_traced_horizon: ClassVar[bool] = True
     broadcasts_over_runs: ClassVar[bool] = True
     broadcasts_over_parameters: ClassVar[bool] = True
     max_period: int = static(32)

@@ -1,0 +1,43 @@
+"""The states from which a batch's runs are stepped, and whether each run is valid."""
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool
+
+from pmab_jax.core.checks import SCALARS
+from pmab_jax.core.programs import program
+from pmab_jax.core.pytree import domains, value_of, with_fields
+from pmab_jax.core.types import State, Values
+from pmab_jax.engine.inputs import RunInputs
+from pmab_jax.engine.request import Plan, are_valid, problem_for
+from pmab_jax.protocols.bandit import Bandit
+from pmab_jax.protocols.policy import Policy, Problem, takes_any_horizon
+
+
+def first_states(plan: Plan, inputs: RunInputs) -> tuple[State, Bool[Array, " W"]]:
+    """Where the policy allows it, all horizons share one program."""
+    policy = inputs.policy
+    if not takes_any_horizon(policy):
+        return _start(plan, inputs, None, {})
+    defaults = _defaults(policy, plan)
+    return _start(plan._replace(horizon=0), inputs, np.float32(plan.horizon), defaults)
+
+
+def _defaults(policy: Policy, plan: Plan) -> dict[str, float]:
+    """Those that are alike in all runs. Sigma is not, so what depends on it is left to `init`."""
+    settled = policy.with_defaults(Problem(plan.arms, plan.horizon, np.array(np.nan, np.float32)))
+    values = {x: value_of(settled, x) for x in domains(policy) if value_of(policy, x) is None}
+    return {k: float(x) for k, x in values.items() if isinstance(x, SCALARS) and not np.isnan(x)}
+
+
+@program(static=1)
+def _start(
+    plan: Plan, inputs: RunInputs, horizon: Values | None, defaults: dict[str, float]
+) -> tuple[State, Bool[Array, " W"]]:
+    plan = plan if horizon is None else plan._replace(horizon=horizon)  # type: ignore[arg-type]
+
+    def start(bandit: Bandit, policy: Policy) -> tuple[State, Array]:
+        settled = with_fields(policy, **defaults) if defaults else policy
+        return settled.init(problem_for(bandit, plan)), are_valid(bandit, policy, plan)
+
+    return inputs.each(start)
