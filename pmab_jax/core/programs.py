@@ -159,7 +159,7 @@ def remembered(function: Callable[..., Answer]) -> Callable[..., Answer]:
         program_cache.write_entry(folder, name, pickle.dumps(answer))
         return answer
 
-    return functools.update_wrapper(recall, function)
+    return recall
 
 
 def is_plain_call(arguments: PyTree) -> bool:

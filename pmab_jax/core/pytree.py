@@ -81,7 +81,9 @@ def _is_code(leaf: object) -> bool:
 
 
 def _holds_code(value: object) -> bool:
-    return not is_numeric(value) and any(map(_is_code, jax.tree.leaves(value)))
+    if is_numeric(value) or isinstance(value, Pytree):  # the latter keeps its own from `jit`
+        return False
+    return any(map(_is_code, jax.tree.leaves(value)))
 
 
 def _released(leaf: object) -> object:

@@ -44,6 +44,8 @@ def test_compensated_sum_survives_compilation():
 def test_threefry_is_jax_own(high, low, counter, tag):
     key, count = np.array([high, low], np.uint32), np.array([counter, tag], np.uint32)
     assert list(Stream(*key).words(*count)) == list(threefry_2x32(key, count))
+    on_host = run_stream(np.array(key), np.array(count[:1]), np.array(count[1:]))
+    assert np.array_equal(np.concatenate(on_host), threefry_2x32(key, count))
 
 
 def test_every_uniform_draw_gets_its_normal_quantile():

@@ -16,7 +16,8 @@ import pmab_jax as pm
 from pmab_jax.core import program_cache, program_names, programs, progress
 from pmab_jax.core.garbage import garbage_kept
 from pmab_jax.core.intervals import Estimate
-from pmab_jax.engine import stepping
+from pmab_jax.engine import request, stepping
+from pmab_jax.policies import staged
 from pmab_jax.policies.baselines import ucb
 
 KEY, BANDIT = jax.random.key(0), pm.PeriodicBandit.from_means([[0.9], [0.2]], 0.1)
@@ -75,6 +76,30 @@ def test_built_in_code_is_neither_traced_nor_compiled_again_unless_it_is_patched
     assert events == BOTH and anew(regret(pm.UCB())) == (first, set())
     monkeypatch.setattr(ucb._UpperBound, "index", lambda self, arms, t, key: -arms.means)
     assert anew(regret(pm.UCB()))[0] == pytest.approx(19 * 0.7)
+
+
+def test_a_second_process_traces_no_part_of_a_built_in_simulation():
+    def play():
+        jax.clear_caches()
+        request._state_bytes.cache_clear()
+        staged._check_player.cache_clear()
+        traced.clear()
+        bandit = pm.families.sinusoids(KEY, (2, 3), 0.1)
+        staged_ucb = pm.Staged(pm.PhaseEvidence(), pm.PhaseUCB(), n=3)
+        request.prepare(bandit, staged_ucb, 20, 1)
+        return pm.simulate(KEY, bandit, pm.UCB(), 20).regret[0].item(), set(traced)
+
+    def note(event, duration, fun_name="", **_):
+        if "trace" in event and fun_name in ("_draw_means", "start", "_start", "_step"):
+            traced.add(fun_name)
+
+    traced = set()
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        (first, at_first), second = play(), play()
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    assert len(at_first) == 4 and second == (first, set())
 
 
 def test_a_users_code_is_traced_and_an_edit_is_seen(anew, monkeypatch):

@@ -241,9 +241,14 @@ def test_a_lone_run_finds_the_first_best_as_numpy_does(name, scores):
     assert _lone_search(name)(np.float32(scores)[:, None])[0] == getattr(np, name)(scores)
 
 
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.float16])
+def test_a_lone_run_searches_other_kinds_of_number_too(dtype):
+    assert _lone_search("argmax", dtype)(np.array([[0], [0], [1], [0], [1]], dtype))[0] == 2
+
+
 @functools.cache
-def _lone_search(name):
-    closed = jax.make_jaxpr(lambda x: getattr(jnp, name)(x, 0))(np.zeros((5, 1), np.float32))
+def _lone_search(name, dtype=np.float32):
+    closed = jax.make_jaxpr(lambda x: getattr(jnp, name)(x, 0))(np.zeros((5, 1), dtype))
     looped = rewritten(reductions.as_loop, closed)
     assert not any(x.primitive.name == name for x in equations(looped.jaxpr))
     return jax.jit(jax.extend.core.jaxpr_as_fun(looped))

@@ -1,14 +1,20 @@
 """Points share runs, stages and programs, and each is still its own simulation."""
 
+import math
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import pmab_jax as pm
-from pmab_jax.core.pytree import domains
+from pmab_jax.core.pytree import domains, with_fields
+from pmab_jax.engine.first_states import first_states
+from pmab_jax.engine.inputs import RunInputs
+from pmab_jax.engine.request import prepare
 from pmab_jax.engine.schedules.shared_openings import SharedOpenings
 from pmab_jax.engine.workers import fresh_traces
+from pmab_jax.protocols import Problem
 from pmab_jax.sweeps import executors
 from pmab_jax.sweeps.study import summarise
 from tests.own import Optimist, Rising
@@ -92,8 +98,13 @@ def test_the_curve_over_all_h_is_exact_on_both_sides_of_its_steps():
     assert np.allclose(means[1:], swept.mean("run")[len(starts) - 1 : -2], rtol=1e-5)
 
 
+class HalfHorizon(pm.MOSS):
+    def init(self, problem):
+        return super().init(problem.replace(horizon=len(range(0, problem.horizon, 2))))
+
+
 @pytest.mark.parametrize(
-    "policy", [pm.MOSS(), pm.Staged(pm.PhaseEvidence(), pm.Tournament(), max_period=4)]
+    "policy", [HalfHorizon(), pm.Staged(pm.PhaseEvidence(), pm.Tournament(), max_period=4)]
 )
 @pytest.mark.quick_cases(0)
 def test_a_new_horizon_compiles_one_program_of_several(policy, compilations, monkeypatch):
@@ -103,6 +114,46 @@ def test_a_new_horizon_compiles_one_program_of_several(policy, compilations, mon
         first = len(compilations)
         pm.simulate(KEY, BANDIT, policy, 9000, 3)
     assert first > 1 and len(compilations) == first + 1
+
+
+STEPPED = [name for name, policy in EXAMPLES.items() if not isinstance(policy, pm.QuotaPolicy)]
+
+
+@pytest.mark.parametrize("name", STEPPED)
+@pytest.mark.quick_cases("exp3s")
+def test_horizons_share_the_first_states_that_init_would_give(name, compilations):
+    policy = EXAMPLES[name]
+    for horizon in (5000, 7000):
+        request = prepare(BANDIT, policy, horizon, 2)
+        inputs, before = RunInputs.of(request, np.arange(2)), len(compilations)
+        states, valid = first_states(request.plan, inputs)
+        assert horizon == 5000 or len(compilations) == before
+    own = jax.jit(policy.init)(Problem(3, 7000, np.float32(0.15)))
+    assert all(valid)
+    for found, expected in zip(jax.tree.leaves(states), jax.tree.leaves(own), strict=True):
+        np.testing.assert_array_equal(np.asarray(found)[..., 1], expected)
+
+
+class Patient(pm.UCB):
+    """Its defaults depend on the horizon, and on each run's sigma."""
+
+    accepts_traced_horizon = True
+    scale: float | None = pm.parameter(None)
+    width: float | None = pm.parameter(None)
+
+    def with_defaults(self, problem):
+        scale = math.log(problem.horizon) if self.scale is None else self.scale
+        return with_fields(self, scale=scale, width=3 * problem.sigma)
+
+    def init(self, problem):
+        return (settled := self.with_defaults(problem)).scale * settled.width + problem.horizon
+
+
+def test_a_class_of_ones_own_may_take_a_traced_horizon():
+    bandits = pm.families.sinusoids(KEY, (2, 3, 4), [0.1, 0.2], instances=2)
+    request = prepare(bandits, Patient(), 900, 2)
+    states, _ = first_states(request.plan, RunInputs.of(request, np.arange(2)))
+    np.testing.assert_allclose(states, math.log(900) * np.array([0.3, 0.6]) + 900, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
