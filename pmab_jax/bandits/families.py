@@ -16,10 +16,17 @@ from numpy.typing import ArrayLike
 from pmab_jax.bandits.harmonic import PERIOD, HarmonicBandit
 from pmab_jax.bandits.periodic import PeriodicBandit
 from pmab_jax.core.arrays import floats, host_floats, iota
-from pmab_jax.core.checks import MAX_ARMS, MAX_HORIZON, NON_NEGATIVE, period_tuple, whole_number
+from pmab_jax.core.checks import (
+    MAX_ARMS,
+    MAX_HORIZON,
+    NON_NEGATIVE,
+    is_traced,
+    period_tuple,
+    whole_number,
+)
 from pmab_jax.core.machine import check_memory
 from pmab_jax.core.programs import program
-from pmab_jax.core.streams import INSTANCE, as_key, run_stream
+from pmab_jax.core.streams import INSTANCE, Stream, as_key, raw_numbers, run_stream
 from pmab_jax.core.types import Key, Number, Values
 
 __all__ = ["common_period", "hard", "harmonic", "sinusoids", "uniform_phases"]
@@ -252,8 +259,9 @@ def _generate(
         table = np.broadcast_to(row, (count, len(row)))
     longest = int(table[0].max() if np.ndim(periods) == 1 else table.max())
     check_memory(BYTES_A_MEAN * table.size * longest, "use fewer instances, arms or phases")
-    indices = np.arange(len(table), dtype=np.int32)
-    means = _draw_means(recipe, longest, instances is None, key, indices, table, numbers)
+    words = key if is_traced(key) else raw_numbers(key)
+    streams = run_stream(words, np.arange(len(table)), INSTANCE)
+    means = _draw_means(recipe, longest, instances is None, streams, table, numbers)
     if instances is None:
         return PeriodicBandit(means, host_floats(sigma), host_floats(table[0]), noise)
     return PeriodicBandit(means, sigmas_for(sigma, instances), host_floats(table), noise)
@@ -264,19 +272,17 @@ def _draw_means(
     recipe: _Recipe,
     longest: int,
     is_lone: bool,
-    key: Key,
-    indices: Array,
+    streams: Stream,
     periods: Array,
     numbers: Sequence[Array],
 ) -> Array:
-    def of_instance(index: Array, period: Array) -> Array:
+    def of_instance(stream: Stream, period: Array) -> Array:
         arm, phase = iota(len(period))[:, None], iota(longest)[None]
-        stream = run_stream(key, index, INSTANCE)
         draws = stream.uniform(phase[None], 3 * arm[None] + iota(3)[:, None, None])
         means = recipe(draws, floats(period)[:, None], floats(phase), *numbers)
         return jnp.where(phase < period[:, None], floats(means), 0)
 
-    means = jax.vmap(of_instance)(indices, periods)
+    means = jax.vmap(of_instance)(streams, periods)
     return means[0] if is_lone else means
 
 

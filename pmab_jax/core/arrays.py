@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from pmab_jax.core.checks import SCALARS, is_traced
 from pmab_jax.core.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.types import Number, Values
+
+Tree = TypeVar("Tree")
 
 NEVER = 2**31 - 1  # a count or a period that no horizon reaches
 MOST_SPELT_OUT = 8  # rows, up to which one operation for each may stand in for a loop
@@ -137,6 +139,12 @@ def row_of(table: Array, row: Array) -> Array:
     return lax.dynamic_index_in_dim(table, _unsigned(row), keepdims=False)
 
 
+def rows_of(tables: Tree, row: Array) -> Tree:
+    """`row_of` each of a pytree's arrays, which traces far quicker than indexing them."""
+    place = _unsigned(row)
+    return jax.tree.map(lambda table: row_of(jnp.asarray(table), place), tables)
+
+
 def put_row(table: Array, row: Array, values: Array) -> Array:
     return lax.dynamic_update_index_in_dim(table, values, _unsigned(row), 0)
 
@@ -161,12 +169,18 @@ def remainder(step: Array, period: Array) -> Array:
     return near - ints(jnp.floor((floats(near) + 0.5) * inverse)) * period
 
 
+def common_divisor(a: Array, b: Array) -> Array:
+    """`jnp.gcd` for two positive numbers, in a fifth of the operations."""
+    return lax.while_loop(lambda x: x[1] > 0, lambda x: (x[1], lax.rem(*x)), (a, b))[0]
+
+
 def joint_period(periods: Array) -> Array:
     """The least common multiple of `periods`, or NEVER when it does not fit."""
 
     def include(index: Array, joint: Array) -> Array:
-        factor = periods[index] // jnp.gcd(joint, periods[index])
-        return jnp.where(joint > NEVER // factor, NEVER, joint * factor)
+        period = row_of(periods, index)
+        factor = lax.div(period, common_divisor(joint, period))
+        return jnp.where(joint > lax.div(ints(NEVER), factor), NEVER, joint * factor)
 
     return lax.fori_loop(0, len(periods), include, ints(1))
 

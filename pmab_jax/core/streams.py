@@ -99,7 +99,7 @@ def seed_key(seed: int) -> Key:
     return as_key(np.array([0, whole_number("seed", seed, 0, 2**32 - 1)], np.uint32))
 
 
-def run_stream(key: Key, runs: Values, purpose: int | Values) -> Stream:
+def run_stream(key: Values, runs: Values, purpose: int | Values) -> Stream:
     """For each of `runs`, the stream that serves one purpose: NOISE, CHOICE and so on.
 
     The key may also be its two words. If all are in NumPy, so is the stream, and nothing compiles.

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from pmab_jax.core.arrays import ints, iota
+from pmab_jax.core.arrays import ints, iota, rows_of
 from pmab_jax.core.checks import array_module
 from pmab_jax.core.pytree import Pytree, declares, is_real, static
 from pmab_jax.core.types import State, Step, Values
@@ -101,7 +101,7 @@ class RunInputs(Pytree):
         return RunInputs(self.numbers[:1], bandit, policy, self.own)
 
     def at(self, index: Array) -> tuple[Bandit, Policy]:
-        return self._with([jnp.asarray(leaf)[index] for leaf in self._own_leaves()])
+        return self._with(rows_of(self._own_leaves(), index))
 
     def each(
         self,
@@ -205,12 +205,13 @@ def in_groups(
 
     def store(number: Array, tables: Answer) -> Answer:
         start = ints(jnp.minimum(number * group, width - group))
+        place = start.astype(jnp.uint32)  # JAX would test a signed one for every table
         return jax.tree.map(
-            lambda table, rows: lax.dynamic_update_slice_in_dim(table, rows, start, 0),
+            lambda table, rows: lax.dynamic_update_slice_in_dim(table, rows, place, 0),
             tables,
             play_group(start),
         )
 
     shapes = jax.eval_shape(play_group, ints(0))
     empty = jax.tree.map(lambda rows: jnp.zeros((width, *rows.shape[1:]), rows.dtype), shapes)
-    return lax.fori_loop(ints(0), ints((needed + group - 1) // group), store, empty)
+    return lax.fori_loop(ints(0), lax.div(ints(needed + group - 1), ints(group)), store, empty)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from pmab_jax.core.arrays import (
     NEVER,
+    common_divisor,
     first_best,
     floats,
     ints,
@@ -260,7 +261,7 @@ def _with_peak(
 ) -> Peaks:
     """Line 19's LCM, a peak at a time. A denominator that lifts it past `longest` is left out."""
     period = found.periods.max()
-    joint = period * (denominator // jnp.gcd(period, denominator))
+    joint = period * lax.div(denominator, common_divisor(period, denominator))
     is_next = iota(len(found.periods)) == (found.periods > 1).sum(dtype=jnp.int32)
     is_next &= (joint != period) & (joint <= longest)
     return found._replace(

@@ -178,7 +178,7 @@ class Cells(NamedTuple):
     def cell_numbers(self, phases: Array) -> Int[Array, " KP"]:
         """Each cell's place, had every arm so many phases."""
         cells, own = iota(len(self.pulls_left)), len(self.pulls_left) // len(self.periods)
-        return cells // own * phases + cells % own
+        return cells + lax.div(cells, ints(own)) * (phases - own)
 
     def absorb(self, pulls: Array, sums: Array) -> "Cells":
         """Line 10. A cell that fills gets its mean, by equation (9), and the next one opens."""

@@ -55,7 +55,9 @@ def play_opening(
     # In a fixed order, so that the rounding does not depend on whether runs share their means.
     totals, within = lax.scan(lambda total, gap: (total + gap,) * 2, 0 * rows[:, 0], rows.T)
     before = jnp.pad(running_sum(totals), (1, 0))
-    last = jnp.minimum(epochs, arms * n) - 1
-    row, column = jnp.divmod(jnp.maximum(last // n * padded + last % n, 0), ROW)
-    curve = jnp.where(epochs > 0, take(before, row) + within[column, row], 0)
+    last = ints(jnp.clip(epochs, 1, arms * n) - 1)
+    place = last + lax.div(last, ints(n)) * (padded - n)
+    row = lax.div(place, ints(ROW))
+    reached = take(before, row) + take(within.ravel(), (place - row * ROW) * len(rows) + row)
+    curve = jnp.where(epochs > 0, reached, 0)
     return Opening(samples, samples.sum(), curve, valid.all(), noise)

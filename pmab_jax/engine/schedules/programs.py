@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pmab_jax.core.arrays import ints, iota
+from pmab_jax.core.arrays import ints, iota, rows_of
 from pmab_jax.core.checks import array_module
 from pmab_jax.core.devices import DeviceProfile
 from pmab_jax.core.programs import program
@@ -138,7 +138,7 @@ def _play_cycles(
     is_short = loop is play_short_cycles
 
     def play_run(draws: int, index: Array, in_any_run: InAnyRun) -> tuple[Outcome, Array]:
-        start = jax.tree.map(lambda rows: rows[jnp.minimum(index, needed - 1)], starts)
+        start = rows_of(starts, jnp.minimum(index, needed - 1))
         # Spare and invalid entries get a joint period that this loop leaves to the other one.
         idle = NARROW + 1 if is_short else 1
         start = start._replace(

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pmab_jax.core.arrays import NEVER, distinct_rows, ints, iota
+from pmab_jax.core.arrays import NEVER, distinct_rows, ints, iota, rows_of
 from pmab_jax.core.devices import DeviceProfile, profile_for
 from pmab_jax.core.programs import is_plain_call, program
 from pmab_jax.core.streams import NOISE, Stream, run_stream
@@ -247,7 +247,7 @@ def _open(
     epochs: Array,
 ) -> Opening:
     def open_run(index: Array, _: InAnyRun) -> Opening:
-        bandit, noise = inputs.at(index)[0], Stream(*(jnp.asarray(x)[index] for x in noises))
+        bandit, noise = inputs.at(index)[0], rows_of(noises, index)
         return play_opening(bandit, noise, arms, ints(n), padded, epochs)
 
     group = inputs.width if profile.together else OPENED_TOGETHER
@@ -269,8 +269,8 @@ def _ask(
     """[W, points] answers. The policies' stacked leaves have those two axes first."""
 
     def ask_run(index: Array, _: InAnyRun) -> Answer:
-        problem, own = problem_for(inputs.at(index)[0], plan), samples[index, :, :n]
-        values = [leaf[index] for leaf in policies.stacked_leaves]
+        problem, own = problem_for(inputs.at(index)[0], plan), rows_of(samples, index)[:, :n]
+        values = rows_of(policies.stacked_leaves, index)
 
         def ask_point(values: list[Values]) -> Answer:
             return question(policies.with_leaves(values).policy, problem, own)
@@ -296,9 +296,9 @@ def _start(
     needed: Array,
 ) -> Start:
     def start_run(index: Array, _: InAnyRun) -> Start:
-        periods, stage = jax.tree.map(lambda rows: rows[index], estimates)
+        periods, stage = rows_of(estimates, index)
         valid, periods = (periods > 0).all(), jnp.maximum(periods, 1)
-        opening = jax.tree.map(lambda rows: rows[indices[index]], openings)
+        opening = rows_of(openings, rows_of(indices, index))
         schedule = jax.tree.map(jnp.asarray, stage.start(opening.samples, ints(n), periods, phases))
         joint = inputs.at(index)[0].joint_period(ints(schedule.periods))
         cells = iota(len(pulls_left(schedule)))
