@@ -50,6 +50,7 @@ class DeviceProfile(NamedTuple):
     in_kernel: bool = False
 
 
+VECTOR_LANES = 16  # a CPU vectorises only along the last axis, so a shorter one wastes some
 UNTRIED_JAX = (0, 13)  # the first version on which the hints of `core/kernels.py` were not tried
 CPU = DeviceProfile(
     block=48,  # LLVM unrolls a loop of 32, and then does not vectorise it

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from pmab_jax.core import noise as noises
 from pmab_jax.core.arrays import floats, iota, pick, take
+from pmab_jax.core.devices import VECTOR_LANES
 from pmab_jax.core.kernels import materialised
 from pmab_jax.core.pytree import overrides
 from pmab_jax.core.streams import Stream
@@ -61,9 +62,7 @@ class RewardSource:
             table = self.inputs.each(means)
         noise, is_allowed = None, jnp.ones((len(steps), 1), bool)
         if self._draws_ahead:
-            uniform = Stream(self.noise.high[None], self.noise.low[None]).uniform(steps[:, None])
-            uniform = materialised(uniform)  # a CPU overlaps the turns of two shorter loops
-            noise = self._ask(lambda bandit, column: bandit.shape_noise(column), uniform)
+            noise = self._ask(lambda bandit, x: bandit.shape_noise(x), self._uniform(steps))
         # A mean that is not finite shows in the regret, and needs no check of its own.
         if self.inputs.bandit.noise_kind() in noises.MEAN_LIMITS:
             is_allowed = allowed_means(self.inputs.bandit, table).all(axis=1)
@@ -92,6 +91,12 @@ class RewardSource:
 
         rows, arms = map(iota, block.means.shape[:2])
         return jax.vmap(jax.vmap(one, (None, 0), 1), (0, None), 1)(rows, arms)
+
+    def _uniform(self, steps: Int[Array, " B"]) -> Float[Array, "B W"]:
+        """Stored apart from the noise, since a CPU overlaps the turns of two shorter loops."""
+        if self.inputs.width < VECTOR_LANES:
+            return materialised(Stream(*(x[:, None] for x in self.noise)).uniform(steps[None])).T
+        return materialised(Stream(*(x[None] for x in self.noise)).uniform(steps[:, None]))
 
     def _ask(self, question: Callable[..., Array], *columns: Array) -> Array:
         if not self.inputs.has_own_bandits:

@@ -1,6 +1,8 @@
 """Spreading work over every core and local device, under the caller's JAX settings."""
 
 import contextlib
+import functools
+import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -83,17 +85,32 @@ def in_threads(
         with applied(settings), jax.default_device(device), settled_on(profile_for(device)):
             return work(item, device)
 
-    pool = ThreadPoolExecutor(workers)
     pending: list[Future[Answer]] = []
-    try:
+    with _pool_of(workers) as pool:
         for number, item in enumerate(items):
             pending.append(pool.submit(as_the_caller, item, devices[number % len(devices)]))
             if len(pending) > 4 * workers:
                 yield pending.pop(0).result()
         while pending:
             yield pending.pop(0).result()
-    finally:
+
+
+@contextlib.contextmanager
+def _pool_of(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """A pool whose work ended well is used again, since new threads cost a call a millisecond."""
+    idle = _idle_pools(os.getpid())  # a forked process has none of its parent's threads
+    pool = idle.pop(workers, None) or ThreadPoolExecutor(workers)
+    try:
+        yield pool
+    except BaseException:
         pool.shutdown(wait=False, cancel_futures=True)
+        raise
+    idle[workers] = pool
+
+
+@functools.cache
+def _idle_pools(process: int) -> dict[int, ThreadPoolExecutor]:
+    return {}
 
 
 def beside(work: Callable[[], Answer], preparation: Callable[[], None]) -> Answer:

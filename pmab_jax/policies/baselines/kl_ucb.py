@@ -7,13 +7,13 @@ from jax import Array, lax
 from jax.scipy.special import xlog1py
 
 from pmab_jax.core.checks import LEVEL, NON_NEGATIVE
+from pmab_jax.core.devices import VECTOR_LANES
 from pmab_jax.core.pytree import parameter
 from pmab_jax.core.types import Key, Number, PerArm, Step
 from pmab_jax.policies.baselines.index import Arms, IndexPolicy, log_epoch
 from pmab_jax.protocols.policy import to_unit
 
 BISECTIONS = 20
-VECTOR_LANES = 16
 
 
 class KLUCB(IndexPolicy):
@@ -58,7 +58,7 @@ class KLUCB(IndexPolicy):
         mean = jnp.clip(self.to_unit(arms.means), 0, 1)
         budget = self.exploration * log_epoch(t) / arms.counts
         shape = mean.shape
-        if shape[-1] < VECTOR_LANES:  # a CPU vectorises only along the last axis
+        if shape[-1] < VECTOR_LANES:
             mean, budget = mean.ravel(), budget.ravel()
 
         def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
