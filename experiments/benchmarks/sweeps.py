@@ -11,6 +11,7 @@ import xarray as xr
 
 import pmab_jax as pm
 from experiments.benchmarks.timing import (
+    MORE_ROUNDS,
     Rival,
     in_fresh_process,
     instance,
@@ -52,6 +53,7 @@ def sweeps(report: Report) -> None:
         swept(phased, 20_000, 8, {"exploration": np.linspace(0.1, 8, 512)}),
         identify([{}]),
         identify(H_AND_G),
+        rounds=MORE_ROUNDS,
     )
     parts = pm.Staged(pm.PeakSearch(), pm.Tournament())
     stepped, of_parts = (

@@ -15,6 +15,7 @@ import pmab_jax as pm
 from experiments.common import SHORT_PERIODS, key
 
 ROUNDS = 3
+MORE_ROUNDS = 7  # for whole processes and short calls, whose times vary most
 SIGMA = 0.05  # low enough that stage one finds the periods
 Answer = TypeVar("Answer")
 Rival = tuple[Callable[[], object], float]  # a call, and the steps or runs that it does

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import pmab_jax as pm
-from experiments.benchmarks.timing import ROUNDS, ours, rates, seconds, theirs
+from experiments.benchmarks.timing import MORE_ROUNDS, ours, rates, seconds, theirs
 from experiments.common import SHORT_PERIODS, Report
 from pmab_jax.protocols import Problem
 
@@ -59,7 +59,7 @@ def first_answers(report: Report) -> None:
     """Whole processes are timed. Cold finds an empty cache, and warm the one that cold left."""
     with tempfile.TemporaryDirectory() as folder:
         _write_table(Path(folder, "table.csv"))
-        rounds = [_time_processes(folder) for _ in range(ROUNDS)]
+        rounds = [_time_processes(folder) for _ in range(MORE_ROUNDS)]
     rows = [(name, *np.median([x[name] for x in rounds], axis=0)) for name in rounds[0]]
     report.table(["time of", "cold", "warm"], rows)
 
@@ -109,6 +109,7 @@ def few_runs(report: Report) -> None:
             ours(pm.PhaseUCB(SHORT_PERIODS), horizon, runs),
             ours(OwnUCB(SHORT_PERIODS), horizon, runs),
             theirs(numba_loops.phase_ucb, horizon, runs),
+            rounds=MORE_ROUNDS,
         )
         columns.append([rate / numba for rate in measured])
     report.table(
