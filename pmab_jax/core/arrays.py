@@ -170,7 +170,7 @@ def remainder(step: Array, period: Array) -> Array:
 
 
 def common_divisor(a: Array, b: Array) -> Array:
-    """`jnp.gcd` for two positive numbers, in a fifth of the operations."""
+    """`jnp.gcd` for two positive numbers, with no signs to handle and so less to compile."""
     return lax.while_loop(lambda x: x[1] > 0, lambda x: (x[1], lax.rem(*x)), (a, b))[0]
 
 

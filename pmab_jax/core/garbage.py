@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def garbage_kept(is_lasting: bool = False) -> Iterator[None]:
-    """Importing, tracing and planning make so many objects that collecting takes a tenth longer.
+    """Importing, tracing and planning make so many objects that collecting them slows each.
 
     If they will last, as modules do, they join the oldest generation without being searched.
     """

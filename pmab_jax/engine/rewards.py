@@ -94,7 +94,7 @@ class RewardSource:
 
     def _uniform(self, steps: Int[Array, " B"]) -> Float[Array, "B W"]:
         """Stored apart from the noise, since a CPU overlaps the turns of two shorter loops."""
-        if self.inputs.width < VECTOR_LANES:
+        if self.inputs.width < VECTOR_LANES:  # drawn along the steps, which fill a vector
             return materialised(Stream(*(x[:, None] for x in self.noise)).uniform(steps[None])).T
         return materialised(Stream(*(x[None] for x in self.noise)).uniform(steps[:, None]))
 
