@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 import pmab_jax as pm
-from experiments.benchmarks.timing import rates
+from experiments.benchmarks.timing import MORE_ROUNDS, rates
 from experiments.common import Report, key
 from experiments.network import PERIOD, PhaseNetwork, first_weights
 
@@ -64,7 +64,8 @@ def gradients(report: Report) -> None:
             return pm.expected_regret(key(), environment, policy, HORIZON, runs)
 
         calls = (jax.jit(regret), jax.jit(jax.grad(regret)))
-        value, slope = rates(*((functools.partial(call, point), 1) for call in calls))
+        rivals = ((functools.partial(call, point), 1) for call in calls)
+        value, slope = rates(*rivals, rounds=MORE_ROUNDS)
         rows.append(
             (name, f"{sum(np.size(x) for x in jax.tree.leaves(point)):,}", runs, value / slope)
         )
