@@ -42,7 +42,7 @@ def test_chunks_are_parsed_in_order(chunks, start):
     ],
 )
 def test_one_odd_line_far_down_a_long_file_is_read(tmp_path, line, values):
-    times = np.datetime64("2031-05-05T00:00:00") + 60 * np.arange(90_000)
+    times = np.datetime64("2031-05-05T00:00:00") + np.arange(90_000) * np.timedelta64(60, "s")
     lines, expected = [f"{time},1.5,2" for time in times], np.tile([1.5, 2], (len(times), 1))
     lines[70_001], expected[70_001] = line.format(times[70_001]), values
     (tmp_path / "long.csv").write_bytes("\r\n".join(["time,a,b", *lines]).encode())

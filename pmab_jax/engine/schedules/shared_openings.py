@@ -297,6 +297,7 @@ def _start(
 ) -> Start:
     def start_run(index: Array, _: InAnyRun) -> Start:
         periods, stage = rows_of(estimates, index)
+        assert stage is not None  # a stepped player has no schedule to start
         valid, periods = (periods > 0).all(), jnp.maximum(periods, 1)
         opening = rows_of(openings, rows_of(indices, index))
         schedule = jax.tree.map(jnp.asarray, stage.start(opening.samples, ints(n), periods, phases))
