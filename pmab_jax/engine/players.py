@@ -16,7 +16,7 @@ from jaxtyping import Int
 from pmab_jax.core.arrays import ints
 from pmab_jax.core.devices import DeviceProfile
 from pmab_jax.core.programs import program
-from pmab_jax.core.pytree import static
+from pmab_jax.core.pytree import overrides, static
 from pmab_jax.core.streams import NOISE, run_stream
 from pmab_jax.core.types import Arm, Key, Periods, Reward, State, Step, Values
 from pmab_jax.engine.inputs import InAnyRun, RunInputs, in_groups
@@ -25,7 +25,8 @@ from pmab_jax.engine.result import Outcome
 from pmab_jax.engine.schedules.opening import play_opening
 from pmab_jax.engine.stepping import step_runs
 from pmab_jax.protocols import Policy, Problem, SharedOpeningPolicy
-from pmab_jax.protocols.shared_opening import told
+from pmab_jax.protocols.policy import takes_any_horizon
+from pmab_jax.protocols.shared_opening import before_estimates, told
 
 
 class _Told(Policy):
@@ -39,6 +40,12 @@ class _Told(Policy):
     @property
     def has_large_state(self) -> bool:  # type: ignore[override]
         return self.player.has_large_state
+
+    @property
+    def accepts_traced_horizon(self) -> bool:  # type: ignore[override]
+        # Defaults of its own may depend on the estimates, which differ from run to run.
+        can_wait = not overrides(self.player, Policy, "with_defaults")
+        return can_wait and takes_any_horizon(self.player)
 
     def init(self, problem: Problem) -> State:
         return self.player.init(told(problem, ints(self.estimates), self.max_period))
@@ -54,7 +61,8 @@ class _Told(Policy):
         return ints(self.estimates)
 
     def is_valid(self, problem: Problem) -> Array:
-        return (ints(self.estimates) > 0).all()
+        of_player = self.player.is_valid(before_estimates(problem, self.max_period))
+        return (ints(self.estimates) > 0).all() & of_player
 
 
 def checked_periods(policy: SharedOpeningPolicy, problem: Problem, samples: Array) -> Periods:
@@ -69,18 +77,25 @@ def estimate_and_step(
 ) -> Outcome:
     """Play the first `needed` runs, each with an opening of its own."""
     estimates = _estimates(profile, plan, key, inputs, needed)
-    return step_players(profile, plan, key, inputs, estimates, needed)
+    longest = cast(SharedOpeningPolicy, inputs.policy).longest_period(sizes_only(plan))
+    return step_players(profile, plan, key, inputs, estimates, longest, needed)
 
 
 def step_players(
-    profile: DeviceProfile, plan: Plan, key: Key, inputs: RunInputs, estimates: Values, needed: int
+    profile: DeviceProfile,
+    plan: Plan,
+    key: Key,
+    inputs: RunInputs,
+    estimates: Values,
+    longest: int,
+    needed: int,
 ) -> Outcome:
-    """Play the first `needed` runs, given their [W, K] estimates."""
+    """Play the first `needed` runs, given their [W, K] estimates and a bound on those."""
     policy, problem = cast(SharedOpeningPolicy, inputs.policy), sizes_only(plan)
     of_bandit = len(jax.tree.leaves(inputs.bandit))
     marked = jax.tree.unflatten(jax.tree.structure(policy), inputs.own[of_bandit:])
     own = (*inputs.own[:of_bandit], *jax.tree.leaves(marked.stepped_player()), True, False)
-    n, longest = np.array(policy.opening_pulls(problem), np.int32), policy.longest_period(problem)
+    n = np.array(policy.opening_pulls(problem), np.int32)
     player = _Told(cast(Policy, policy.stepped_player()), estimates, n, longest)
     return step_runs(profile, plan, key, inputs.replace(policy=player, own=own), needed)
 

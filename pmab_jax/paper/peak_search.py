@@ -67,6 +67,10 @@ class Search(Pytree):
         return cls(grid, Threshold.of(n, g, H), capacity, max_period is None)
 
     @property
+    def padded(self) -> int:
+        return self.grid.padded
+
+    @property
     def whole_g(self) -> Int[Array, ""]:
         """From g = n on, every frequency is excluded at the start, so a larger one is the same."""
         return ints(jnp.clip(jnp.round(self.threshold.g), 2, jnp.maximum(self.grid.n, 2)))

@@ -23,6 +23,7 @@ from pmab_jax.paper.peak_search import Search
 from pmab_jax.paper.period_estimate import PeakSearch, run_algorithm_one, search_for
 from pmab_jax.paper.threshold import check_g
 from pmab_jax.paper.tournament import StageTwo, Tournament
+from pmab_jax.periods.phase_evidence import Candidates
 from pmab_jax.protocols.policy import Policy, Problem, check_period_count
 from pmab_jax.protocols.schedule import QuotaState, Schedule
 from pmab_jax.protocols.shared_opening import SharedOpeningPolicy
@@ -136,30 +137,36 @@ class TwoStage(SharedOpeningPolicy):
 
 
 class Padded(SharedOpeningPolicy):
-    """The stand-in that `rounded_up` gives for a policy that is made of Algorithms 1 and 2."""
+    """The stand-in that `rounded_up` gives for a policy whose estimator is built in."""
 
-    original: Policy = part()  # without its n; only its numbers' bounds are checked
-    search: Search | None = dataclasses.field()  # None if the periods are given
-    stage: StageTwo = dataclasses.field()
+    original: SharedOpeningPolicy = part()  # without its n; only its numbers' bounds are checked
+    search: Search | Candidates | None = dataclasses.field()  # None if the periods are given
+    stage: StageTwo | None = dataclasses.field()  # None if a player is stepped
     sigma: Number | None = None
     periods: Sequence[int] | None = static(None)
+    max_period: int = static(MAX_PERIOD)
 
     def __post_init__(self) -> None:
         """Its numbers may be arrays, or invalid."""
 
     def opening_pulls(self, problem: Problem) -> int:
-        return 0 if self.search is None else self.search.grid.padded
+        return 0 if self.search is None else self.search.padded
 
     def longest_period(self, problem: Problem) -> int:
-        return MAX_PERIOD
+        return self.max_period
 
     def periods_from(self, problem: Problem, samples: Float[Array, "K padded"]) -> Periods:
         if self.search is None:
             return ints(cast(Sequence[int], self.periods))
+        if isinstance(self.search, Candidates):
+            return self.search.best(samples)
         return run_algorithm_one(self.search, samples, problem.noise(self.sigma)).periods
 
+    def stepped_player(self) -> Policy | None:
+        return self.original.stepped_player()
+
     def second_stage(self, problem: Problem) -> StageTwo:
-        return self.stage.replace(sigma=problem.noise(self.sigma))
+        return cast(StageTwo, self.stage).replace(sigma=problem.noise(self.sigma))
 
 
 def peak_search_of(policy: TwoStage) -> PeakSearch:

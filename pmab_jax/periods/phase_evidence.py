@@ -1,6 +1,5 @@
 """A period from the evidence for its phase means, with the level and the noise unknown."""
 
-import functools
 import math
 
 import jax.numpy as jnp
@@ -9,7 +8,8 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import first_best, floats, ints, iota, remainder
+from pmab_jax.core.arrays import first_best, floats, ints, iota, put_row, remainder
+from pmab_jax.core.pytree import Pytree, static
 from pmab_jax.core.tally import tally
 from pmab_jax.core.types import Number, Values
 from pmab_jax.protocols import PeriodEstimator
@@ -38,53 +38,79 @@ class PhaseEvidence(PeriodEstimator):
     def periods(
         self, samples: Float[Array, "K n"], sigma: Number, max_period: int | None
     ) -> Int[Array, " K"]:
-        n = samples.shape[1]
-        longest = min(max_period or self.longest_period(n), n // 2)  # a season must come twice
+        return Candidates.of(self, samples.shape[1], max_period).best(samples)
+
+
+class Candidates(Pytree):
+    """The periods from 2 to `longest`, for n samples. Nearby n have the same shapes.
+
+    Attributes:
+        padded: n, rounded up.
+        capacity: a bound on `longest` for any n up to that.
+    """
+
+    n: Number
+    longest: Number
+    padded: int = static()
+    capacity: int = static()
+
+    @classmethod
+    def of(cls, estimator: PhaseEvidence, n: int, max_period: int | None) -> "Candidates":
+        padded = min(size << ((n - 1) // size).bit_length() for size in (10, 15))
+        longest, capacity = (  # a season must come twice
+            min(max_period or estimator.longest_period(x), x // 2) for x in (n, padded)
+        )
         if longest * n > MOST_WORK:
             raise ValueError(
                 f"On {n:,} samples PhaseEvidence takes a max_period of at most {MOST_WORK // n:,}, "
                 "since every period costs a pass over them all: lower n or max_period."
             )
-        if longest < 2:
-            return jnp.ones(len(samples), jnp.int32)
-        odds = log_odds(samples, longest)
+        return cls(n, longest, padded, max(longest, capacity, 2))
+
+    def best(self, samples: Float[Array, "K given"]) -> Int[Array, " K"]:
+        odds = self.log_odds(samples)
         return jnp.where(odds.max(axis=0) > 0, first_best(odds) + 2, 1)
 
+    def log_odds(self, samples: Float[Array, "K given"]) -> Float[Array, "periods K"]:
+        """Of each period from 2 to `capacity`, against a flat arm. Samples past n are ignored."""
+        n, is_real = floats(self.n), iota(self.padded)[:, None] < self.n
+        y = jnp.pad(samples, ((0, 0), (0, self.padded - samples.shape[1]))).T
+        y = jnp.where(is_real, y - y[:1], 0)  # first, so that a constant arm becomes exactly 0
+        y -= jnp.where(is_real, y.sum(axis=0, keepdims=True) / n, 0)
+        y /= jnp.maximum(jnp.abs(y).max(axis=0, keepdims=True), 1e-30)
+        y /= jnp.sqrt(jnp.maximum((y**2).sum(axis=0, keepdims=True), 1))
 
-def log_odds(samples: Float[Array, "K n"], longest: int) -> Float[Array, "periods K"]:
-    """Of each period from 2 to `longest`, against a flat arm."""
-    n = samples.shape[1]
-    y = (samples - samples[:, :1]).T  # first, so that a constant arm becomes exactly 0
-    y -= y.mean(axis=0, keepdims=True)
-    y /= jnp.maximum(jnp.abs(y).max(axis=0, keepdims=True), 1e-30)
-    y /= jnp.sqrt(jnp.maximum((y**2).sum(axis=0, keepdims=True), 1))
-    periods = iota(longest - 1) + 2
-    by_means, by_wave = lax.map(functools.partial(_shares_explained, y, longest), periods)
-    p = floats(periods)[:, None]
-    factors = _log_bayes(by_means, p - 1, n), _log_bayes(by_wave, jnp.minimum(p - 1, 2), n)
-    evidence = jnp.logaddexp(*factors) - math.log(2)
-    # Two outliers or rare clicks fit any period that divides their distance. So evidence counts for
-    # less where the rewards that carry the variance are few beside the phases.
-    excess_kurtosis = jnp.maximum(n * (y**4).sum(axis=0, keepdims=True) - 3, 0)
-    return evidence / (1 + excess_kurtosis * p / n) + jnp.log(SEASON_ODDS / (p * (p - 1)))
+        def try_period(period: Array, shares: Array) -> Array:
+            return put_row(shares, period - 2, self._shares_explained(y, ints(period)))
+
+        nothing = jnp.zeros((self.capacity - 1, 2, len(samples)), jnp.float32)
+        by_means, by_wave = lax.fori_loop(2, self.longest + 1, try_period, nothing).swapaxes(0, 1)
+        p = floats(iota(self.capacity - 1) + 2)[:, None]
+        factors = _log_bayes(by_means, p - 1, n), _log_bayes(by_wave, jnp.minimum(p - 1, 2), n)
+        evidence = jnp.logaddexp(*factors) - math.log(2)
+        # Two outliers or rare clicks fit any period that divides their distance. So evidence counts
+        # for less where the rewards that carry the variance are few beside the phases.
+        excess_kurtosis = jnp.maximum(n * (y**4).sum(axis=0, keepdims=True) - 3, 0)
+        odds = evidence / (1 + excess_kurtosis * p / n) + jnp.log(SEASON_ODDS / (p * (p - 1)))
+        return jnp.where(p <= floats(self.longest), odds, np.finfo(np.float32).min)
+
+    def _shares_explained(self, y: Float[Array, "padded K"], period: Array) -> Float[Array, "2 K"]:
+        """R^2 of the phase means and of the sinusoid. Each column of y has mean 0 and length 1."""
+        phases, (cycles, rest) = iota(self.capacity), jnp.divmod(ints(self.n), period)
+        sums = tally(remainder(iota(self.padded), period), y, self.capacity)
+        counts = floats(jnp.where(phases < period, cycles + ints(phases < rest), 0))
+        angles = 2 * math.pi * floats(phases) / floats(period)
+        # The last cycle may be partial, so the waves are made orthonormal over the samples.
+        basis = [jnp.full(self.capacity, floats(self.n) ** -0.5)]
+        for wave in (jnp.cos(angles), jnp.where(period > 2, jnp.sin(angles), 0)):
+            wave -= sum((counts * wave * x).sum() * x for x in basis)
+            basis.append(wave / jnp.sqrt(jnp.maximum((counts * wave**2).sum(), 1e-6)))
+        cosine, sine = ((wave[:, None] * sums).sum(axis=0) for wave in basis[1:])
+        by_means = (sums**2 / jnp.maximum(counts, 1)[:, None]).sum(axis=0)
+        return jnp.stack([by_means, cosine**2 + sine**2])
 
 
-def _shares_explained(y: Float[Array, "n K"], longest: int, period: Array) -> tuple[Array, Array]:
-    """R^2 of the phase means and of the sinusoid. Each column of y has mean 0 and length 1."""
-    n, phases = len(y), iota(longest)
-    sums = tally(remainder(iota(n), period), y, longest)
-    counts = floats(jnp.where(phases < period, n // period + ints(phases < n % period), 0))
-    angles = 2 * math.pi * floats(phases) / floats(period)
-    # The last cycle may be partial, so the waves are made orthonormal over the samples.
-    basis = [jnp.full(longest, n**-0.5, jnp.float32)]
-    for wave in (jnp.cos(angles), jnp.where(period > 2, jnp.sin(angles), 0)):
-        wave -= sum((counts * wave * x).sum() * x for x in basis)
-        basis.append(wave / jnp.sqrt(jnp.maximum((counts * wave**2).sum(), 1e-6)))
-    cosine, sine = ((wave[:, None] * sums).sum(axis=0) for wave in basis[1:])
-    return (sums**2 / jnp.maximum(counts, 1)[:, None]).sum(axis=0), cosine**2 + sine**2
-
-
-def _log_bayes(explained: Array, coefficients: Array, n: int) -> Array:
+def _log_bayes(explained: Array, coefficients: Array, n: Array) -> Array:
     g = STRENGTHS[:, None, None]
     unexplained = jnp.maximum(1 - explained, LEAST_UNEXPLAINED)[None]
     fit = -(n - 1) / 2 * jnp.log((1 + g * unexplained) / (1 + g))

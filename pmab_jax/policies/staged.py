@@ -23,13 +23,23 @@ from pmab_jax.core.pytree import (
 )
 from pmab_jax.core.types import Arm, Key, Number, Periods, Reward, State, Step
 from pmab_jax.paper.parameters import MAX_SAMPLES, check_opening, default_n
+from pmab_jax.paper.peak_search import Search
 from pmab_jax.paper.period_estimate import PeakSearch, search_for
 from pmab_jax.paper.tournament import StageTwo, Tournament
 from pmab_jax.paper.two_stage import Padded
+from pmab_jax.periods.phase_evidence import Candidates, PhaseEvidence
+from pmab_jax.policies.baselines.phase_softmax import PhaseSoftmax
+from pmab_jax.policies.baselines.thompson import PhaseThompson
+from pmab_jax.policies.baselines.ucb import PhaseUCB
 from pmab_jax.protocols.estimator import PeriodEstimator, periods_by
 from pmab_jax.protocols.policy import Policy, Problem, standardised, untried_arms
 from pmab_jax.protocols.schedule import QuotaPolicy, QuotaState, Schedule, pulls_left
-from pmab_jax.protocols.shared_opening import SecondStage, SharedOpeningPolicy, told
+from pmab_jax.protocols.shared_opening import (
+    SecondStage,
+    SharedOpeningPolicy,
+    before_estimates,
+    told,
+)
 
 
 class SteppedState(NamedTuple):
@@ -110,11 +120,20 @@ class Staged(SharedOpeningPolicy):
         return _PlayersStage(cast(QuotaPolicy, self.player), problem, *sizes)
 
     def rounded_up(self, problem: Problem) -> SharedOpeningPolicy | None:
-        if type(self.estimator) is not PeakSearch or type(self.player) is not Tournament:
+        n, original = self.opening_pulls(problem), with_fields(self, n=None)
+        if type(self.estimator) is PeakSearch:
+            search: Search | Candidates = search_for(self.estimator, n, self.max_period)
+        elif type(self.estimator) is PhaseEvidence:
+            search = Candidates.of(self.estimator, n, self.max_period)
+        else:
             return None
-        search = search_for(self.estimator, self.opening_pulls(problem), self.max_period)
-        stage = StageTwo.of(problem, problem.sigma, self.player.delta).rounded_up()
-        return Padded(with_fields(self, n=None), search, stage)
+        if type(self.player) is Tournament:
+            stage = StageTwo.of(problem, problem.sigma, self.player.delta).rounded_up()
+            return Padded(original, search, stage)
+        # Only these players are known to choose alike under a higher bound on the periods.
+        is_known = type(self.player) in (PhaseUCB, PhaseThompson, PhaseSoftmax)
+        longest = (self.max_period or search.capacity) if is_known else self.longest_period(problem)
+        return Padded(original, search, None, max_period=longest) if self._is_stepped else None
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -205,8 +224,7 @@ class Staged(SharedOpeningPolicy):
         return not isinstance(self.player, QuotaPolicy)
 
     def _before_estimates(self, problem: Problem) -> Problem:
-        ones, longest = np.ones(problem.arms, np.int32), self.longest_period(problem)
-        return with_fields(problem, periods=ones, max_period=longest)
+        return before_estimates(problem, self.longest_period(problem))
 
     def _after_opening(self, problem: Problem, samples: Array) -> tuple[Periods, State]:
         estimates = self.periods_from(problem, samples)

@@ -3,10 +3,11 @@
 from typing import Protocol, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from pmab_jax.core.pytree import with_fields
+from pmab_jax.core.pytree import has_last_word, with_fields
 from pmab_jax.core.types import Periods
 from pmab_jax.protocols.policy import Policy, Problem
 from pmab_jax.protocols.schedule import QuotaPolicy, Schedule
@@ -95,7 +96,7 @@ class SharedOpeningPolicy(QuotaPolicy):
         The stand-in is asked only for its estimates, its second stage and whether it is valid. It
         is told a horizon of 0, and gets the rewards padded with zeros to its own `opening_pulls`.
         The policy's numbers may have a first axis of grid points, which what is computed from
-        them must keep.
+        them must keep. A stepped player is told the stand-in's `longest_period`.
 
         Args:
             problem: the `Problem`: K and T.
@@ -108,6 +109,17 @@ class SharedOpeningPolicy(QuotaPolicy):
     def schedule(self, problem: Problem, samples: Float[Array, "K n"]) -> Schedule:
         periods, phases = self.periods_from(problem, samples), self.longest_period(problem)
         return self.second_stage(problem).start(samples, samples.shape[1], periods, phases)
+
+
+def stand_in_for(policy: SharedOpeningPolicy, problem: Problem) -> SharedOpeningPolicy | None:
+    """A parent's stand-in does not speak for a subclass that answers in its own way."""
+    hooks = ("periods_from", "second_stage", "stepped_player", "longest_period", "is_valid")
+    return policy.rounded_up(problem) if has_last_word(policy, "rounded_up", *hooks) else None
+
+
+def before_estimates(problem: Problem, max_period: int) -> Problem:
+    """The problem as a player sees it during the opening."""
+    return with_fields(problem, periods=np.ones(problem.arms, np.int32), max_period=max_period)
 
 
 def told(problem: Problem, periods: Periods, max_period: int) -> Problem:

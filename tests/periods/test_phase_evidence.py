@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pmab_jax as pm
-from pmab_jax.periods.phase_evidence import log_odds
+from pmab_jax.periods.phase_evidence import Candidates
 from tests.references import evidence
 
-odds_of = jax.jit(log_odds, static_argnums=1)
+odds_of = jax.jit(Candidates.log_odds)
 periods_of = jax.jit(lambda samples: pm.PhaseEvidence().periods(samples, np.nan, None))
 FLAT = {
     "normal": lambda random, shape: random.normal(size=shape),
@@ -20,12 +20,20 @@ FLAT = {
 }
 
 
-@given(st.integers(0, 10**6), st.integers(1, 12), st.floats(0, 2), st.floats(-100, 100))
-def test_the_odds_are_the_literal_ones_at_any_level(seed, period, height, level):
+@given(
+    st.integers(0, 10**6),
+    st.integers(41, 60),
+    st.integers(1, 12),
+    st.floats(0, 2),
+    st.floats(-100, 100),
+)
+def test_the_odds_are_the_literal_ones_at_any_level(seed, n, period, height, level):
     random = np.random.default_rng(seed)
-    y = np.resize(height * random.normal(size=period), 53) + random.standard_t(5, 53)
-    found = odds_of(np.float32(y + level)[None], 13)[:, 0]
-    assert np.allclose(found, [evidence.log_odds(y, p) for p in range(2, 14)], 2e-3, 5e-3)
+    y = np.resize(height * random.normal(size=period), 60) + random.standard_t(5, 60)
+    found = odds_of(Candidates.of(pm.PhaseEvidence(), n, None), np.float32(y + level)[None])[:, 0]
+    literal = [evidence.log_odds(y[:n], p) for p in range(2, n // 4 + 1)]
+    assert np.allclose(found[: len(literal)], literal, 2e-3, 5e-3)
+    assert len(found) == 14 and (found[len(literal) :] < -1e30).all()
 
 
 @pytest.mark.computes_much

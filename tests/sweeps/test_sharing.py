@@ -103,8 +103,12 @@ class HalfHorizon(pm.MOSS):
         return super().init(problem.replace(horizon=len(range(0, problem.horizon, 2))))
 
 
+class OwnEvidence(pm.PhaseEvidence):
+    pass
+
+
 @pytest.mark.parametrize(
-    "policy", [HalfHorizon(), pm.Staged(pm.PhaseEvidence(), pm.Tournament(), max_period=4)]
+    "policy", [HalfHorizon(), pm.Staged(OwnEvidence(), pm.Tournament(), max_period=4)]
 )
 @pytest.mark.quick_cases(0)
 def test_a_new_horizon_compiles_one_program_of_several(policy, compilations, monkeypatch):
@@ -175,6 +179,44 @@ def test_nearby_sizes_of_the_papers_policy_compile_nothing(policy, compilations,
             result = pm.simulate(KEY, BANDIT, policy.replace(n=n), horizon, runs)
             assert (np.asarray(result.pulls).sum(axis=1) == horizon).all()
     assert first > 1 and len(compilations) == first
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "parts",
+    [
+        (pm.PhaseEvidence(), pm.Tournament()),
+        (pm.PhaseEvidence(), pm.PhaseThompson()),
+        (pm.PeakSearch(H=0.3, centre=True), pm.PhaseUCB()),
+    ],
+)
+def test_nearby_horizons_of_built_in_parts_compile_nothing_and_choose_alike(parts, compilations):
+    class Exact(pm.Staged):
+        def rounded_up(self, problem):
+            return None
+
+    pm.simulate(KEY, BANDIT, pm.Staged(*parts), 30_000, 4)
+    first = len(compilations)
+    for horizon in (40_000, 21_000):
+        padded = pm.simulate(KEY, BANDIT, pm.Staged(*parts), horizon, 4)
+    assert len(compilations) == first
+    exact = pm.simulate(KEY, BANDIT, Exact(*parts), 21_000, 4)
+    assert np.max(padded.periods) > 1 and np.array_equal(padded.periods, exact.periods)
+    assert np.array_equal(padded.curve, exact.curve)
+
+
+@pytest.mark.slow
+def test_a_player_of_ones_own_is_told_the_exact_bound_and_may_void_a_run():
+    class ByBound(pm.PhaseUCB):
+        def select(self, state, t, key):
+            return np.int32(len(state.counts) == 3 * 21)
+
+        def is_valid(self, problem):
+            return problem.sigma < 0.2
+
+    bandits = pm.families.sinusoids(KEY, (2, 3, 4), [0.1, 0.3], instances=2)
+    result = pm.simulate(KEY, bandits, pm.Staged(pm.PhaseEvidence(), ByBound(), n=84), 300, 2)
+    assert result.pulls[0].tolist() == [84, 132, 84] and np.isnan(result.regret[1])
 
 
 class ForEachSize(pm.TwoStage):

@@ -42,6 +42,7 @@ from pmab_jax.engine.workers import beside, moved_to
 from pmab_jax.protocols import Problem, SecondStage, SharedOpeningPolicy
 from pmab_jax.protocols.bandit import promised_periods
 from pmab_jax.protocols.schedule import pulls_left
+from pmab_jax.protocols.shared_opening import stand_in_for
 
 Answer = TypeVar("Answer")
 Asked = TypeVar("Asked", bound=SharedOpeningPolicy)
@@ -198,12 +199,14 @@ class SharedOpenings:
         run, periods = (self.runs.start + run[first]).astype(np.int32), periods[first]
         own, most = own_leaves(requests), self.inputs.width
         width = usual_width(math.ceil(len(first) / math.ceil(len(first) / most)), most)
+        policy, problem = self.policies[0], sizes_only(self.plan)
+        longest = (stand_in_for(policy, problem) or policy).longest_period(problem)
         for some in pieces(range(len(first)), width):
             kept = some.start + padded_indices(len(some), width)
             inputs = moved_to(
                 self.device, RunInputs.of_points(requests, point[kept], run[kept], own)
             )
-            given = (self.key, inputs, periods[kept], len(some))
+            given = (self.key, inputs, periods[kept], longest, len(some))
             outcome = step_players(self.profile, self.plan, *given)
             parts.append(jax.tree.map(lambda x, some=some: np.asarray(x)[: len(some)], outcome))
         return Distinct(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts), which)

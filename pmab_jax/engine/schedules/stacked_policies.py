@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from pmab_jax.core.pytree import Pytree, has_last_word, static
+from pmab_jax.core.pytree import Pytree, static
 from pmab_jax.core.types import Values
 from pmab_jax.engine.request import Request, is_small
 from pmab_jax.protocols import Problem, SharedOpeningPolicy
+from pmab_jax.protocols.shared_opening import stand_in_for
 
 
 class StackedPolicies(Pytree):
@@ -44,10 +45,7 @@ class StackedPolicies(Pytree):
 
     def rounded_up(self, problem: Problem) -> "StackedPolicies | None":
         """The policies' stand-ins, if they have any."""
-        # A parent's stand-in does not speak for a subclass that answers in its own way.
-        hooks = ("periods_from", "second_stage", "stepped_player", "longest_period", "is_valid")
-        is_meant = has_last_word(self.policy, "rounded_up", *hooks)
-        if not is_meant or (stand_in := self.policy.rounded_up(problem)) is None:
+        if (stand_in := stand_in_for(self.policy, problem)) is None:
             return None
         # Its leaves that vary by point are those that are empty when there are no points.
         for_none = jax.tree.leaves(self.at(slice(0)).policy.rounded_up(problem))
