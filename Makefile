@@ -85,10 +85,14 @@ $(NEWEST)/.test: pyproject.toml
 	touch $@
 
 # XLA's CUDA plugin and NVIDIA's compiler, without the gigabytes of libraries that running needs.
-# The plugin is kept apart, so that tests in this environment do not load it.
+# The plugin is kept apart, so that tests in this environment do not load it. It may be published
+# later than JAX, so the JAX of its own version goes beside it.
 $(NEWEST)/.cuda: $(NEWEST)/.test
 	$(NEWEST)/bin/python $(INSTALL) "nvidia-cuda-nvcc==13.*"
-	version=$$($(NEWEST)/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
-	$(NEWEST)/bin/python $(INSTALL) --upgrade --no-deps --target $(NEWEST)/cuda-plugin \
-		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version
+	rm -rf $(NEWEST)/cuda-plugin
+	$(NEWEST)/bin/python $(INSTALL) --no-deps --target $(NEWEST)/cuda-plugin jax-cuda13-plugin
+	version=$$(PYTHONPATH=$(NEWEST)/cuda-plugin $(NEWEST)/bin/python -c \
+		"from importlib.metadata import version; print(version('jax-cuda13-plugin'))"); \
+	$(NEWEST)/bin/python $(INSTALL) --no-deps --target $(NEWEST)/cuda-plugin \
+		jax-cuda13-pjrt==$$version jax==$$version jaxlib==$$version
 	touch $@

@@ -156,7 +156,8 @@ def remembered(function: Callable[..., Answer]) -> Callable[..., Answer]:
         if content := program_cache.read_entry(folder, name):
             return pickle.loads(content)
         answer = function(*arguments)
-        program_cache.write_entry(folder, name, pickle.dumps(answer))
+        if not _uses_jaxs_cache():
+            program_cache.write_entry(folder, name, pickle.dumps(answer))
         return answer
 
     return recall
@@ -217,10 +218,14 @@ def _load(name: str | None, device: jax.Device) -> tuple[jax.stages.Compiled, Py
     return None
 
 
+def _uses_jaxs_cache() -> bool:
+    return bool(jax.config.values["jax_compilation_cache_dir"])
+
+
 def _store(version: _Version) -> None:
     folder = program_cache.usable_folder()
     # What JAX's own cache hands out loses its machine code when it is stored a second time.
-    if not (version.name and folder) or jax.config.values["jax_compilation_cache_dir"]:
+    if not (version.name and folder) or _uses_jaxs_cache():
         return
     with contextlib.suppress(Exception):  # not every program or device allows it
         parts = serialize_executable.serialize(cast(jax.stages.Compiled, version.compiled))
