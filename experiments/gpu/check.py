@@ -31,7 +31,7 @@ MOST_WAITS = 1 / 256  # a step
 USABLE = int(0.75 * h100.MEMORY)  # JAX's default share
 STEPPED = {
     "UCB": (pm.UCB(), 2.5),
-    "PhaseUCB": (pm.PhaseUCB(SHORT_PERIODS), 3.5),
+    "PhaseUCB": (pm.PhaseUCB(SHORT_PERIODS), 3.0),
     "KLUCB": (pm.KLUCB(), 14),
     "SeasonalThompson": (pm.SeasonalThompson(), 20),
 }
