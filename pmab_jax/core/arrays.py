@@ -212,6 +212,13 @@ def chained_sum(values: Array) -> Array:
     )
 
 
+def centred(rows: Array, n: Number) -> Array:
+    """Each row's first n entries less their mean, and then zeros."""
+    is_real = iota(rows.shape[1])[None] < n
+    rows = jnp.where(is_real, rows - rows[:, :1], 0)  # first, so that a constant row is exactly 0
+    return rows - jnp.where(is_real, rows.sum(axis=1, keepdims=True) / floats(n), 0)
+
+
 def running_sum(values: Array) -> Array:
     """A cumulative sum along the first axis by doubling, which is faster than XLA's on CPUs."""
     shift = 1

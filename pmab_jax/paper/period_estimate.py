@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from pmab_jax.core.arrays import floats, host_floats, iota
+from pmab_jax.core.arrays import centred, floats, host_floats
 from pmab_jax.core.batching import map_rows, map_searches
 from pmab_jax.core.checks import MAX_PERIOD, NON_NEGATIVE, POSITIVE, is_traced, whole_number
 from pmab_jax.core.programs import program
@@ -117,9 +117,7 @@ def run_algorithm_one(search: Search, samples: Float[Array, "K n"], sigma: Numbe
     grid = search.grid
     samples = jnp.pad(samples, ((0, 0), (0, grid.padded - samples.shape[1])))
     if search.centre:
-        is_real = iota(grid.padded)[None] < grid.n
-        samples = jnp.where(is_real, samples - samples[:, :1], 0)  # a constant arm is exactly 0
-        samples -= jnp.where(is_real, samples.sum(axis=1, keepdims=True) / floats(grid.n), 0)
+        samples = centred(samples, grid.n)
     line_8 = functools.partial(squared_heights, grid)
     periodograms = Periodogram.of(map_rows(line_8, samples, BYTES_A_SAMPLE * grid.padded // 2))
     tops = periodograms.top

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import first_best, floats, ints, iota, put_row, remainder
+from pmab_jax.core.arrays import centred, first_best, floats, ints, iota, put_row, remainder
 from pmab_jax.core.pytree import Pytree, static
 from pmab_jax.core.tally import tally
 from pmab_jax.core.types import Number, Values
@@ -73,10 +73,8 @@ class Candidates(Pytree):
 
     def log_odds(self, samples: Float[Array, "K given"]) -> Float[Array, "periods K"]:
         """Of each period from 2 to `capacity`, against a flat arm. Samples past n are ignored."""
-        n, is_real = floats(self.n), iota(self.padded)[:, None] < self.n
-        y = jnp.pad(samples, ((0, 0), (0, self.padded - samples.shape[1]))).T
-        y = jnp.where(is_real, y - y[:1], 0)  # first, so that a constant arm becomes exactly 0
-        y -= jnp.where(is_real, y.sum(axis=0, keepdims=True) / n, 0)
+        samples = jnp.pad(samples, ((0, 0), (0, self.padded - samples.shape[1])))
+        y, n = centred(samples, self.n).T, floats(self.n)
         y /= jnp.maximum(jnp.abs(y).max(axis=0, keepdims=True), 1e-30)
         y /= jnp.sqrt(jnp.maximum((y**2).sum(axis=0, keepdims=True), 1))
 
