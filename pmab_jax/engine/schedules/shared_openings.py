@@ -4,7 +4,7 @@ Each run's opening is played once, and every grid point estimates the periods fr
 second stage is played once for each distinct estimate. These are separate programs. Nearby n and
 horizons share them, the estimate too if the policy has a stand-in for it.
 
-A map over 64 values of H and 16 of g is 15 times as fast as with an opening for each point.
+A map over 64 values of H and 16 of g is 20 times as fast as with an opening for each point.
 """
 
 import math
