@@ -79,8 +79,10 @@ class RunInputs(Pytree):
     def has_own_policies(self) -> bool:
         return any(self.own[len(jax.tree.leaves(self.bandit)) :])
 
-    def without_policies(self) -> "RunInputs":
-        return self.replace(policy=NO_POLICY, own=self.own[: len(jax.tree.leaves(self.bandit))])
+    def with_policy(self, policy: Policy) -> "RunInputs":
+        """Its first leaves lie as the former policy's did. All runs share any further ones."""
+        count = len(jax.tree.leaves((self.bandit, policy)))
+        return self.replace(policy=policy, own=(self.own + (False,) * count)[:count])
 
     def chosen(self, indices: np.ndarray) -> "RunInputs":
         """Some of the runs, each with its own copy of every small leaf.

@@ -1,17 +1,21 @@
 """Algorithm 3, for arms that share a period and a best arm."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pmab_jax.core.arrays import NEVER, Sum, first_best, floats, ints
 from pmab_jax.core.checks import MAX_PERIOD, NON_NEGATIVE, whole_number
 from pmab_jax.core.pytree import parameter, static
-from pmab_jax.core.types import Number, Periods
+from pmab_jax.core.types import Number, Periods, Values
 from pmab_jax.protocols.policy import Problem
 from pmab_jax.protocols.schedule import QuotaPolicy, QuotaState, Schedule
+
+MOST_ROUNDS = 15  # round s has over 4^s pulls, so no horizon outlasts these
 
 
 class Elimination(NamedTuple):
@@ -86,19 +90,31 @@ class SequentialElimination(QuotaPolicy):
         self._set("period", whole_number("period", self.period, high=MAX_PERIOD))
 
     def schedule(self, problem: Problem, samples: Array) -> Elimination:
-        """Lines 2 and 4."""
-        lengths: list[int] = []
-        while sum(lengths) <= problem.horizon:
-            s = len(lengths) + 1
-            wanted = 4 ** (s + 1) * math.log(problem.arms * problem.horizon * s**2)
-            lengths.append(min(max(math.ceil(wanted / self.period), 1) * self.period, NEVER))
+        """Line 2."""
+        lengths = ints(self._round_lengths(problem))
         everyone = jnp.ones(problem.arms, bool)
         empty = Sum.zeros(everyone.shape)
         pulls_left = jnp.full(problem.arms, lengths[0], jnp.int32)
         sigma = problem.noise(self.sigma)
         return Elimination(
-            sigma, ints(lengths), ints(0), everyone, everyone, pulls_left, empty.value, empty
+            sigma, lengths, ints(0), everyone, everyone, pulls_left, empty.value, empty
         )
+
+    def _round_lengths(self, problem: Problem) -> Values:
+        """Line 4, on the host, since the rounding up needs double precision."""
+        lengths: list[int] = []
+        while sum(lengths) <= problem.horizon:
+            s = len(lengths) + 1
+            wanted = 4 ** (s + 1) * math.log(problem.arms * problem.horizon * s**2)
+            lengths.append(min(max(math.ceil(wanted / self.period), 1) * self.period, NEVER))
+        return np.array(lengths, np.int32)
+
+    def for_any_horizon(self, problem: Problem) -> QuotaPolicy | None:
+        if type(self) is not SequentialElimination:
+            return None
+        lengths = self._round_lengths(problem)
+        padded = np.pad(lengths, (0, MOST_ROUNDS - len(lengths)), "edge")
+        return _WithLengths(self.period, self.sigma, lengths=padded)
 
     def reported_periods(self, schedule: Schedule) -> Periods:
         return schedule.periods * self.period
@@ -110,3 +126,13 @@ class SequentialElimination(QuotaPolicy):
                 f"so it can only skip a multiple of {self.period} steps."
             )
         return state
+
+
+class _WithLengths(SequentialElimination):
+    lengths: Values = dataclasses.field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        """Its sigma may be an array with one for each run, or invalid."""
+
+    def _round_lengths(self, problem: Problem) -> Values:
+        return self.lengths

@@ -107,6 +107,20 @@ class QuotaPolicy(Policy):
         """
         raise NotImplementedError(f"{type(self).__name__} must define schedule(problem, samples).")
 
+    def for_any_horizon(self, problem: Problem) -> "QuotaPolicy | None":
+        """Give a stand-in that holds all that depends on T as arrays, so horizons share a program.
+
+        The stand-in is told a horizon of 0. Its fields are the policy's own, whose numbers may have
+        a first axis of runs, and then those arrays.
+
+        Args:
+            problem: the `Problem`: K and T.
+
+        Returns:
+            The stand-in, or None to compile the schedule's start for each T.
+        """
+        return None
+
     def cell_of(self, schedule: Schedule, t: Step, arm: Arm) -> Int[Array, ""]:
         """Find the cell that takes the reward of a pull.
 

@@ -182,6 +182,22 @@ def test_nearby_sizes_of_the_papers_policy_compile_nothing(policy, compilations,
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("report", [False, True])
+def test_sequential_elimination_has_one_program_for_all_horizons(report, compilations):
+    class ForEachHorizon(pm.SequentialElimination):
+        pass
+
+    policy = pm.SequentialElimination(12, sigma=0.5)
+    pm.simulate(KEY, BANDIT, policy, 30_000, 4, report=report)
+    first, horizons = len(compilations), (500, 2 * 10**9)
+    shared = [pm.simulate(KEY, BANDIT, policy, x, 3, report=report) for x in horizons]
+    assert len(compilations) == first
+    for horizon, result in zip(horizons, shared, strict=True):
+        exact = pm.simulate(KEY, BANDIT, ForEachHorizon(12, 0.5), horizon, 3, report=report)
+        jax.tree.map(np.testing.assert_array_equal, result, exact)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [

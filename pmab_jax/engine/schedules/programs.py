@@ -16,8 +16,8 @@ from pmab_jax.core.programs import program
 from pmab_jax.core.streams import NOISE, run_stream
 from pmab_jax.core.types import Key, Values
 from pmab_jax.engine import whole_loops
-from pmab_jax.engine.inputs import InAnyRun, RunInputs, in_groups
-from pmab_jax.engine.request import Plan, are_valid, problem_for
+from pmab_jax.engine.inputs import NO_POLICY, InAnyRun, RunInputs, in_groups
+from pmab_jax.engine.request import Plan, are_valid, problem_for, sizes_only
 from pmab_jax.engine.result import Outcome, Reports, padded_checkpoints
 from pmab_jax.engine.schedules.context import NARROW, WIDE, RunContext, Start
 from pmab_jax.engine.schedules.long_cycles import play_long_cycles
@@ -42,9 +42,12 @@ def play_schedules(
     loops: Sequence[Loop] = LOOPS,
 ) -> Outcome:
     """Play the first `needed` runs. When traced, `loops` lists those that they may need."""
+    told, opened = plan, inputs
+    if stand_in := cast(QuotaPolicy, inputs.policy).for_any_horizon(sizes_only(plan)):
+        told, opened = plan._replace(horizon=0), inputs.with_policy(stand_in)
     # A schedule may mark what is not yet known by infinity.
     with jax.debug_infs(False):
-        start, reports = _open(profile, plan, key, inputs, needed)
+        start, reports = _open(profile, told, key, opened, padded_checkpoints(plan.horizon), needed)
     return finish(profile, plan, inputs, start, needed, loops)._replace(reports=reports)
 
 
@@ -89,16 +92,14 @@ def _call(
     """The arguments of `_play_cycles`, without what would keep others from sharing it."""
     shared = plan._replace(horizon=plan.horizon if plan.record else 0, report=False)
     in_kernel = loop is play_short_cycles and whole_loops.are_allowed(profile, start)
-    given = (inputs.without_policies(), start, padded_checkpoints(plan.horizon), needed)
+    given = (inputs.with_policy(NO_POLICY), start, padded_checkpoints(plan.horizon), needed)
     return profile, shared, loop, in_kernel, *given
 
 
 @program(static=2, haste="most")
 def _open(
-    profile: DeviceProfile, plan: Plan, key: Key, inputs: RunInputs, needed: Array
+    profile: DeviceProfile, plan: Plan, key: Key, inputs: RunInputs, epochs: Array, needed: Array
 ) -> tuple[Start, Reports | None]:
-    epochs = ints(padded_checkpoints(plan.horizon))
-
     def open_run(index: Array, _: InAnyRun) -> tuple[Start, Reports | None]:
         bandit, any_policy = inputs.at(index)
         policy, problem = cast(QuotaPolicy, any_policy), problem_for(bandit, plan)
