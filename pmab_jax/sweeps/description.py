@@ -17,7 +17,7 @@ from pmab_jax.policies.catalogue import named_arguments
 from pmab_jax.protocols import PeriodEstimator
 from pmab_jax.protocols.policy import Policy
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def describe(value: object, strict: bool = True) -> Json:

@@ -114,7 +114,7 @@ def sweep(
                 results.add(numbers, some, rows, which)
                 results.versions.add(versions)
                 if folder:
-                    folder.save(numbers, some, rows.at(which), versions)
+                    folder.save(numbers, some, rows, which, versions)
                 advance(len(which))
     lazy = folder.lazy_curves(points.shape) if folder and is_lazy else None
     return results.dataset(points, provenance(specification, results.versions), lazy)

@@ -222,18 +222,42 @@ def test_a_stored_folder_opens_whole(name, tmp_path, computed):
     assert stored.pulls[0].isnull().all() == (name == "sweep-v1")
 
 
-def test_an_unfinished_version_1_folder_resumes_and_grows(tmp_path, computed):
-    def run(heights, **options):
-        grid = {"H": heights, "bandit.sigma": [0.1, 0.3]}
-        return pm.sweep(own.BANDIT, pm.TwoStage(max_period=4), 20_000, 4, grid, seed=5, **options)
+def with_shared_rows(heights=(0.5, 0.6, 9), runs=4, **options):
+    grid = {"H": list(heights), "bandit.sigma": [0.1, 0.3]}
+    return pm.sweep(own.BANDIT, pm.TwoStage(max_period=4), 20_000, runs, grid, seed=5, **options)
 
+
+@pytest.mark.parametrize("curve_bytes", [0, 2**28])
+def test_version_3_holds_equal_rows_once(curve_bytes, tmp_path, computed, monkeypatch):
+    monkeypatch.setattr("pmab_jax.sweeps.storage.opening.MOST_CURVE_BYTES", curve_bytes)
+    folder = copy_of("sweep-v3", tmp_path)
+    before, stored = contents(folder), with_shared_rows(out=folder)
+    assert contents(folder) == before and not sum(computed)
+    xr.testing.assert_equal(stored, pm.open_sweep(folder))
+    xr.testing.assert_allclose(stored, with_shared_rows())
+    grown = with_shared_rows((9, 0.55, 0.5, 0.45), 6, out=folder)
+    xr.testing.assert_allclose(grown, with_shared_rows((9, 0.55, 0.5, 0.45), 6))
+    added = [xr.load_dataset(x).sizes for x in folder.glob("*.nc") if x.name not in before]
+    assert sum(x["row"] for x in added) < sum(x["run"] for x in added) == 32
+
+
+def test_a_version_2_folder_grows_and_keeps_its_files(tmp_path, monkeypatch):
+    monkeypatch.setattr("pmab_jax.sweeps.storage.opening.MOST_CURVE_BYTES", 0)
+    folder, grid = copy_of("sweep-v2", tmp_path), {"exploration": [1, 2]}
+    old = {name: value for name, value in contents(folder).items() if name.endswith(".nc")}
+    xr.testing.assert_allclose(small.run(grid, out=folder), small.run(grid))
+    assert old.items() < contents(folder).items()
+    assert json.loads((folder / "sweep.json").read_text())["version"] == 3
+
+
+def test_an_unfinished_version_1_folder_resumes_and_grows(tmp_path, computed):
     folder = copy_of("unfinished-sweep-v1", tmp_path)
     old = {name: value for name, value in contents(folder).items() if name.endswith(".nc")}
     assert pm.open_sweep(folder).finished.sum() == 12
-    grown = run([0.5, 1, 9], out=folder)
+    grown = with_shared_rows([0.5, 1, 9], out=folder)
     assert sum(computed) == 12 and old.items() < contents(folder).items()
-    assert json.loads((folder / "sweep.json").read_text())["version"] == 2
-    xr.testing.assert_allclose(grown.curve, run([0.5, 1, 9]).curve)
+    assert json.loads((folder / "sweep.json").read_text())["version"] == 3
+    xr.testing.assert_allclose(grown.curve, with_shared_rows([0.5, 1, 9]).curve)
     xr.testing.assert_identical(grown, pm.open_sweep(folder))
 
 

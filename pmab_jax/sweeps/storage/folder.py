@@ -12,7 +12,7 @@ from pmab_jax.files.atomic import PARTIAL_SUFFIX
 from pmab_jax.sweeps.results import Results, Rows
 from pmab_jax.sweeps.storage import version_one
 from pmab_jax.sweeps.storage.manifest import Manifest
-from pmab_jax.sweeps.storage.row_files import PATTERN, RowFile, Stretch, read_rows, write_rows
+from pmab_jax.sweeps.storage.row_files import PATTERN, Part, RowFile, Stretch, read_rows, write_rows
 
 if TYPE_CHECKING:
     from xarray.core.indexing import LazilyIndexedArray
@@ -45,7 +45,7 @@ class Folder:
         for number, key in enumerate(keys):
             if not results.facts[number].reason:
                 self._numbers[key].append(number)
-        self._waiting: list[tuple[list[Stretch], Rows]] = []
+        self._waiting: list[Part] = []
         self._waiting_versions, self._last_write = "", -np.inf
 
     @property
@@ -58,7 +58,7 @@ class Folder:
             if file.rows.curve is None and need_curves:
                 continue
             for number, row, runs in self._wanted(file):
-                self.results.add([number], runs, file.rows, row + np.arange(len(runs)))
+                self.results.add([number], runs, file.rows, file.which[row : row + len(runs)])
                 self.results.versions.add(file.versions)
 
     def begin(self) -> None:
@@ -67,22 +67,21 @@ class Folder:
         for leftover in self.path.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink(missing_ok=True)
 
-    def save(self, points: Sequence[int], runs: range, rows: Rows, versions: str) -> None:
+    def save(
+        self, points: Sequence[int], runs: range, rows: Rows, which: np.ndarray, versions: str
+    ) -> None:
         if versions != self._waiting_versions:
             self.flush()
-        self._waiting.append(([Stretch(self.keys[point], runs) for point in points], rows))
+        self._waiting.append(Part([Stretch(self.keys[x], runs) for x in points], rows, which))
         self._waiting_versions = versions
-        is_much = sum(len(rows.regret) for _, rows in self._waiting) >= MOST_WAITING
+        is_much = sum(len(part.rows.regret) for part in self._waiting) >= MOST_WAITING
         if is_much or time.monotonic() - self._last_write >= PATIENCE:
             self.flush()
 
     def flush(self) -> None:
         waiting, self._waiting = self._waiting, []
         if waiting:
-            stretches = [stretch for some, _ in waiting for stretch in some]
-            parts = [rows for _, rows in waiting]
-            file = write_rows(self.path, self._sweep, stretches, parts, self._waiting_versions)
-            self._wanted(file)
+            self._wanted(write_rows(self.path, self._sweep, waiting, self._waiting_versions))
             self._last_write = time.monotonic()
 
     def lazy_curves(self, shape: tuple[int, ...]) -> "LazilyIndexedArray":
@@ -103,13 +102,13 @@ class Folder:
         for key, stored in file.stretches:
             runs, known = stored[:SAMPLED_RUNS], self.samples.get(key)
             if known is None or len(known.runs) < len(runs):
-                some = totals[:, row : row + len(runs)].copy()
+                some = totals[:, file.which[row : row + len(runs)]]
                 self.samples[key] = Sample(runs, some, known.versions if known else set())
             self.samples[key].versions.add(file.versions)
             row += len(stored)
 
     def _wanted(self, file: RowFile) -> list[tuple[int, int, range]]:
-        """Each point, first row and runs that the results can take. Notes where curves are."""
+        """Each point, its place in `which` and its runs that are wanted. Notes where curves are."""
         wanted, row = [], 0
         for key, stored in file.stretches:
             if runs := range(stored.start, min(stored.stop, self.results.runs)):

@@ -1,5 +1,6 @@
 """Regret curves that stay on disk until they are asked for."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from xarray.core import indexing
 
 from pmab_jax.engine.result import CHECKPOINTS
 
-Place = tuple[Path, int, range]  # a file, the row at which some runs start in it, and those runs
+Place = tuple[Path, int, range]  # a file, the place of some runs among its own, and those runs
 
 
 def lazy_curves(
@@ -37,13 +38,22 @@ class _Curves(BackendArray):
         *axes, runs, marks = map(np.atleast_1d, chosen)
         points = np.arange(int(np.prod(self.shape[:-2]))).reshape(self.shape[:-2])[np.ix_(*axes)]
         curves = np.full((points.size, len(runs), len(marks)), np.nan, np.float32)
+        by_file = defaultdict(list)
+        for number, point in enumerate(points.ravel().tolist()):
+            for path, place, stored in self.places.get(point, ()):
+                here = np.flatnonzero((runs >= stored.start) & (runs < stored.stop))
+                if here.size:
+                    targets, places = number * len(runs) + here, place + runs[here] - stored.start
+                    by_file[path].append((targets, places))
+        for path, pairs in by_file.items():
+            targets, places = np.concatenate(pairs, axis=1)
+            curves[np.divmod(targets, len(runs))] = _curves_at(path, places, marks)
         for target, point in zip(curves, points.ravel().tolist(), strict=True):
-            for path, row, stored in self.places.get(point, ()):
-                is_here = (runs >= stored.start) & (runs < stored.stop)
-                if is_here.any():
-                    rows = row + runs[is_here] - stored.start
-                    with h5py.File(path, "r", locking=False) as file:
-                        block = file["curve"][rows.min() : rows.max() + 1]
-                    target[is_here] = block[rows - rows.min()][:, marks]
             target[:, marks < CHECKPOINTS - self.horizons[point]] = np.nan
         return curves.reshape([len(part) for part in chosen if np.ndim(part)])
+
+
+def _curves_at(path: Path, places: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    with h5py.File(path, "r", locking=False) as file:
+        rows = file["which"][...][places] if "which" in file else places
+        return file["curve"][rows.min() : rows.max() + 1][np.ix_(rows - rows.min(), marks)]

@@ -58,12 +58,10 @@ class Manifest(NamedTuple):
         }
         return json.dumps(document).encode()
 
-    def is_in(self, folder: Path) -> bool:
-        return (folder / NAME).is_file() and (folder / NAME).read_bytes() == self.encoded()
-
     def write(self, folder: Path) -> None:
-        if not self.is_in(folder):
-            write_atomically(folder / NAME, self.encoded())
+        path, content = folder / NAME, self.encoded()
+        if not (path.is_file() and path.read_bytes() == content):
+            write_atomically(path, content)
 
 
 def read_manifest(folder: Path) -> Manifest | dict[str, Any] | None:

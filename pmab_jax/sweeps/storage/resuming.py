@@ -62,7 +62,7 @@ def resumed(
         folder.load(need_curves=curves)
         if stored:
             check_rows(folder, stored, planner, grid, requests)
-        is_recorded = is_old or folder.manifest.is_in(path)
+        is_recorded = is_old or bool(stored and stored.encoded() == folder.manifest.encoded())
         return folder, not (is_recorded and results.finished.all())
 
     before = _listing(path)

@@ -1,4 +1,8 @@
-"""Files of finished rows. Each says which runs of which points it holds, in any cut."""
+"""Files of finished rows. Each says which runs of which points it holds, in any cut.
+
+Grid points with equal estimates have equal results, so a file holds such a row once. Its variable
+`which` gives the row of each run. Version 2 has none: there, each run has a row of its own.
+"""
 
 import hashlib
 import io
@@ -23,6 +27,7 @@ _DIMENSIONS = {
     "point": ("stretch", "byte"),
     "first_run": ("stretch",),
     "runs": ("stretch",),
+    "which": ("run",),
 }
 
 
@@ -34,34 +39,45 @@ class Stretch(NamedTuple):
 
 
 class RowFile(NamedTuple):
-    """The rows of each stretch in turn, and the library versions that computed them."""
+    """The runs of some stretches, and the library versions that computed them."""
 
     path: Path
     stretches: list[Stretch]
     rows: Rows
+    which: np.ndarray  # the row of each run of the first stretch, then of the next
     versions: str
 
 
-def write_rows(
-    folder: Path, sweep: str, stretches: list[Stretch], parts: Sequence[Rows], versions: str
-) -> RowFile:
+class Part(NamedTuple):
+    """Runs that wait to be written."""
+
+    stretches: list[Stretch]
+    rows: Rows
+    which: np.ndarray
+
+
+def write_rows(folder: Path, sweep: str, parts: Sequence[Part], versions: str) -> RowFile:
     """`sweep` identifies the folder's sweep, so that a file copied from another is not believed."""
     import h5netcdf
 
-    arms = max(part.periods.shape[1] for part in parts)
+    arms = max(part.rows.periods.shape[1] for part in parts)
 
     def widened(part: Rows) -> Rows:
         margins = ((0, 0), (0, arms - part.periods.shape[1]))
         periods, pulls = jax.tree.map(lambda x: np.pad(x, margins), (part.periods, part.pulls))
         return part._replace(periods=periods, pulls=pulls)
 
-    rows = jax.tree.map(lambda *columns: np.concatenate(columns), *map(widened, parts))
+    rows = jax.tree.map(lambda *columns: np.concatenate(columns), *(widened(x.rows) for x in parts))
+    stretches = [stretch for part in parts for stretch in part.stretches]
+    starts = np.cumsum([0, *(len(part.rows.regret) for part in parts[:-1])])
+    which = np.concatenate([start + part.which for start, part in zip(starts, parts, strict=True)])
     arrays: dict[str, np.ndarray] = {
         name: array for name, array in rows._asdict().items() if array is not None
     } | {
         "point": np.array([list(bytes.fromhex(key)) for key, _ in stretches], np.uint8),
         "first_run": np.array([runs.start for _, runs in stretches], np.int32),
         "runs": np.array([len(runs) for _, runs in stretches], np.int32),
+        "which": which.astype(np.int32),
     }
     checksum, content = _checksum(sweep, arrays), io.BytesIO()
     # Built in memory, since HDF5 does not survive a full disk.
@@ -77,7 +93,7 @@ def write_rows(
         file.attrs["versions"], file.attrs["sha256"] = versions, checksum
     path = folder / PATTERN.replace("*", checksum[:20])
     write_atomically(path, content.getvalue())
-    return RowFile(path, stretches, rows, versions)
+    return RowFile(path, stretches, rows, which, versions)
 
 
 def read_rows(path: Path, sweep: str) -> RowFile | None:
@@ -91,7 +107,8 @@ def read_rows(path: Path, sweep: str) -> RowFile | None:
         arrays["point"], arrays["first_run"].tolist(), arrays["runs"].tolist(), strict=True
     )
     stretches = [Stretch(key.tobytes().hex(), range(first, first + n)) for key, first, n in places]
-    return RowFile(path, stretches, Rows._make(map(arrays.get, Rows._fields)), versions)
+    which = arrays.get("which", np.arange(len(arrays["regret"])))
+    return RowFile(path, stretches, Rows._make(map(arrays.get, Rows._fields)), which, versions)
 
 
 def read_arrays(path: Path, names: list[str]) -> tuple[dict[str, np.ndarray], str, str] | None:

@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
+
 from pmab_jax.bandits import Bandit, PeriodicBandit, ReplayBandit
 from pmab_jax.core.identity import digest
 from pmab_jax.core.types import Json
@@ -104,12 +106,8 @@ def read_files(folder: Path, older: dict[str, Any]) -> Iterator[RowFile]:
             for point in range(start // runs, (stop - 1) // runs + 1)
         ]
         curve = arrays["curve"]
-        yield RowFile(
-            path,
-            stretches,
-            Rows(curve[:, -1].copy(), arrays["reward"], arrays["periods"], None, curve),
-            versions,
-        )
+        rows = Rows(curve[:, -1].copy(), arrays["reward"], arrays["periods"], None, curve)
+        yield RowFile(path, stretches, rows, np.arange(len(curve)), versions)
 
 
 def _stand_in(description: Json) -> object:
