@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from pmab_jax.core.arrays import row_of
 from pmab_jax.core.devices import DeviceProfile, on_any_platform
+from pmab_jax.core.kernels import materialised
 from pmab_jax.core.types import Arm
 
 Table = Float[Array, "K F D D"]
@@ -28,10 +29,8 @@ class Change(NamedTuple):
 
 
 def diagonals(table: Table, arm: Arm) -> Vectors:
-    zero, arm, sizes = jnp.uint32(0), arm.astype(jnp.uint32), (1, table.shape[1], 1, 1)
-    places = np.arange(table.shape[-1], dtype=np.uint32)
-    columns = [lax.dynamic_slice(table, (arm, zero, i, i), sizes) for i in places]
-    return jnp.concatenate(columns, axis=-1)[0, :, 0]
+    flat = table.reshape(*table.shape[:2], -1)
+    return materialised(row_of(lax.slice_in_dim(flat, 0, None, table.shape[-1] + 1, axis=2), arm))
 
 
 def times(matrices: Array, vectors: Array, arm: Arm | None = None) -> Array:

@@ -71,7 +71,7 @@ def learn(
     kept, gained = _ageing(constants, len(prior.T), jnp.where(is_new, 0, t - filters.last))
     # The first reward is the level, so a shift of all rewards changes nothing.
     mean = filters.mean * kept[None] + jnp.where(is_new, reward, 0) * _padded([1], len(kept))[None]
-    variances = stored(covariances.diagonals(table, arm))
+    variances = covariances.diagonals(table, arm)
     added = stored(prior * DRIFTS[:, None] * gained[None] + ROUNDING * variances)
     kept = stored(kept[None] / jnp.sqrt(jnp.maximum(variances / (CEILING * prior + 1e-30), 1)))
 
