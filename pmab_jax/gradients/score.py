@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from pmab_jax.core.arrays import floats
+from pmab_jax.core.products import with_fast_products
 from pmab_jax.core.streams import CHOICE, TWIN
 from pmab_jax.core.types import Key
 from pmab_jax.engine.inputs import RunInputs
@@ -116,9 +117,11 @@ def _backward(
     *kept: PyTree,
 ) -> PyTree:
     request = sizes.with_nodes(nodes)
-    return rollout.backward(
-        key, lambda x: RunInputs.of(with_leaves(request, x), runs), point, *kept
-    )
+
+    def inputs_at(point: PyTree) -> RunInputs:
+        return RunInputs.of(with_leaves(request, point), runs)
+
+    return with_fast_products(lambda: rollout.backward(key, inputs_at, point, *kept))
 
 
 @functools.partial(jax.jit, static_argnums=2)
