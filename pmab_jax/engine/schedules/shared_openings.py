@@ -7,6 +7,7 @@ horizons share them, the estimate too if the policy has a stand-in for it.
 A map over 64 values of H and 16 of g is 20 times as fast as with an opening for each point.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
@@ -114,12 +115,23 @@ class SharedOpenings:
         def play() -> Distinct:
             return self.play_on(np.arange(len(self.opening_of_row)), self.ask(estimate))
 
+        def compile_and_play() -> Distinct:
+            # These come first, since the estimate's trace would wait for the other thread's.
+            _open.compile(*self._to_open)
+            with contextlib.suppress(Exception):  # `play` meets the same fault, and reports it
+                _start.compile(*self._likely_start()[0])
+            return play()
+
+        def compile_loop() -> None:
+            to_start, inputs, joint = self._likely_start()
+            compile_finish(self.profile, self.plan, inputs, _start.shapes(*to_start), joint)
+
         is_cold = is_plain_call(self.key) and not _open.is_compiled(*self._to_open)
         is_cold &= self.plan.by_schedule
-        return beside(play, self._compile_likely_finish) if is_cold else play()
+        return beside(compile_and_play, compile_loop) if is_cold else play()
 
-    def _compile_likely_finish(self) -> None:
-        """The last two programs depend on the estimates: take those to be the bandit's periods."""
+    def _likely_start(self) -> tuple[tuple[object, ...], RunInputs, int]:
+        """`_start`'s arguments, the runs and their joint period, if the estimates prove right."""
         policy, problem = self.policies[0], sizes_only(self.plan)
         promised = promised_periods(self.inputs.bandit)
         periods = np.unique(1 if promised is None else promised).astype(int).tolist()
@@ -130,9 +142,7 @@ class SharedOpenings:
         one = Estimate(np.ones(self.plan.arms, np.int32), stage)
         estimates = jax.tree.map(lambda x: np.zeros((len(rows), *x.shape), x.dtype), one)
         inputs, openings = self.inputs.chosen(rows), _open.shapes(*self._to_open)
-        to_start = self._to_start(phases, inputs, openings, rows, estimates, 1)
-        compile_finish(self.profile, self.plan, inputs, _start.shapes(*to_start), joint)
-        _start.compile(*to_start)
+        return self._to_start(phases, inputs, openings, rows, estimates, 1), inputs, joint
 
     def _width_for(self, phases: int) -> int:
         """Large tensors get fewer runs, to stay within the memory that the batch was given."""
