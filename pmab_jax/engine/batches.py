@@ -20,7 +20,7 @@ Items = TypeVar("Items", range, list)
 WIDE_ENOUGH, CACHE_BYTES = 256, 2**22
 # A CPU plays schedules a run at a time and skips spare entries, so one width serves for all. They
 # differ in cost from run to run, so each worker gets several batches.
-SCHEDULE_WIDTH = 64
+SCHEDULE_WIDTH = 128
 WIDTHS = (2, 4, 8, *(size << power for power in range(3, 30) for size in (2, 3)))
 MOST_ROWS = 2**16  # (grid point, run) pairs, that a CPU's batch with shared openings aims at
 

@@ -17,7 +17,7 @@ from pmab_jax.core.types import Key
 from pmab_jax.engine.batches import Batch
 from pmab_jax.engine.dispatch import collect
 from pmab_jax.engine.players import checked_periods
-from pmab_jax.engine.request import Request, prepare_policy
+from pmab_jax.engine.request import Request
 from pmab_jax.engine.schedules.shared_openings import SharedOpenings
 from pmab_jax.paper import parameters
 from pmab_jax.paper.period_estimate import PeakSearch
@@ -134,4 +134,4 @@ def _request_at(planner: Planner, point: Point, n: int) -> Request:
     bandit = planner.bandit_at(point, policy.n or n)
     steps = bandit.arms * (policy.n or n)
     horizon = whole_number("n times the number of arms", steps, high=MAX_HORIZON)
-    return prepare_policy(bandit, policy, horizon, bandit.instances or 1, "step")
+    return planner.request_for(bandit, policy, horizon, bandit.instances or 1)

@@ -111,13 +111,21 @@ class Planner:
         horizon = whole_number("horizon", point.get("horizon", self.horizon), high=MAX_HORIZON)
         delay = self.delay if self._delay_is_field else point.get("delay", self.delay)
         bandit, policy = self.bandit_at(point, horizon), self.policy_at(point)
-        delay, ready = whole_number("delay", delay, 0, MAX_HORIZON), standardised(policy)
+        delay = whole_number("delay", delay, 0, MAX_HORIZON)
+        return self.request_for(bandit, policy, horizon, self.runs, delay)
+
+    def request_for(
+        self, bandit: Bandit, policy: Policy, horizon: int, runs: int, delay: int = 0
+    ) -> Request:
+        """`prepare_policy`, which points that differ only in their numbers need but once."""
+        ready = standardised(policy)
         leaves, structure = jax.tree.flatten(ready)
-        identity = cast(Hashable, (id(bandit), horizon, delay, structure, *map(kind_of, leaves)))
+        sizes = id(bandit), horizon, runs, delay
+        identity = cast(Hashable, (*sizes, structure, *map(kind_of, leaves)))
         if alike := self._requests.get(identity):
             check_values(bandit, policy, horizon, alike.plan.delay)
             return alike.with_numbers(ready, leaves)
-        request = prepare_policy(bandit, policy, horizon, self.runs, self.engine, delay=delay)
+        request = prepare_policy(bandit, policy, horizon, runs, self.engine, delay=delay)
         return self._requests.setdefault(identity, request)
 
     def bandit_at(self, point: Point, horizon: int) -> Bandit:
