@@ -21,6 +21,8 @@ from pmab_jax.core.types import Number, Step, Values
 from pmab_jax.files.frames import is_frame, series_in_rows
 from pmab_jax.protocols.bandit import Bandit, promised_periods, sampled_means
 
+MANY_STEPS = 1024  # from which a CPU does better to vectorise along the steps than along the runs
+
 
 class _Cycles(Pytree):
     """A parent that only puts `means` before `sigma` among the arguments."""
@@ -123,9 +125,20 @@ class PeriodicBandit(Bandit, _Cycles):
         return self.means.shape[-1]
 
     def mean(self, t: Step) -> Float[Array, " K"]:
-        starts = np.arange(0, self.means.size, self.longest, dtype=np.int32)
+        return self._look_up(ints(t))
+
+    def means_at(self, steps: Int[Array, " W"]) -> Float[Array, "K W"]:
+        is_long_row = np.ndim(steps) == 1 and len(steps) >= MANY_STEPS
+        if is_long_row and not overrides(self, PeriodicBandit, "mean"):
+            return self._look_up(ints(steps)[None])
+        return super().means_at(steps)
+
+    def _look_up(self, steps: Array) -> Array:
+        """Each arm's mean at one step, or at a row of them."""
+        shape = (-1, 1) if steps.ndim else (-1,)
+        starts = np.arange(0, self.means.size, self.longest, dtype=np.int32).reshape(shape)
         # Merged into the lookup, the phases would not be vectorised.
-        cells = materialised(remainder(ints(t), ints(self.periods)) + starts)
+        cells = materialised(remainder(steps, ints(self.periods).reshape(shape)) + starts)
         # Without the barrier, XLA would divide each cell into an arm and a phase again.
         return take(lax.optimization_barrier(floats(self.means).ravel()), cells)
 

@@ -43,6 +43,15 @@ class LateMean(pm.PeriodicBandit):
         return super().mean(t) + jnp.array([0.0, 0.001]) * t
 
 
+@pytest.mark.parametrize(("cls", "slope"), [(pm.PeriodicBandit, 0), (LateMean, 0.001)])
+def test_means_at_many_steps_are_those_of_the_table(cls, slope):
+    cycles, steps = [[0.7, 0.3], [0.6, 0.2, 0.55]], np.arange(2000) * 1_000_001
+    expected = [np.take(cycle, steps % len(cycle)) for cycle in cycles]
+    expected[1] += slope * steps
+    found = jax.jit(cls.means_at)(cls.from_means(cycles, 0.1), steps)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 @pytest.mark.parametrize("cls", [LateMeansAt, LateMean])
 @pytest.mark.slow
 def test_a_subclass_with_other_means_loses_its_parents_promise(cls):
