@@ -1,4 +1,4 @@
-"""What commands do about compiling: the cache's switch, and haste for small jobs."""
+"""What commands do about compiling: the cache's switch, and timing it."""
 
 import contextlib
 import os
@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import jax
 
 from pmab_jax.core import program_cache
-from pmab_jax.core.programs import OLD_GENERATOR
 from pmab_jax.files.text import printable
 
 
@@ -48,26 +47,3 @@ def compiling_time() -> Iterator[list[float]]:
     for begin, end in sorted(spans):
         compiling, reached = compiling + max(end - max(begin, reached), 0), max(reached, end)
     seconds += [compiling, time.time() - start - compiling]
-
-
-@contextlib.contextmanager
-def hasty_compiling(is_small_job: bool) -> Iterator[None]:
-    """For a small job, compile twice as fast to code that runs a few times slower.
-
-    Enter it before JAX's first computation, when XLA reads its flags.
-    """
-    if not is_small_job:
-        yield
-        return
-    flags, was_hasty = (
-        os.environ.get("XLA_FLAGS", ""),
-        jax.config.values["jax_disable_most_optimizations"],
-    )
-    hasty = (f"--{name}={str(value).lower()}" for name, value in OLD_GENERATOR.items())
-    os.environ["XLA_FLAGS"] = " ".join([*hasty, flags])
-    jax.config.update("jax_disable_most_optimizations", True)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_disable_most_optimizations", was_hasty)
-        os.environ["XLA_FLAGS"] = flags

@@ -11,8 +11,8 @@ import typer
 from pmab_jax import plots
 from pmab_jax.bandits import ReplayBandit
 from pmab_jax.cli import terminal
-from pmab_jax.cli.cache import hasty_compiling
 from pmab_jax.cli.options import Json, Reading
+from pmab_jax.core.compiler_options import hasty_compiling
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.paper.period_estimate import estimate_period
 from pmab_jax.periods.detect import MOST_SAMPLES, PeriodDetection, detect_period

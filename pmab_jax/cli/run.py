@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from pmab_jax import plots, theory
 from pmab_jax.bandits import PeriodicBandit, ReplayBandit
 from pmab_jax.cli import terminal
-from pmab_jax.cli.cache import compiling_time, hasty_compiling
+from pmab_jax.cli.cache import compiling_time
 from pmab_jax.cli.options import Json, Reading
 from pmab_jax.cli.policy_options import parse_fields, parse_periods
 from pmab_jax.core.checks import whole_number
+from pmab_jax.core.compiler_options import hasty_compiling
 from pmab_jax.core.program_names import source_digest
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import seed_key

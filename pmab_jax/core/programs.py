@@ -2,11 +2,10 @@
 
 import contextlib
 import functools
-import os
 import pickle
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Generic, Literal, TypeVar, cast
+from typing import Generic, TypeVar, cast
 
 import jax
 import numpy as np
@@ -16,20 +15,14 @@ from jaxtyping import PyTree
 
 from pmab_jax.core import program_cache
 from pmab_jax.core.checks import is_traced
+from pmab_jax.core.compiler_options import Haste, Options, compiler_options
 from pmab_jax.core.garbage import garbage_kept
 from pmab_jax.core.program_names import full_text, name_from_text, name_without_tracing
 
 Answer = TypeVar("Answer")
-Haste = Literal["none", "some", "most"]
 
 # Under these, `jax.jit` does more than run what it compiled.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse")
-# Until JAX 0.11, XLA has an older code generator for CPUs, which compiles in half the time.
-OLD_GENERATOR: dict[str, Any] = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-    if jax.__version_info__ < (0, 11)
-    else {}
-)
 LONGEST_TURN = 2.0  # seconds that a trace waits for another, which might be waiting for it
 _tracing = threading.RLock()
 _shape = functools.lru_cache(1024)(jax.ShapeDtypeStruct)  # every call needs dozens
@@ -39,7 +32,8 @@ _shape = functools.lru_cache(1024)(jax.ShapeDtypeStruct)  # every call needs doz
 class _Version:
     """A program for one choice of static arguments, shapes, device and settings."""
 
-    def __init__(self) -> None:
+    def __init__(self, options: Options) -> None:
+        self.options = options
         self.tracing, self.compiling = threading.Lock(), threading.Lock()
         self.lowered: jax.stages.Lowered | None = None
         self.compiled: jax.stages.Compiled | None = None
@@ -51,18 +45,16 @@ class _Version:
 class Program(Generic[Answer]):
     """A function of `static` hashable arguments, and then of pytrees of arrays.
 
-    `haste` tells a CPU's compiler to be quick. With "some" it unrolls less, which saves a third and
-    runs as fast, but lets the order of a short sum change with the batch's width. "most" is for a
-    program that takes far longer to compile than to run.
+    `haste` tells a CPU's compiler how quick to be, as `compiler_options` explains.
     """
 
     def __init__(self, function: Callable[..., Answer], static: int, haste: Haste = "none") -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static, self._haste = function, static, haste
+        self.function, self._static, self._haste = function, static, haste
         self._jitted = jax.jit(function, static_argnums=range(static))
         # JAX traces this once for each version, so versions last just as long as its own programs
         # would: `jax.clear_caches` drops them, and every setting that matters tells them apart.
-        self._versions = jax.jit(lambda *_: _Version(), static_argnums=range(static + 2))
+        self._versions = jax.jit(lambda x, *_: _Version(x), static_argnums=range(static + 3))
 
     def __call__(self, *arguments: PyTree) -> Answer:
         leaves, structure = jax.tree.flatten(arguments[self._static :])
@@ -92,7 +84,8 @@ class Program(Generic[Answer]):
         self, fixed: tuple[object, ...], leaves: list[PyTree], structure: PyTreeDef
     ) -> _Version:
         shapes, device = tuple(map(_shape_of, leaves)), _default_device()
-        version = self._versions.eval_shape(device, (structure, shapes), *fixed)
+        options = compiler_options(self._haste, device)
+        version = self._versions.eval_shape(options, device, (structure, shapes), *fixed)
         with version.tracing:
             if version.answer is None:
                 self._load_or_trace(version, fixed, structure, shapes, device)
@@ -107,23 +100,23 @@ class Program(Generic[Answer]):
         device: jax.Device,
     ) -> None:
         folder, answers = program_cache.usable_folder(), []
-        call = (self._function, fixed, structure, shapes)
+        call = (self.function, fixed, structure, shapes, version.options)
         version.name = name_without_tracing(call, device) if folder else None
         if loaded := _load(version.name, device):
             version.compiled, version.answer = loaded
             return
 
         def flat(*leaves: jax.Array) -> list[jax.Array]:
-            answer = self._function(*fixed, *jax.tree.unflatten(structure, leaves))
+            answer = self.function(*fixed, *jax.tree.unflatten(structure, leaves))
             answers.append(jax.tree.map(_shape_of, answer))
             return jax.tree.leaves(answer)
 
-        flat.__name__ = self._function.__name__
+        flat.__name__ = self.function.__name__
         # Without its unused arguments, the text would not say which of them a program reads.
         with _turn_to_trace(), garbage_kept():
             version.lowered = jax.jit(flat, keep_unused=True).lower(*shapes)
         if folder and not version.name:
-            version.name = name_from_text(full_text(version.lowered), device)
+            version.name = name_from_text(f"{version.options}{full_text(version.lowered)}", device)
             version.is_users = True
             version.compiled, _ = _load(version.name, device) or (None, None)
         version.answer = answers[0]
@@ -131,7 +124,8 @@ class Program(Generic[Answer]):
     def _compiled(self, version: _Version) -> jax.stages.Compiled:
         with version.compiling:
             if version.compiled is None:
-                version.compiled = _compile(cast(jax.stages.Lowered, version.lowered), self._haste)
+                lowered = cast(jax.stages.Lowered, version.lowered)
+                version.compiled = lowered.compile(dict(version.options))
                 _store(version)
             version.lowered = None
         return version.compiled
@@ -194,17 +188,6 @@ def _shape_of(leaf: PyTree) -> jax.ShapeDtypeStruct:
         return _shape(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), weak_type=False)
     kind = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
     return _shape(kind.shape, kind.dtype, weak_type=kind.weak_type)
-
-
-def _compile(lowered: jax.stages.Lowered, haste: Haste) -> jax.stages.Compiled:
-    if _default_device().platform != "cpu":
-        return lowered.compile()
-    options = dict(OLD_GENERATOR) if haste == "most" else {}
-    options["xla_cpu_prefer_vector_width"] = 512  # bits, where the processor has them
-    if haste != "none" and not jax.config.values["jax_disable_most_optimizations"]:
-        options["xla_backend_optimization_level"] = 2
-    flags = os.environ.get("XLA_FLAGS", "")  # a user's own choices come first
-    return lowered.compile({name: value for name, value in options.items() if name not in flags})
 
 
 def _load(name: str | None, device: jax.Device) -> tuple[jax.stages.Compiled, PyTree] | None:

@@ -14,6 +14,7 @@ import pytest
 
 import pmab_jax as pm
 from pmab_jax.core import program_cache, program_names, programs, progress
+from pmab_jax.core.compiler_options import hasty_compiling
 from pmab_jax.core.garbage import garbage_kept
 from pmab_jax.core.intervals import Estimate
 from pmab_jax.engine import request, stepping
@@ -76,6 +77,15 @@ def test_built_in_code_is_neither_traced_nor_compiled_again_unless_it_is_patched
     assert events == BOTH and anew(regret(pm.UCB())) == (first, set())
     monkeypatch.setattr(ucb._UpperBound, "index", lambda self, arms, t, key: -arms.means)
     assert anew(regret(pm.UCB()))[0] == pytest.approx(19 * 0.7)
+
+
+@pytest.mark.parametrize("policy", [pm.UCB(), Listed()])
+@pytest.mark.slow
+def test_a_small_jobs_slow_code_is_kept_from_other_jobs(policy, anew):
+    with hasty_compiling(True):
+        first, events = anew(regret(policy))
+        assert events == BOTH and "backend" not in anew(regret(policy))[1]
+    assert anew(regret(policy)) == (first, BOTH)
 
 
 def test_a_second_process_traces_no_part_of_a_built_in_simulation():
