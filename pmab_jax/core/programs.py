@@ -1,11 +1,12 @@
 """`jax.jit` for the large programs, which are compiled once for all threads and later processes."""
 
 import contextlib
+import copy
 import functools
 import pickle
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -50,7 +51,7 @@ class Program(Generic[Answer]):
 
     def __init__(self, function: Callable[..., Answer], static: int, haste: Haste = "none") -> None:
         functools.update_wrapper(self, function)
-        self.function, self._static, self._haste = function, static, haste
+        self._function, self._static, self._haste = function, static, haste
         self._jitted = jax.jit(function, static_argnums=range(static))
         # JAX traces this once for each version, so versions last just as long as its own programs
         # would: `jax.clear_caches` drops them, and every setting that matters tells them apart.
@@ -63,6 +64,12 @@ class Program(Generic[Answer]):
         version = self._version(arguments[: self._static], leaves, structure)
         answer = self._compiled(version)(*leaves)
         return jax.tree.unflatten(jax.tree.structure(version.answer), answer)
+
+    def with_haste(self, haste: Haste) -> Self:
+        """The same program, which shares with this one all that is compiled with equal options."""
+        other = copy.copy(self)
+        other._haste = haste
+        return other
 
     def shapes(self, *arguments: PyTree) -> Answer:
         """The shapes of what a call would return. Arguments may be shapes too."""
@@ -100,18 +107,18 @@ class Program(Generic[Answer]):
         device: jax.Device,
     ) -> None:
         folder, answers = program_cache.usable_folder(), []
-        call = (self.function, fixed, structure, shapes, version.options)
+        call = (self._function, fixed, structure, shapes, version.options)
         version.name = name_without_tracing(call, device) if folder else None
         if loaded := _load(version.name, device):
             version.compiled, version.answer = loaded
             return
 
         def flat(*leaves: jax.Array) -> list[jax.Array]:
-            answer = self.function(*fixed, *jax.tree.unflatten(structure, leaves))
+            answer = self._function(*fixed, *jax.tree.unflatten(structure, leaves))
             answers.append(jax.tree.map(_shape_of, answer))
             return jax.tree.leaves(answer)
 
-        flat.__name__ = self.function.__name__
+        flat.__name__ = self._function.__name__
         # Without its unused arguments, the text would not say which of them a program reads.
         with _turn_to_trace(), garbage_kept():
             version.lowered = jax.jit(flat, keep_unused=True).lower(*shapes)
@@ -125,7 +132,7 @@ class Program(Generic[Answer]):
         with version.compiling:
             if version.compiled is None:
                 lowered = cast(jax.stages.Lowered, version.lowered)
-                version.compiled = lowered.compile(dict(version.options))
+                version.compiled = lowered.compile(dict[str, Any](version.options))
                 _store(version)
             version.lowered = None
         return version.compiled

@@ -20,7 +20,7 @@ from pmab_jax.core.arrays import Sum, ints, iota, put_row, take
 from pmab_jax.core.devices import DeviceProfile, settled_on
 from pmab_jax.core.hoisting import hoisted
 from pmab_jax.core.jaxprs import equations
-from pmab_jax.core.programs import Program, program
+from pmab_jax.core.programs import program
 from pmab_jax.core.pytree import declares
 from pmab_jax.core.streams import CHOICE, NOISE, Stream, run_stream
 from pmab_jax.core.types import Key, State, Step
@@ -44,6 +44,8 @@ from pmab_jax.protocols.reviews import (
 
 # Numbers in a state. For a single run XLA may copy them all at each step.
 MOST_ALONE = 2**12
+# Steps of a `ReviewingPolicy`, from which optimising its loop pays by a small job's second time.
+WORTH_OPTIMISING = 400
 
 
 class _Player(NamedTuple):
@@ -90,7 +92,8 @@ def step_runs(
     if whole_loops.are_allowed(profile, state):
         in_kernel = 1 if (needed, inputs.width) == (1, 2) else inputs.width
     streams = run_stream(key, inputs.numbers[None], np.array([[NOISE], [CHOICE]], np.uint32))
-    step = _step_heavily if is_played_in_parts(inputs.policy) else _step
+    is_heavy = is_played_in_parts(inputs.policy) and plan.horizon >= WORTH_OPTIMISING
+    step = _step.with_haste("never") if is_heavy else _step
     return step(profile, loop_plan, in_kernel, streams, inputs, state, valid, limits)[0]
 
 
@@ -126,10 +129,6 @@ def _step(
             return alone()
     loop = WholeLoop(lambda: play(inputs, state, valid))
     return loop.as_written() if whole_loops.REORDER_SUMS and loop.sums_floats else loop()
-
-
-# Such a policy's step is so much work that optimising it pays within a thousand steps.
-_step_heavily = Program(_step.function, static=3, haste="never")
 
 
 def _play(

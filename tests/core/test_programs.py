@@ -81,7 +81,8 @@ def test_built_in_code_is_neither_traced_nor_compiled_again_unless_it_is_patched
 
 @pytest.mark.parametrize("policy", [pm.UCB(), Listed()])
 @pytest.mark.slow
-def test_a_small_jobs_slow_code_is_kept_from_other_jobs(policy, anew):
+def test_a_small_jobs_slow_code_is_kept_from_other_jobs(policy, anew, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)  # the tests' own would hide the difference
     with hasty_compiling(True):
         first, events = anew(regret(policy))
         assert events == BOTH and "backend" not in anew(regret(policy))[1]
