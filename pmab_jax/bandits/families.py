@@ -11,15 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from pmab_jax.bandits.harmonic import PERIOD, HarmonicBandit
 from pmab_jax.bandits.periodic import PeriodicBandit
-from pmab_jax.core.arrays import floats, host_floats, iota
+from pmab_jax.core.arrays import floats, host_floats, iota, on_device
 from pmab_jax.core.checks import (
     MAX_ARMS,
     MAX_HORIZON,
     NON_NEGATIVE,
+    array_module,
     is_traced,
     period_tuple,
     whole_number,
@@ -136,19 +138,24 @@ def harmonic(
     NON_NEGATIVE.check("sigma", sigma)
     PERIOD.check("Each end of periods", periods)
     check_memory(4 * BYTES_A_MEAN * count * arms * waves, "use fewer instances, arms or waves")
-    stream = run_stream(as_key(key), iota(count).reshape(1, -1, 1, 1), INSTANCE)
+    draws = _draw_waves(arms, waves, _streams(key, count))
+    # On the host if possible, where the arithmetic below compiles nothing.
+    draws = array_module(draws).asarray(draws)[:, 0 if instances is None else slice(None)]
+    ranges = (periods, amplitude, (0, 2 * np.pi))
+    spread = [
+        host_floats(low) + host_floats(high - low) * draws[i]
+        for i, (low, high) in enumerate(ranges)
+    ]
+    levels, zeros = np.full(draws.shape[1:-1], 0.5), np.zeros(draws.shape[1:])
+    tables = map(on_device, (levels, *spread, zeros))
+    return HarmonicBandit(sigmas_for(sigma, instances), *tables, noise=noise)
+
+
+@program(static=2)
+def _draw_waves(arms: int, waves: int, streams: Stream) -> Float[Array, "3 instances K waves"]:
     tags = 3 * iota(arms).reshape(1, 1, -1, 1) + iota(3).reshape(-1, 1, 1, 1)
-    draws = stream.uniform(iota(waves).reshape(1, 1, 1, -1), tags)
-    draws = draws if instances is not None else draws[:, 0]
-    return HarmonicBandit(
-        sigmas_for(sigma, instances),
-        jnp.full(draws.shape[1:-1], 0.5, jnp.float32),
-        floats(periods[0] + (periods[1] - periods[0]) * draws[0]),
-        floats(amplitude[0] + (amplitude[1] - amplitude[0]) * draws[1]),
-        2 * jnp.pi * draws[2],
-        jnp.zeros_like(draws[0]),
-        noise,
-    )
+    each = Stream(*(words.reshape(1, -1, 1, 1) for words in streams))
+    return each.uniform(iota(waves).reshape(1, 1, 1, -1), tags)
 
 
 def common_period(
@@ -245,7 +252,6 @@ def _generate(
     recipe: _Recipe,
     *numbers: Number,
 ) -> PeriodicBandit:
-    key = as_key(key)
     NON_NEGATIVE.check("sigma", sigma)
     if np.ndim(periods) == 2:
         periods = np.asarray(periods)
@@ -259,12 +265,16 @@ def _generate(
         table = np.broadcast_to(row, (count, len(row)))
     longest = int(table[0].max() if np.ndim(periods) == 1 else table.max())
     check_memory(BYTES_A_MEAN * table.size * longest, "use fewer instances, arms or phases")
-    words = key if is_traced(key) else raw_numbers(key)
-    streams = run_stream(words, np.arange(len(table)), INSTANCE)
+    streams = _streams(key, len(table))
     means = _draw_means(recipe, longest, instances is None, streams, table, numbers)
     if instances is None:
         return PeriodicBandit(means, host_floats(sigma), host_floats(table[0]), noise)
     return PeriodicBandit(means, sigmas_for(sigma, instances), host_floats(table), noise)
+
+
+def _streams(key: Key, instances: int) -> Stream:
+    key = as_key(key)
+    return run_stream(key if is_traced(key) else raw_numbers(key), np.arange(instances), INSTANCE)
 
 
 @program(static=3)
