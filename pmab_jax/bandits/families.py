@@ -141,14 +141,19 @@ def harmonic(
     draws = _draw_waves(arms, waves, _streams(key, count))
     # On the host if possible, where the arithmetic below compiles nothing.
     draws = array_module(draws).asarray(draws)[:, 0 if instances is None else slice(None)]
-    ranges = (periods, amplitude, (0, 2 * np.pi))
-    spread = [
-        host_floats(low) + host_floats(high - low) * draws[i]
-        for i, (low, high) in enumerate(ranges)
-    ]
-    levels, zeros = np.full(draws.shape[1:-1], 0.5), np.zeros(draws.shape[1:])
-    tables = map(on_device, (levels, *spread, zeros))
-    return HarmonicBandit(sigmas_for(sigma, instances), *tables, noise=noise)
+
+    def within(extent: Sequence[Number], draws: Values) -> Array:
+        return on_device(host_floats(extent[0]) + host_floats(extent[1] - extent[0]) * draws)
+
+    return HarmonicBandit(
+        sigmas_for(sigma, instances),
+        on_device(np.full(draws.shape[1:-1], 0.5)),
+        within(periods, draws[0]),
+        within(amplitude, draws[1]),
+        within((0, 2 * np.pi), draws[2]),
+        on_device(np.zeros(draws.shape[1:])),
+        noise,
+    )
 
 
 @program(static=2)

@@ -21,7 +21,9 @@ from pmab_jax.core.streams import raw_numbers
 
 PACKAGE = Path(__file__).parents[1]
 _IMPORTED_AT = time.time()
-_TRACED_LAYERS = ("core", "protocols", "bandits", "periods", "paper", "policies", "engine")
+_TRACED = re.compile(
+    r"pmab_jax\.(core|protocols|bandits|periods|paper|policies|engine|gradients|live|logs\.replay)"
+)
 _IMMUTABLE = (int, float, str, tuple, range)
 _PLAIN = (type(None), bool, int, float, str, jax.ShapeDtypeStruct)
 
@@ -84,8 +86,8 @@ def _described(value: object) -> object:
 
 def _constants() -> Iterator[str]:
     """The package's numbers as they are now, since a script may have patched them, or its code."""
-    layers, modules = tuple(f"pmab_jax.{layer}" for layer in _TRACED_LAYERS), sys.modules.copy()
-    for name in sorted(name for name in modules if name.startswith(layers)):
+    modules = sys.modules.copy()
+    for name in sorted(filter(_TRACED.match, modules)):
         yield from _constants_in(modules[name], name)
 
 

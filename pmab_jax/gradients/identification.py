@@ -1,6 +1,5 @@
 """A smooth version of the chance that stage one finds every period."""
 
-import functools
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -22,6 +21,7 @@ from pmab_jax.core.checks import (
 )
 from pmab_jax.core.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.noise import MEAN_LIMITS
+from pmab_jax.core.programs import program
 from pmab_jax.core.pytree import field_names, with_fields
 from pmab_jax.core.streams import NOISE, as_key, run_stream
 from pmab_jax.core.types import Key, Number
@@ -94,7 +94,7 @@ def identification_probability(
     check_g(n, g if is_traced(g) else np.floor(g))
     H = parameters.default_H(n) if H is None else H
     numbers = jax.tree.map(host_floats, (g, H, sigma, temperature))
-    return _relaxed(as_key(key), bandit, periods, *numbers, n=n, runs=runs, max_period=max_period)
+    return _relaxed(n, runs, max_period, as_key(key), bandit, periods, *numbers)
 
 
 @jax.custom_jvp
@@ -107,8 +107,11 @@ def _refusal(*_: object) -> NoReturn:
     raise ValueError("Counted rewards are not smooth in their means: use Gaussian noise here.")
 
 
-@functools.partial(jax.jit, static_argnames=("n", "runs", "max_period"))
+@program(static=3)
 def _relaxed(
+    n: int,
+    runs: int,
+    max_period: int | None,
     key: Key,
     bandit: Bandit,
     periods: Array,
@@ -116,10 +119,6 @@ def _relaxed(
     H: Array,
     sigma: Array | None,
     temperature: Array,
-    *,
-    n: int,
-    runs: int,
-    max_period: int | None,
 ) -> Array:
     def mean_chances(
         profile: DeviceProfile, bandit: Bandit, numbers: PyTree

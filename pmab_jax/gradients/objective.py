@@ -16,6 +16,7 @@ from pmab_jax.bandits import Bandit
 from pmab_jax.core.arrays import floats
 from pmab_jax.core.checks import OPEN_UNIT, is_traced
 from pmab_jax.core.intervals import Estimate
+from pmab_jax.core.programs import program
 from pmab_jax.core.streams import as_key
 from pmab_jax.core.types import Key, Values
 from pmab_jax.core.validity import nan_unless
@@ -228,7 +229,7 @@ def _width(smoothing: float | None, runs: int) -> float:
     return default_smoothing(runs) if smoothing is None else float(smoothing)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _is_valid(sizes: Sizes, nodes: PyTree) -> Array:
     return all_valid(sizes.with_nodes(nodes))
 

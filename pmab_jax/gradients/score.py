@@ -16,6 +16,7 @@ from jaxtyping import Float, PyTree
 
 from pmab_jax.core.arrays import floats
 from pmab_jax.core.products import with_fast_products
+from pmab_jax.core.programs import program
 from pmab_jax.core.streams import CHOICE, TWIN
 from pmab_jax.core.types import Key
 from pmab_jax.engine.inputs import RunInputs
@@ -73,7 +74,7 @@ def score_slopes(
     twins = None
     if rollout.of_choices and not is_paired:
         twins = [regrets for _, regrets in each_group(forward, runs, 0 * choices + TWIN)]
-    surprises, baselines = _weights(own, twins, is_paired)
+    surprises, baselines = _weights(is_paired, own, twins)
     backward = functools.partial(_backward, rollout, sizes)
     found = each_group(backward, runs, choices, states, surprises, baselines, own)
     return [
@@ -91,7 +92,7 @@ def _group_count(units: int, runs: int, with_errors: bool, is_plain: bool) -> in
     return max(count for count in divisors if count <= max(wanted, 1))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def _forward(
     rollout: Rollout,
     sizes: Sizes,
@@ -106,7 +107,7 @@ def _forward(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def _backward(
     rollout: Rollout,
     sizes: Sizes,
@@ -124,9 +125,9 @@ def _backward(
     return with_fast_products(lambda: rollout.backward(key, inputs_at, point, *kept))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(static=1)
 def _weights(
-    own: Sequence[Array], twins: Sequence[Array] | None, is_paired: bool
+    is_paired: bool, own: Sequence[Array], twins: Sequence[Array] | None
 ) -> list[list[Array]]:
     """Each group's surprises and baselines. No run's baseline depends on its own choices."""
     regrets = jnp.stack(own, axis=-1).reshape(len(own[0]), -1)  # [segments, runs], in order

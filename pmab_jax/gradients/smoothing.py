@@ -1,7 +1,6 @@
 """Gradients by antithetic smoothing: differences of simulations that share their noise."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -10,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from pmab_jax.core.arrays import floats, iota
-from pmab_jax.core.checks import LEVEL, REAL
+from pmab_jax.core.checks import LEVEL, REAL, array_module
 from pmab_jax.core.noise import MEAN_LIMITS
+from pmab_jax.core.programs import program
 from pmab_jax.core.streams import DIRECTION, run_stream
 from pmab_jax.core.types import Key, Number, Values
 from pmab_jax.engine.dispatch import regrets_of
@@ -49,7 +49,7 @@ def differences(
     parameters: Sequence[Parameter],
     scales: Sequence[Scale],
     width: float,
-) -> list[Array]:
+) -> list[Values]:
     """For each parameter, [runs, *shape] slopes. Every number is moved alone, both ways.
 
     In a batch, a number is moved in all instances at once, and the shape is one instance's.
@@ -69,18 +69,21 @@ def differences(
         variants[parameter.place] = _moved(request, parameter, scale, leaf, steps)
     # At the edge of what is valid the difference becomes one-sided.
     valid = _valid_variants(request.sizes, request.bandit, request.policy, variants)
+    xp = array_module(valid)
     variants = {
-        place: jnp.where(
-            valid.reshape(-1, *(1,) * (x.ndim - 1)), x, jnp.asarray(leaves[place], x.dtype)[None]
+        place: xp.where(
+            xp.asarray(valid).reshape(-1, *(1,) * (x.ndim - 1)),
+            x,
+            xp.asarray(leaves[place], x.dtype)[None],
         )
         for place, x in variants.items()
     }
     regrets = play_variants(key, request, variants)
     gains, slopes = regrets[::2] - regrets[1::2], []
     for parameter, shape, first, last in zip(parameters, shapes, ends, ends[1:], strict=False):
-        values = floats(variants[parameter.place][2 * first : 2 * last])
+        values = variants[parameter.place][2 * first : 2 * last].astype(np.float32)
         spans = (values[::2] - values[1::2]).reshape(last - first, -1, last - first).sum(axis=2)
-        spans = jnp.tile(spans, (1, request.runs // spans.shape[1]))
+        spans = xp.tile(spans, (1, request.runs // spans.shape[1]))
         slopes.append(_ratio(gains[first:last], spans).T.reshape(request.runs, *shape))
     return slopes
 
@@ -91,7 +94,7 @@ def directions(
     parameters: Sequence[Parameter],
     scales: Sequence[Scale],
     width: Number,
-) -> list[Array]:
+) -> list[Values]:
     """As `differences`, in two simulations: each run moves all the numbers, each up or down."""
     gains, spans = _gains_and_spans(key, request, parameters, scales, width)
     return [_ratio(gains.reshape(-1, *(1,) * (span.ndim - 1)), span) for span in spans]
@@ -151,7 +154,7 @@ def _gains_and_spans(
             if by_run[parameter.place]
             else jnp.asarray(leaves[parameter.place])[None]
         )
-        signs = _signs(key, parameter.place, (runs // len(leaf), *leaf.shape))
+        signs = _signs((runs // len(leaf), *leaf.shape), key, parameter.place)
         moved = _moved(
             request, parameter, scale, jnp.asarray(leaf), width * jnp.concatenate([signs, -signs])
         )
@@ -163,8 +166,8 @@ def _gains_and_spans(
     return jnp.asarray(regrets[0] - regrets[1]), [floats(x[0] - x[1]) for x in variants.values()]
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _signs(key: Key, place: int, shape: tuple[int, ...]) -> Array:
+@program(static=1)
+def _signs(shape: tuple[int, ...], key: Key, place: int) -> Array:
     runs, size = shape[0] * shape[1], int(np.prod(shape[2:]))
     coins = run_stream(key, iota(runs)[:, None], DIRECTION).uniform(iota(size)[None], place)
     return jnp.where(coins < 0.5, floats(-1), floats(1)).reshape(shape)
@@ -172,19 +175,20 @@ def _signs(key: Key, place: int, shape: tuple[int, ...]) -> Array:
 
 def _moved(
     request: Request, parameter: Parameter, scale: Scale, leaf: Number, steps: Values
-) -> Array:
+) -> Values:
     """The leaf moved by each of `steps`, which has one more axis than it."""
     with jax.numpy_rank_promotion("allow"):
-        moved = jnp.asarray(scale.moved(leaf, steps))
+        moved = scale.moved(leaf, steps)
     limits = MEAN_LIMITS.get(request.bandit.noise_kind())
     if limits and scale.domain is LEVEL and parameter.field in ("bandit.means", "bandit.rewards"):
-        moved = jnp.clip(moved, *limits)
+        moved = moved.clip(*limits)
     return moved.astype(jnp.result_type(leaf) if scale.domain.whole else jnp.float32)
 
 
-def _ratio(gains: Values, spans: Array) -> Array:
+def _ratio(gains: Values, spans: Values) -> Values:
     """0 for a number that could not move, such as the padding of a short cycle."""
-    return jnp.where(spans == 0, 0, gains / jnp.where(spans == 0, 1, spans))
+    xp = array_module(gains, spans)
+    return xp.where(spans == 0, 0, gains / xp.where(spans == 0, 1, spans))
 
 
 def _each(request: Request, variants: Variants) -> list[Request]:
@@ -192,7 +196,7 @@ def _each(request: Request, variants: Variants) -> list[Request]:
     return [with_leaves(request, {k: x[i] for k, x in variants.items()}) for i in range(count)]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _valid_variants(sizes: Sizes, bandit: Bandit, policy: Policy, variants: Variants) -> Array:
     request = sizes.with_nodes((bandit, policy))
     return jax.vmap(lambda one: all_valid(with_leaves(request, one)))(variants)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from pmab_jax.core.arrays import host_floats, ints
 from pmab_jax.core.checks import MAX_HORIZON
 from pmab_jax.core.machine import check_memory
+from pmab_jax.core.programs import program
 from pmab_jax.core.pytree import overrides
 from pmab_jax.core.streams import CHOICE, run_stream, seed_key
 from pmab_jax.core.types import State
@@ -93,7 +94,7 @@ def _skipped(policy: Policy, state: State, t: Array, steps: Array) -> State:
         ) from None
 
 
-@jax.jit
+@program(static=0)
 def _choices(
     policy: Policy, problem: Problem, stream: Array, count: Array, rows: tuple[Array, Array, Array]
 ) -> Array:

@@ -113,6 +113,17 @@ def test_a_second_process_traces_no_part_of_a_built_in_simulation():
     assert len(at_first) == 4 and second == (first, set())
 
 
+@pytest.mark.slow
+def test_a_second_process_compiles_no_part_of_a_score_function(compilations):
+    def gradient():
+        jax.clear_caches()
+        found = pm.regret_gradient(KEY, BANDIT, pm.EpsilonGreedy(), 9, 2, ["epsilon"])
+        return float(found.gradient["epsilon"].value), sum("ward" in x for x in compilations)
+
+    first = gradient()
+    assert first[1] == 2 and gradient() == first
+
+
 def test_a_users_code_is_traced_and_an_edit_is_seen(anew, monkeypatch):
     assert anew(regret(Listed())) == (0, BOTH) and anew(regret(Listed())) == (0, {"trace"})
     monkeypatch.setitem(globals(), "TABLE", np.int32(np.arange(5000) == 2503))
