@@ -3,6 +3,7 @@
 import gc
 import io
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -148,10 +149,10 @@ def test_a_name_changes_with_the_source_jax_its_settings_and_the_processor(monke
     ]:
         with monkeypatch.context() as patch:
             patch.setattr(holder, attribute, value)
-            patch.setattr(program_names, "_TRACED_LAYERS", ("engine",))
+            patch.setattr(program_names, "_TRACED", re.compile("pmab_jax.engine"))
             names.append(name())
     with monkeypatch.context() as patch:
-        patch.setattr(program_names, "_TRACED_LAYERS", ("engine",))
+        patch.setattr(program_names, "_TRACED", re.compile("pmab_jax.engine"))
         names.append(name())
     with jax.default_matmul_precision("highest"):
         names.append(name())
