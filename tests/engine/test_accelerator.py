@@ -124,7 +124,7 @@ def test_a_large_device_gets_65536_pairs_of_points_and_runs(policy):
     ]
 
 
-@pytest.mark.parametrize(("runs", "sizes"), [(16, [4] * 4), (128, [32] * 4), (512, [64] * 8)])
+@pytest.mark.parametrize(("runs", "sizes"), [(16, [4] * 4), (128, [32] * 4), (1024, [128] * 8)])
 def test_every_core_of_a_cpu_gets_several_batches_to_leap(runs, sizes):
     requests = {0: prepare(BANDIT, pm.TwoStage(), 10**6, runs)}
     cuts = batches.cut(requests, range(runs), batches.Capacity(2, devices.CPU, 2**30))
