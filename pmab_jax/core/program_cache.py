@@ -80,13 +80,14 @@ def _is_private(status: os.stat_result) -> bool:
 def _trim(folder: Path, most: int) -> int:
     """Keep the entries that were used last, and return the bytes freed."""
     entries, total, freed = {}, 0, 0
-    for path in folder.glob(f"*{_SUFFIX}"):
-        with contextlib.suppress(OSError):  # another process may have deleted it
-            entries[path] = path.stat()
+    with contextlib.suppress(OSError), os.scandir(folder) as listing:
+        for entry in filter(lambda x: x.name.endswith(_SUFFIX), listing):
+            with contextlib.suppress(OSError):  # another process may have deleted it
+                entries[entry.path] = entry.stat()
     for path in sorted(entries, key=lambda path: -entries[path].st_mtime):
         total += entries[path].st_size
         if total > most or not most:
             with contextlib.suppress(OSError):
-                path.unlink()
+                os.unlink(path)
                 freed += entries[path].st_size
     return freed
