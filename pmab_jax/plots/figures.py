@@ -21,12 +21,16 @@ if TYPE_CHECKING:
 
 Labelled = TypeVar("Labelled", "xr.Dataset", "xr.DataArray")
 
+DOTS_AN_INCH = 110
+
 
 def new_figure(rows: int = 1, columns: int = 1) -> tuple["Figure", np.ndarray]:
     """A figure that needs no screen, and its [rows, columns] axes."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(1 + 5.4 * columns, 0.6 + 4 * rows), layout="constrained")
+    figure = Figure((1 + 5.4 * columns, 0.6 + 4 * rows), DOTS_AN_INCH, layout="constrained")
+    FigureCanvasAgg(figure)  # so that laying it out and drawing it measure each text once
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -42,7 +46,11 @@ def save_figure(figure: "Figure", path: FilePath) -> None:
     content = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
-        figure.savefig(content, format=Path(path).suffix.lstrip(".").lower() or "png", dpi=110)
+        if layout := figure.get_layout_engine():  # `savefig` would draw it twice
+            layout.execute(figure)
+            figure.set_layout_engine(None)
+        kind = Path(path).suffix.lstrip(".").lower() or "png"
+        figure.savefig(content, format=kind, dpi=DOTS_AN_INCH)
     write_atomically(path, content.getvalue())
 
 
