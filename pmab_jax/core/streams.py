@@ -96,7 +96,8 @@ def as_key(key: Values) -> Key:
 
 def seed_key(seed: int) -> Key:
     """What `jax.random.key(seed)` is under JAX's default settings."""
-    return as_key(np.array([0, whole_number("seed", seed, 0, 2**32 - 1)], np.uint32))
+    words = np.array([0, whole_number("seed", seed, 0, 2**32 - 1)], np.uint32)
+    return as_key(jax.device_put(words))  # `jnp.asarray` would compile a program
 
 
 def run_stream(key: Values, runs: Values, purpose: int | Values) -> Stream:
