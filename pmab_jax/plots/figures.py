@@ -50,7 +50,10 @@ def save_figure(figure: "Figure", path: FilePath) -> None:
             layout.execute(figure)
             figure.set_layout_engine(None)
         kind = Path(path).suffix.lstrip(".").lower() or "png"
-        figure.savefig(content, format=kind, dpi=DOTS_AN_INCH)
+        try:
+            figure.savefig(content, format=kind, dpi=DOTS_AN_INCH)
+        finally:
+            figure.set_layout_engine(layout)
     write_atomically(path, content.getvalue())
 
 
