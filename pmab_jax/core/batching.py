@@ -45,6 +45,29 @@ def bounded_while(
     return lax.fori_loop(0, most, masked, first)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def when_due(change: Callable[..., Answer], value: Answer, is_due: Array, *rest: PyTree) -> Answer:
+    """`change(value, is_due, *rest)`, which must give back `value` unless `is_due`.
+
+    A CPU skips the work if it is due in no run. An accelerator would have to ask the host.
+    """
+
+    def on_device(profile: DeviceProfile, value: Answer, is_due: Array, *rest: PyTree) -> Answer:
+        if profile.known_trips:
+            return change(value, is_due, *rest)
+
+        def once(now: tuple[Array, Answer]) -> tuple[Array, Answer]:
+            return jnp.asarray(False), change(now[1], is_due, *rest)
+
+        # A loop that runs once or not at all, since `cond` would copy the value.
+        return lax.while_loop(lambda now: now[0], once, (in_any_run(is_due), value))[1]
+
+    return on_any_platform(on_device, value, is_due, *rest)
+
+
+when_due.defjvp(jax.jvp)  # reverse mode cannot pass through such a loop
+
+
 def few_at_a_time(function: Callable[..., Answer]) -> Callable[..., Answer]:
     """`function`, which under `vmap` needs working memory for only a few runs at once."""
     wrapped = custom_vmap(function)

@@ -26,7 +26,7 @@ def compiler_options(haste: Haste, device: jax.Device) -> Options:
 
     With "some" haste it unrolls less, which saves a third and runs as fast, but lets the order of a
     short sum change with the batch's width. "most" is for a program that takes far longer to
-    compile than to run. "never" is "none" even within `hasty_compiling`.
+    compile than to run. "never" is "some" even within `hasty_compiling`.
     """
     if device.platform != "cpu":
         return ()
@@ -34,7 +34,7 @@ def compiler_options(haste: Haste, device: jax.Device) -> Options:
     options["xla_cpu_prefer_vector_width"] = 512  # bits, where the processor has them
     if _small_job.is_set() and haste != "never":
         options |= _OLD_GENERATOR | _UNOPTIMISED
-    elif haste in ("some", "most") and not jax.config.values["jax_disable_most_optimizations"]:
+    elif haste != "none" and not jax.config.values["jax_disable_most_optimizations"]:
         options["xla_backend_optimization_level"] = 2
     flags = os.environ.get("XLA_FLAGS", "")  # a user's own choices come first
     return tuple((name, value) for name, value in options.items() if name not in flags)

@@ -15,7 +15,10 @@ from pmab_jax.protocols.policy import Policy, Problem, takes_any_horizon
 
 
 def first_states(plan: Plan, inputs: RunInputs) -> tuple[State, Bool[Array, " W"]]:
-    """Where the policy allows it, all horizons share one program."""
+    """Where the policy allows it, all horizons share one program.
+
+    Runs lie along the last axis, or along the first if the policy has a large state.
+    """
     policy = inputs.policy
     if not takes_any_horizon(policy):
         return _start(plan, inputs, None, {})
@@ -40,4 +43,4 @@ def _start(
         settled = with_fields(policy, **defaults) if defaults else policy
         return settled.init(problem_for(bandit, plan)), are_valid(bandit, policy, plan)
 
-    return inputs.each(start)
+    return inputs.each(start, axis=0 if inputs.policy.has_large_state else -1)

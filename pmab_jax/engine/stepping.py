@@ -92,8 +92,9 @@ def step_runs(
     if whole_loops.are_allowed(profile, state):
         in_kernel = 1 if (needed, inputs.width) == (1, 2) else inputs.width
     streams = run_stream(key, inputs.numbers[None], np.array([[NOISE], [CHOICE]], np.uint32))
-    is_heavy = is_played_in_parts(inputs.policy) and plan.horizon >= WORTH_OPTIMISING
-    step = _step.with_haste("never") if is_heavy else _step
+    step = _step
+    if is_played_in_parts(inputs.policy):  # more unrolling would leave its short rows unvectorised
+        step = _step.with_haste("never" if plan.horizon >= WORTH_OPTIMISING else "some")
     return step(profile, loop_plan, in_kernel, streams, inputs, state, valid, limits)[0]
 
 
@@ -115,6 +116,8 @@ def _step(
     """
     # Under debug_nans nothing is jitted, and these may be NumPy's arrays.
     streams, inputs, (epochs, needed) = jax.tree.map(jnp.asarray, (streams, inputs, limits))
+    if inputs.policy.has_large_state:  # `_Loop.stored` undoes this, so XLA moves nothing
+        state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), state)
     one_by_one = run_by_run.applies(profile, plan, inputs, state)
     if one_by_one or not in_kernel:
         return _play(profile, plan, one_by_one, streams, epochs, needed, inputs, state, valid)

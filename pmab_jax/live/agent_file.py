@@ -10,14 +10,14 @@ import numpy as np
 
 from pmab_jax.core.identity import UnidentifiableError, content
 from pmab_jax.core.types import Json, State
-from pmab_jax.live.harmonic_migration import with_more_waves
+from pmab_jax.live.harmonic_migration import with_todays_filters
 from pmab_jax.policies import catalogue
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 from pmab_jax.policies.version_one import fields_spelt_like, old_arguments
 from pmab_jax.protocols.policy import Policy
 
 FORMAT = "pmab-jax agent"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # What version 2 added to the header.
 VERSION_1_DEFAULTS: dict[str, Json] = {"clock": None, "requests": 0}
 # The fields of built-in states that version 3 renamed.
@@ -35,8 +35,8 @@ def migrated(
         parts = {name: name.rpartition(".") for name in arrays}
         renamed = {f"{a}.{RENAMED[b]}": arrays[k] for k, (a, _, b) in parts.items() if b in RENAMED}
         arrays = renamed | arrays
-    if version < 4:
-        arrays = with_more_waves(arrays, fresh)
+    if version < 5:
+        arrays = with_todays_filters(version, arrays, fresh)
     # Version 1 of `SeasonalThompson` counted no ties. They are counted from here on.
     if version > 1 or not isinstance(policy, SeasonalThompson):
         return arrays

@@ -105,12 +105,12 @@ def test_they_go_one_by_one_under_vmap_and_grad():
 @pytest.mark.as_shipped
 @pytest.mark.parametrize(
     ("arms", "seasons", "fits"),
-    [(1, (), True), (60, range(2, 34), True), (61, range(2, 34), False)],
+    [(1, (), True), (300, range(2, 34), True), (4096, (), False)],
 )
 def test_the_smallest_and_the_largest_kernel_compile(arms, seasons, fits, play):
     bandit = pm.families.harmonic(KEY, arms, 0.2)
-    result, went_one_by_one = play(bandit, pm.HarmonicThompson(seasons), 2 * arms, 2)
-    assert (result.pulls > 0).all() and (result.pulls.sum(axis=1) == 2 * arms).all()
+    result, went_one_by_one = play(bandit, pm.HarmonicThompson(seasons), arms + 9, 2)
+    assert (result.pulls > 0).all() and (result.pulls.sum(axis=1) == arms + 9).all()
     assert went_one_by_one == fits
 
 

@@ -32,8 +32,8 @@ def test_chooses_as_simulate_does_through_saving_and_from_stored_files(name, tmp
     agent = pm.Agent(EXAMPLES[name], 3, STEPS, 0.15, KEY)
     first = play(agent, SAVED_AT)
     agent.save(tmp_path / "agent")
-    # These two now choose otherwise than those that were saved, and have their own tests.
-    versions = {"seasonal-thompson": "234", "harmonic-thompson": ""}.get(name, "1234")
+    # These two chose otherwise in their first versions, which have their own tests.
+    versions = {"seasonal-thompson": "2345", "harmonic-thompson": "5"}.get(name, "12345")
     stored = (x for v in versions for x in STORED.parent.glob(f"agents-v{v}/{name}.npz"))
     for path in (tmp_path / "agent", *stored):
         loaded = pm.Agent.load(path)

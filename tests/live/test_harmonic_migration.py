@@ -30,8 +30,16 @@ def test_an_old_agent_believes_what_it_did_and_goes_on(name, tmp_path):
     assert lost < 20  # a fixed arm loses 1,240
 
 
+@pytest.mark.slow
+def test_packing_an_agents_covariances_keeps_its_doubts():
+    agent = pm.Agent.load(STORED / "agents-v4" / "harmonic-thompson.npz")
+    beliefs = agent.beliefs(agent.t + 40)  # the figures are what f575954 believed
+    assert np.allclose(beliefs.mean, [0.776095, 0.331526, 0.173655], atol=1e-5)
+    assert np.allclose(beliefs.doubt, [0.090602, 0.130920, 0.245180], atol=1e-5)
+
+
 @pytest.mark.parametrize(
-    "path", [*(f"v{version}/harmonic-thompson" for version in "234"), "v2/harmonic-learning"]
+    "path", [*(f"v{version}/harmonic-thompson" for version in "2345"), "v2/harmonic-learning"]
 )
 @pytest.mark.quick_cases(0)
 def test_every_stored_number_is_kept(path):
@@ -41,4 +49,8 @@ def test_every_stored_number_is_kept(path):
     with np.load(STORED / f"agents-{path}.npz") as saved:
         for name in set(saved) - {"header", "stream"}:
             kept = state[name.replace("variety", "distinct_share")]
-            assert (kept[tuple(map(slice, saved[name].shape))] == saved[name]).all()
+            if saved[name].ndim > 1 and "findings" not in name:  # these are ordered otherwise
+                pairs = zip(saved[name], kept, strict=True)
+                assert all(np.isin(then, np.append(now, 0)).all() for then, now in pairs)
+            else:
+                assert (kept[tuple(map(slice, saved[name].shape))] == saved[name]).all()

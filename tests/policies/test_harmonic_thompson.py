@@ -9,10 +9,11 @@ from scipy.special import ndtri
 
 import pmab_jax as pm
 from experiments import hard_tables
-from pmab_jax.policies.seasonal import waves
+from pmab_jax.policies.seasonal import covariances, waves
 from pmab_jax.policies.seasonal.pull_memory import Memory
+from pmab_jax.protocols.policy import Problem
 from tests.references.draws import policy_uniforms
-from tests.references.harmonic import harmonic_thompson
+from tests.references.harmonic import KINDS, Filter, harmonic_thompson, unit_and_variety
 
 KEY, STEPS = jax.random.key(4), 3000
 T = np.arange(STEPS)[:, None]
@@ -47,6 +48,62 @@ def test_agrees_with_the_literal_version(policy, table, steps):
     normals = ndtri(policy_uniforms(KEY, steps, 3, run=1))
     told = policy.seasons and list(waves.told_frequencies(policy.seasons).items())
     assert (harmonic_thompson(table, made, normals, told) == made).all()
+
+
+@pytest.mark.parametrize("size", [4, 10, 40])
+@pytest.mark.quick_cases(1)
+def test_packed_covariances_agree_with_whole_ones(size):
+    random, used = np.random.default_rng(size), np.arange(size) < size - 1
+    roots = np.float32(random.normal(size=(3, 2, size, size)) * used[:, None])
+    whole, x = roots @ roots.swapaxes(2, 3), np.float32(random.normal(size=size))
+    kept, added, step = np.float32(random.normal(size=(3, 2, size)) * used)
+
+    @jax.jit
+    def fast(table, arm, x):
+        changed = covariances.narrowed(covariances.aged(table, arm, kept, added), arm, step)
+        spread = covariances.quadratic_terms(table[arm, 0], x).sum()
+        return covariances.times(table, arm, x), spread, changed
+
+    product, spread, changed = fast(covariances.packed(whole), 2, x[covariances.wrapping(size)])
+    assert np.allclose(product, whole[2] @ x, atol=1e-3)
+    assert spread == pytest.approx(x @ whole[2, 0] @ x, rel=1e-4)
+    for own, k, a, s in zip(whole[2], kept, added, step, strict=True):
+        own[:] = np.diag(k) @ own @ np.diag(k) + np.diag(a) - np.outer(s, s)
+    assert np.allclose(changed, covariances.packed(whole), atol=1e-3)
+
+
+@pytest.mark.parametrize("gaps", [[0, 0, 1], [1] * 60 + [100, 255, 256, 700]])
+@pytest.mark.slow
+def test_putting_off_ageing_changes_no_filter(gaps):
+    random, agent = np.random.default_rng(3), pm.Agent(TOLD, 1, 10**6)
+    steps, rewards = random.choice(gaps, 600).cumsum(), 3 + random.normal(size=600)
+    agent.observe(steps, 0 * steps, rewards)
+    told = list(waves.told_frequencies(TOLD.seasons).items())
+    literal = [Filter(told, *kind) for kind in KINDS]
+    for count, (t, reward) in enumerate(zip(steps, rewards, strict=True), 1):
+        seen = rewards[:count]
+        for one in literal:
+            one.learn(t, reward, *unit_and_variety([seen]), seen.min(), seen.mean())
+    evidence = [one.evidence - literal[0].evidence for one in literal]
+    assert np.allclose(agent._state.filters.evidence[0], evidence, rtol=2e-3, atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_belief_has_a_gradient_in_the_rewards():
+    policy = pm.HarmonicThompson(7)
+
+    @jax.jit
+    def belief(rewards):
+        def learn(state, pull):
+            return policy.update(state, pull[0], pull[0] // 200 % 2, pull[1]), None
+
+        first = policy.init(Problem(2, 2000, jnp.float32(0.1)))
+        state = jax.lax.scan(learn, first, (100 * jnp.arange(12), rewards))[0]
+        return policy.beliefs(state, 1200)[0][1]
+
+    rewards, direction = np.float32(NOISE[:12, :2].T)
+    change = (belief(rewards + 0.01 * direction) - belief(rewards - 0.01 * direction)) / 0.02
+    assert abs(change) > 0.1 and np.isclose(jax.grad(belief)(rewards) @ direction, change, 0.02)
 
 
 @pytest.mark.slow

@@ -50,6 +50,8 @@ class Constants(NamedTuple):
 
 LEVEL = 10.0  # the prior variance of an arm's level about its first reward
 LOUDEST = 4.0  # the most that proportional noise is multiplied by
+CEILING = 4.0  # times its prior variance: the most for a term that is never observed
+MOST_UNAGED = 256  # steps or pulls; the fast drift must not fade out of float32's range in as many
 
 HARMONICS = 12  # of a season that is told; harmonic j has the prior weight j^-2
 OUTER_WEIGHT = 0.1  # in place of 1, for a season with a shorter one inside it

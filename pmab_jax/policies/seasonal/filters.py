@@ -1,8 +1,11 @@
-"""One arm's five Kalman filters, each for a level, two drifts, and a cosine and a sine a wave.
+"""One arm's five Kalman filters, each over the same terms.
 
 The filters differ in whether the arm drifts, and in whether its season is weak or strong. The last
 also expects hardly any noise.
 Variances are in units of `Scale.unit`, so a filter's gain does not depend on the rewards' scale.
+
+Ageing a covariance costs more than learning from a reward, so it is put off. The mean and the
+covariance describe an earlier step, and a reward is carried back to that step, which is exact.
 """
 
 from typing import NamedTuple
@@ -12,51 +15,60 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import chained_sum, floats, ints, one_hot, stored
+from pmab_jax.core.arrays import chained_sum, floats, ints, one_hot, row_of, stored
+from pmab_jax.core.batching import when_due
 from pmab_jax.core.types import Arm, Reward, Step
 from pmab_jax.policies.seasonal import covariances
 from pmab_jax.policies.seasonal.arm_filters import of_arm, where, with_arm
-from pmab_jax.policies.seasonal.constants import LEVEL, LOUDEST, Constants
-from pmab_jax.policies.seasonal.covariances import Change
+from pmab_jax.policies.seasonal.constants import CEILING, LEVEL, LOUDEST, MOST_UNAGED, Constants
 from pmab_jax.policies.seasonal.reward_scale import Scale
-from pmab_jax.policies.seasonal.waves import Waves, cosine
+from pmab_jax.policies.seasonal.terms import (
+    FAST_TERM,
+    LEVEL_TERM,
+    SLOW_TERM,
+    Basis,
+    ageing,
+    terms_at,
+)
 
 DRIFTS = np.array([0, 0, 1, 1, 1], np.float32)
 STRONG = np.array([0, 1, 0, 1, 1], np.float32)
 QUIET = np.array([0, 0, 0, 0, 1], np.float32)
-# Rounding would in time make a covariance indefinite, so its diagonal is raised by a little more
-# than that error. What is never observed is then kept from growing past a multiple of its prior.
-ROUNDING, CEILING = 2.0**-22, 4.0
-STEADY = 4  # terms before the waves: the level, the drifts, and one unused for an even size
+# Rounding would in time make a covariance indefinite, so for each pull its diagonal is raised by a
+# little more than that error.
+ROUNDING = 2.0**-22
 
 
 class Filters(NamedTuple):
     mean: Float[Array, "F D"]
-    covariance: Float[Array, "F D D"]
+    covariance: Float[Array, "F R D"]  # packed, as `covariances` explains
     evidence: Float[Array, " F"]  # log density of the rewards, less the first filter's
     misfit: Float[Array, " F"]  # the mean of squared errors over their expected variance
     pulls: Float[Array, ""]  # behind those two
     last: Int[Array, ""]  # the step of the newest pull, or -1
+    aged_to: Int[Array, ""]  # the step that the mean and the covariance describe
+    pulls_unaged: Int[Array, ""]  # since they were last aged
 
 
 class Forecast(NamedTuple):
     """The filters blended into one, so that choosing an arm need not read them all."""
 
     mean: Float[Array, " D"]
-    covariance: Float[Array, "D D"]
+    covariance: Float[Array, "R D"]
     prior: Float[Array, " D"]  # of what changes between pulls
     drifting: Float[Array, ""]  # the chance that the arm drifts
 
 
-def start_filters(constants: Constants, waves: Waves) -> Filters:
-    prior, zeros = _prior(constants, waves), jnp.zeros(len(DRIFTS), jnp.float32)
-    return Filters(0 * prior, _diagonal(prior), zeros, zeros, floats(0), ints(-1))
+def start_filters(constants: Constants, basis: Basis) -> Filters:
+    prior, zeros = _prior(constants, basis), jnp.zeros(len(DRIFTS), jnp.float32)
+    covariance = covariances.from_diagonals(prior)
+    return Filters(0 * prior, covariance, zeros, zeros, floats(0), ints(-1), ints(0), ints(0))
 
 
 def learn(
     constants: Constants,
     all_filters: Filters,
-    waves: Waves,
+    basis: Basis,
     scale: Scale,
     t: Step,
     arm: Arm,
@@ -64,40 +76,72 @@ def learn(
     is_needed: Array | None = None,
 ) -> Filters:
     """`all_filters` has a first axis of arms. If `is_needed` is false, they stay as they are."""
+    last, aged_to, unaged = (row_of(x, arm) for x in all_filters[-3:])
+    is_new, last = last < 0, jnp.maximum(last, t)
+    is_due = is_new | (jnp.maximum(last - aged_to, unaged) >= MOST_UNAGED)
+    is_due = is_due if is_needed is None else is_due & is_needed
+    all_filters = when_due(_aged, all_filters, is_due, constants, basis, last, arm, reward)
+
     table = all_filters.covariance
     rest = all_filters._replace(covariance=table[:, :0])  # the table is changed in place
     filters = of_arm(rest, arm)
-    is_new, prior, terms = filters.last < 0, _prior(constants, waves), _terms(waves, t)[None]
-    kept, gained = _ageing(constants, len(prior.T), jnp.where(is_new, 0, t - filters.last))
-    # The first reward is the level, so a shift of all rewards changes nothing.
-    mean = filters.mean * kept[None] + jnp.where(is_new, reward, 0) * _padded([1], len(kept))[None]
-    variances = covariances.diagonals(table, arm)
-    added = stored(prior * DRIFTS[:, None] * gained[None] + ROUNDING * variances)
-    kept = stored(kept[None] / jnp.sqrt(jnp.maximum(variances / (CEILING * prior + 1e-30), 1)))
-
-    leverage = stored(kept * covariances.times(table, kept * terms, arm) + added * terms)
-    expected = _total(mean * terms)
+    terms = terms_at(constants, basis, t, last - filters.aged_to)
+    faded, put_off = covariances.rotated(terms.faded), terms.gained * terms.plain / terms.kept
+    changing = _prior(constants, basis) * DRIFTS[:, None]
+    leverage = stored(covariances.times(table, arm, terms.faded) + changing * put_off[None])
+    expected = _dot(filters.mean, faded)
     loudness = jnp.minimum(scale.height(arm, expected), LOUDEST)
     noise = constants.noise * (1 - QUIET) + constants.quiet_noise * QUIET
     noise *= 1 + constants.proportional_noise * DRIFTS * (loudness - 1)
-    error, gain = reward - expected, 1 / (jnp.maximum(_total(leverage * terms), 0) + noise)
+    error, gain = reward - expected, 1 / (jnp.maximum(_dot(leverage, faded), 0) + noise)
 
     misfit, unit = error * error * gain, _own_unit(constants, filters, scale)
     density = -(jnp.log(unit / unit[0] / gain) + jnp.minimum(misfit / unit, 1e12)) / 2
     remembered = 1 - scale.distinct_share / constants.evidence_pulls
     pulls = remembered * filters.pulls + floats(~is_new)
-    change = Change(kept, added, stored(leverage * jnp.sqrt(gain)[:, None]))
+    step = stored(leverage * jnp.sqrt(gain)[:, None])
     learnt = filters._replace(
-        mean=mean + leverage * (gain * error)[:, None],
+        mean=filters.mean + leverage * (gain * error)[:, None],
         evidence=jnp.where(is_new, 0, remembered * filters.evidence + density - density[0]),
         misfit=filters.misfit + (misfit - filters.misfit) / jnp.maximum(pulls, 1),
         pulls=pulls,
-        last=jnp.maximum(filters.last, t),
+        last=last,
+        pulls_unaged=filters.pulls_unaged + 1,
     )
     if is_needed is not None:
-        nothing = Change(jnp.ones_like(kept), jnp.zeros_like(kept), jnp.zeros_like(kept))
-        learnt, change = where(is_needed, (learnt, change), (filters, nothing))
-    return with_arm(rest, arm, learnt)._replace(covariance=covariances.changed(table, arm, change))
+        learnt, step = where(is_needed, (learnt, step), (filters, jnp.zeros_like(step)))
+    return with_arm(rest, arm, learnt)._replace(covariance=covariances.narrowed(table, arm, step))
+
+
+def _aged(
+    all_filters: Filters,
+    is_due: Array,
+    constants: Constants,
+    basis: Basis,
+    t: Step,
+    arm: Arm,
+    reward: Reward,
+) -> Filters:
+    """If `is_due`, the arm's filters are brought to step t, or started by its first reward."""
+    table = all_filters.covariance
+    rest = all_filters._replace(covariance=table[:, :0])
+    filters, prior = of_arm(rest, arm), _prior(constants, basis)
+    places, is_new = np.arange(prior.shape[1]), filters.last < 0
+    kept, gained = ageing(constants, places, (is_due & ~is_new) * (t - filters.aged_to))
+    variances, added = covariances.diagonals(table, arm), prior * DRIFTS[:, None] * gained[None]
+    rounded = ROUNDING * floats(is_due * filters.pulls_unaged)
+    added += rounded * jnp.abs(variances * kept[None] ** 2 + added)
+    # What is never observed is kept from growing past a multiple of its prior.
+    excess = jnp.maximum(floats(is_due) * variances / (CEILING * prior + 1e-12), 1)
+    table = covariances.aged(table, arm, stored(kept[None] / jnp.sqrt(excess)), stored(added))
+    # The first reward is the level, so a shift of all rewards changes nothing.
+    level = jnp.where(is_due & is_new & (places == LEVEL_TERM), reward, 0)
+    moved = filters._replace(
+        mean=filters.mean * kept[None] + level[None],
+        aged_to=jnp.where(is_due, t, filters.aged_to),
+        pulls_unaged=~is_due * filters.pulls_unaged,
+    )
+    return with_arm(rest, arm, moved)._replace(covariance=table)
 
 
 def of_the_others(filters: Filters, arm: Arm) -> tuple[Array, Array]:
@@ -108,7 +152,7 @@ def of_the_others(filters: Filters, arm: Arm) -> tuple[Array, Array]:
 def blend(
     constants: Constants,
     filters: Filters,
-    waves: Waves,
+    basis: Basis,
     scale: Scale,
     evidence: Float[Array, " F"],
     pulls: Array,
@@ -127,21 +171,20 @@ def blend(
     return Forecast(
         chained_sum(weights[:, None] * filters.mean),
         chained_sum(covariance_weights[:, None, None] * filters.covariance),
-        chained_sum((covariance_weights * DRIFTS)[:, None] * _prior(constants, waves)),
+        chained_sum((covariance_weights * DRIFTS)[:, None] * _prior(constants, basis)),
         chained_sum(weights * DRIFTS),
     )
 
 
 def predict(
-    constants: Constants, forecast: Forecast, waves: Waves, t: Step, last: Step
+    constants: Constants, forecast: Forecast, basis: Basis, t: Step, age: Array
 ) -> tuple[Array, Array]:
-    """The mean at step t, and its variance in units."""
-    terms = _terms(waves, t)
-    kept, gained = _ageing(constants, len(terms), t - last)
-    faded = kept * terms
-    spread = faded * covariances.times(forecast.covariance, faded)
-    spread += forecast.prior * gained * terms * terms
-    return _total(forecast.mean * faded), jnp.maximum(_total(spread), 0)
+    """The mean at step t, and its variance in units, from a forecast that is `age` steps old."""
+    terms = terms_at(constants, basis, t, age)
+    spread = covariances.quadratic_terms(forecast.covariance, terms.faded)
+    spread += forecast.prior * terms.gained * terms.plain * terms.plain
+    mean, ones = forecast.mean * covariances.rotated(terms.faded), jnp.ones_like(spread)
+    return _dot(mean, ones), jnp.maximum(_dot(spread, ones), 0)
 
 
 def _own_unit(constants: Constants, filters: Filters, scale: Scale) -> Array:
@@ -149,38 +192,14 @@ def _own_unit(constants: Constants, filters: Filters, scale: Scale) -> Array:
     return scale.unit * (1 - share + 1e-7) + filters.misfit * share
 
 
-def _prior(constants: Constants, waves: Waves) -> Float[Array, "F D"]:
-    drift = constants.drift * DRIFTS
-    steady = jnp.stack([0 * DRIFTS + LEVEL, drift, drift, 0 * DRIFTS], axis=1)
+def _prior(constants: Constants, basis: Basis) -> Float[Array, "F D"]:
+    places = np.arange(len(basis.shares))
     seasons = constants.weak_season * (1 - STRONG) + constants.strong_season * STRONG
-    seasonal = seasons[:, None] * waves.shares[None]
-    return jnp.concatenate([steady, seasonal, seasonal], axis=1)
+    is_drift = np.outer(DRIFTS, np.isin(places, (FAST_TERM, SLOW_TERM)))
+    steady = jnp.where((places == LEVEL_TERM)[None], LEVEL, constants.drift * is_drift)
+    return steady + seasons[:, None] * basis.shares[None]
 
 
-def _terms(waves: Waves, t: Step) -> Float[Array, " D"]:
-    """What each entry of the state is multiplied by at step t."""
-    rates = jnp.concatenate([jnp.zeros(STEADY, jnp.int32), waves.rates, waves.rates])
-    is_sine = np.arange(len(rates)) >= STEADY + len(waves.rates)
-    return stored(cosine(rates * t - is_sine.astype(np.int32) * 2**30))
-
-
-def _ageing(constants: Constants, size: int, age: Array) -> tuple[Array, Array]:
-    """The share of each entry that lasts `age` steps, and of its prior variance that it gains."""
-    age = floats(jnp.maximum(age, 0))
-    fast, slow = jnp.exp(-age / constants.fast_fading), jnp.exp(-age / constants.slow_fading)
-    place = np.arange(size)
-    kept = jnp.where(place == 1, fast, jnp.where(place == 2, slow, 1))
-    is_wave = (place >= STEADY).astype(np.float32)
-    return kept, 1 - kept * kept + is_wave * jnp.minimum(constants.wandering * age, CEILING)
-
-
-def _padded(first: list[float], size: int) -> np.ndarray:
-    return np.pad(np.array(first, np.float32), (0, size - len(first)))
-
-
-def _total(values: Array) -> Array:
-    return values.sum(axis=-1)
-
-
-def _diagonal(vectors: Array) -> Array:
-    return vectors[:, None, :] * np.eye(vectors.shape[1], dtype=np.float32)[None]
+def _dot(rows: Array, vector: Array) -> Array:
+    """A CPU uses vector instructions for this, and not for a sum."""
+    return jnp.dot(rows, vector, precision="highest")

@@ -31,6 +31,7 @@ from pmab_jax.policies.seasonal.lock_in import against_lock_in, spot_check_chanc
 from pmab_jax.policies.seasonal.pull_memory import Memory
 from pmab_jax.policies.seasonal.reviews import Model, review
 from pmab_jax.policies.seasonal.reward_scale import Scale
+from pmab_jax.policies.seasonal.terms import Basis
 from pmab_jax.policies.seasonal.wave_search import Findings
 from pmab_jax.policies.seasonal.waves import TURN, Waves, told_waves
 from pmab_jax.protocols.policy import Problem
@@ -86,8 +87,8 @@ class HarmonicThompson(ReviewingPolicy):
         learns, scale = self.seasons is None, Scale.start(problem.arms)
         findings = Findings.none(problem.arms) if learns else None
         told = jax.tree.map(lambda x: jnp.broadcast_to(x, (problem.arms, len(x))), self._told)
-        waves = told if findings is None else findings.waves
-        filters = jax.vmap(functools.partial(start_filters, self._constants))(waves)
+        bases = Basis.of(told if findings is None else findings.waves)
+        filters = jax.vmap(functools.partial(start_filters, self._constants))(bases)
         row, table = jnp.zeros_like(filters.mean[:, 0]), jnp.zeros_like(filters.covariance[:, 0])
         forecasts = Forecast(row, table, row, row[:, 0])
         memory = Memory.start() if learns else None
@@ -126,10 +127,10 @@ class HarmonicThompson(ReviewingPolicy):
         origin = jnp.where(state.scale.pulls.max() == 0, floats(reward), state.origin)
         reward = floats(reward) - origin
         scale = state.scale.add(arm, reward)
-        waves = self._told if state.findings is None else of_arm(state.findings.waves, arm)
-        filters = learn(constants, state.filters, waves, scale, t, arm, reward)
+        basis = self._basis(state) if state.findings is None else of_arm(self._basis(state), arm)
+        filters = learn(constants, state.filters, basis, scale, t, arm, reward)
         forecast = blend(
-            constants, of_arm(filters, arm), waves, scale, *of_the_others(filters, arm)
+            constants, of_arm(filters, arm), basis, scale, *of_the_others(filters, arm)
         )
         return HarmonicState(
             filters,
@@ -170,10 +171,15 @@ class HarmonicThompson(ReviewingPolicy):
     def _told(self) -> Waves:
         return told_waves(self.seasons or ())
 
+    def _basis(self, state: HarmonicState) -> Basis:
+        """Each arm's own if the seasons are learnt, and otherwise one for all."""
+        return Basis.of(self._told if state.findings is None else state.findings.waves)
+
     def _predict(self, state: HarmonicState, t: Step) -> tuple[PerArm, PerArm]:
-        waves, axis = (self._told, None) if state.findings is None else (state.findings.waves, 0)
+        axis = None if state.findings is None else 0
         each = jax.vmap(functools.partial(predict, self._constants), (0, axis, None, 0))
-        return each(state.forecasts, waves, ints(t), state.filters.last)
+        ages = jnp.maximum(ints(t), state.filters.last) - state.filters.aged_to
+        return each(state.forecasts, self._basis(state), ints(t), ages)
 
 
 def _checked_seasons(seasons: Sequence[float]) -> tuple[float, ...]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import floats, ints, iota, put_row
@@ -32,7 +32,7 @@ class Memory(NamedTuple):
 
     def place(self, rank: Array) -> Array:
         """The row of the pull that has `rank` older ones in the ring."""
-        return (self.filled - self.rows + rank) % len(self.steps)
+        return lax.rem(self.filled - self.rows + rank, ints(len(self.steps)))
 
     def span(self, now: Step) -> Array:
         """The steps from the oldest pull to `now`, among those that are fewer than C steps old."""
@@ -40,7 +40,7 @@ class Memory(NamedTuple):
         return floats(jnp.where((iota(size) < self.rows) & (ages < size), ages, 0).max() + 1)
 
     def add(self, t: Step, arm: Arm, reward: Reward) -> "Memory":
-        row, entries = self.filled % len(self.steps), zip(self[:3], (t, arm, reward), strict=True)
+        row, entries = self.place(self.rows), zip(self[:3], (t, arm, reward), strict=True)
         steps, arms, rewards = (put_row(column, row, value) for column, value in entries)
         return Memory(steps, arms, rewards, self.filled + 1, self.wait - 1)
 

@@ -23,8 +23,8 @@ from pmab_jax.policies.seasonal.filters import (
 )
 from pmab_jax.policies.seasonal.pull_memory import Memory
 from pmab_jax.policies.seasonal.reward_scale import Scale
+from pmab_jax.policies.seasonal.terms import Basis
 from pmab_jax.policies.seasonal.wave_search import Findings, find_waves
-from pmab_jax.policies.seasonal.waves import Waves
 
 # The rows that an accelerator replays in any case, and then for each wait for the host.
 FIRST_REPLAYED, NEXT_REPLAYED = 1024, 2**14
@@ -44,22 +44,22 @@ def review(constants: Constants, old: Model, memory: Memory, scale: Scale) -> Mo
     search = few_at_a_time(functools.partial(on_any_platform, find_waves))
     findings, is_news = search(constants, memory, scale, old.filters.last.max(), old.findings)
     is_wanted = (memory.wait <= 0) & (is_news | (scale.pulls.sum() <= memory.rows))
-    rows = jnp.where(is_wanted, memory.rows, 0)
-    filters = in_one_kernel(_replayed, constants, memory, rows, findings.waves, scale)
+    rows, bases = jnp.where(is_wanted, memory.rows, 0), Basis.of(findings.waves)
+    filters = in_one_kernel(_replayed, constants, memory, rows, bases, scale)
 
-    def blended(own: Filters, waves: Waves, arm: Array) -> Forecast:
-        return blend(constants, own, waves, scale, *of_the_others(filters, arm))
+    def blended(own: Filters, basis: Basis, arm: Array) -> Forecast:
+        return blend(constants, own, basis, scale, *of_the_others(filters, arm))
 
-    forecasts = jax.vmap(blended)(filters, findings.waves, iota(len(filters.last)))
+    forecasts = jax.vmap(blended)(filters, bases, iota(len(filters.last)))
     return where(is_wanted, Model(filters, forecasts, findings), old)
 
 
 def _replayed(
-    constants: Constants, memory: Memory, rows: Array, waves: Waves, scale: Scale
+    constants: Constants, memory: Memory, rows: Array, bases: Basis, scale: Scale
 ) -> Filters:
     def replay(rank: Array, filters: Filters, is_needed: Array | None = None) -> Filters:
         t, arm, reward = (row_of(column, memory.place(rank)) for column in memory[:3])
-        return learn(constants, filters, of_arm(waves, arm), scale, t, arm, reward, is_needed)
+        return learn(constants, filters, of_arm(bases, arm), scale, t, arm, reward, is_needed)
 
     def replay_block(start: Array, size: int, filters: Filters) -> Filters:
         ranks = start + iota(size)
@@ -74,4 +74,4 @@ def _replayed(
             (ints(FIRST_REPLAYED), replay_block(ints(0), FIRST_REPLAYED, fresh)),
         )[1]
 
-    return on_any_platform(on_device, jax.vmap(functools.partial(start_filters, constants))(waves))
+    return on_any_platform(on_device, jax.vmap(functools.partial(start_filters, constants))(bases))
