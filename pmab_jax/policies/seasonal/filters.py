@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import chained_sum, floats, ints, one_hot, row_of, stored
@@ -160,7 +160,8 @@ def blend(
     """`evidence` and `pulls` are the totals of the other arms' filters."""
     shared = constants.shared_pulls / (pulls + constants.shared_pulls + 1e-9)
     odds = constants.tempering * (filters.evidence + evidence * shared)
-    weights = jnp.exp(odds - odds.max())
+    # The shift cancels, and its derivative is 0 / 0 if the compiler rounds `odds` in two ways.
+    weights = jnp.exp(odds - lax.stop_gradient(odds).max())
     weights = stored(weights / chained_sum(weights))
     # The filter with no drift and a strong season has a large variance at just the phases that have
     # few pulls. Its covariance gets extra weight, however poor its evidence. Otherwise an arm that
