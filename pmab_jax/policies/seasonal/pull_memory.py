@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import floats, ints, iota, put_row
 from pmab_jax.core.types import Arm, Reward, Step
-from pmab_jax.policies.seasonal.constants import EARLY_GROWTH, FIRST_REVIEW, LATE_GROWTH, REMEMBERED
-from pmab_jax.protocols.reviews import EARLY_REWARDS, next_review_count
+from pmab_jax.policies.seasonal.constants import FIRST_REVIEW, GROWTH, REMEMBERED
+from pmab_jax.protocols.reviews import next_review_count
 
 
 class Memory(NamedTuple):
@@ -45,8 +45,5 @@ class Memory(NamedTuple):
         return Memory(steps, arms, rewards, self.filled + 1, self.wait - 1)
 
     def after_review(self) -> "Memory":
-        more = ints(
-            floats(self.rows) * jnp.where(self.filled < EARLY_REWARDS, EARLY_GROWTH, LATE_GROWTH)
-        )
-        wait = next_review_count(self.filled + more) - self.filled
+        wait = next_review_count(self.filled + ints(GROWTH * floats(self.rows))) - self.filled
         return self._replace(wait=jnp.where(self.wait <= 0, wait, self.wait))

@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from pmab_jax.core.arrays import first_best, floats, take
+from pmab_jax.core.kernels import materialised
 from pmab_jax.core.types import Number, PerArm, Values
 from pmab_jax.policies.seasonal.constants import FAVOURED_PERIODS, FEWEST_CYCLES, Constants
 from pmab_jax.policies.seasonal.residuals import Pulls, Residuals, Sinusoid
@@ -52,7 +53,8 @@ class WaveFitter(NamedTuple):
             odds = power / redness * weight / (1 + weight) - jnp.log1p(weight)
             places = np.round(2 * (len(frequencies) - 1) / np.array(FAVOURED_PERIODS))
             is_whole = np.isin(np.arange(len(frequencies)), places)
-            return take(frequencies, first_best(self._margin(odds, frequencies, is_whole)))
+            margins = materialised(self._margin(materialised(odds), frequencies, is_whole))
+            return take(frequencies, first_best(margins))
 
         return self.pulls.with_periodogram(peak, rest)
 
