@@ -261,5 +261,5 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
             for pull in history:
                 learn(*pull)
             blends = [blend(j) for j in range(arms)]
-            review = 16 * int(np.ceil(int(1.33 * review) / 16))
+            review = 16 * int(np.ceil(int(1.15 * review) / 16))
     return np.array(choices)

@@ -8,7 +8,13 @@ from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import floats, ints, iota, put_row
 from pmab_jax.core.types import Arm, Reward, Step
-from pmab_jax.policies.seasonal.constants import FIRST_REVIEW, GROWTH, REMEMBERED
+from pmab_jax.policies.seasonal.constants import (
+    EARLY_GROWTH,
+    EARLY_PULLS,
+    FIRST_REVIEW,
+    LATE_GROWTH,
+    REMEMBERED,
+)
 from pmab_jax.protocols.reviews import next_review_count
 
 
@@ -45,5 +51,6 @@ class Memory(NamedTuple):
         return Memory(steps, arms, rewards, self.filled + 1, self.wait - 1)
 
     def after_review(self) -> "Memory":
-        wait = next_review_count(self.filled + ints(GROWTH * floats(self.rows))) - self.filled
+        growth = jnp.where(self.filled < EARLY_PULLS, EARLY_GROWTH, LATE_GROWTH)
+        wait = next_review_count(self.filled + ints(growth * floats(self.rows))) - self.filled
         return self._replace(wait=jnp.where(self.wait <= 0, wait, self.wait))
