@@ -28,8 +28,8 @@ class DeviceProfile(NamedTuple):
         ordered_scatter: whether a scatter adds in a fixed order. A GPU's atomic adds do not.
         spells_out: whether sums and maxima over a few rows take the form with the fewest kernels.
             A CPU would then compute their operands once for each reader.
-        most_masked: the rows of a table up to which rewriting them all under a mask, in one kernel,
-            beats writing the few that change.
+        most_masked: the rows of a table, or the numbers in one, up to which rewriting all rows
+            under a mask, in one kernel, beats writing the few that change.
         most_runs: the widest batch.
         batch_bytes: what a batch aims to stay under, where the device does not report its memory.
         whole_loops: whether one run's loop can be compiled as a single kernel.

@@ -8,15 +8,19 @@ Ageing a covariance costs more than learning from a reward, so it is put off. Th
 covariance describe an earlier step, and a reward is carried back to that step, which is exact.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import chained_sum, floats, ints, one_hot, row_of, stored
+from pmab_jax.core.arrays import chained_sum, floats, ints, one_hot, row_of
 from pmab_jax.core.batching import when_due
+from pmab_jax.core.devices import DeviceProfile, on_any_platform
+from pmab_jax.core.kernels import materialised
 from pmab_jax.core.types import Arm, Reward, Step
 from pmab_jax.policies.seasonal import covariances
 from pmab_jax.policies.seasonal.arm_filters import of_arm, where, with_arm
@@ -76,19 +80,43 @@ def learn(
     is_needed: Array | None = None,
 ) -> Filters:
     """`all_filters` has a first axis of arms. If `is_needed` is false, they stay as they are."""
-    last, aged_to, unaged = (row_of(x, arm) for x in all_filters[-3:])
+
+    def on_device(profile: DeviceProfile, all_filters: Filters) -> Filters:
+        update = functools.partial(_learn, constants, basis, scale, t, arm, reward, is_needed)
+        if not profile.together:
+            return update(all_filters, arm)
+        # An accelerator ages and updates a copy of the arm's filters, and so writes only once.
+        own = jax.tree.map(lambda table: table[None], of_arm(all_filters, arm))
+        return with_arm(all_filters, arm, of_arm(update(own, ints(0)), ints(0)))
+
+    return on_any_platform(on_device, all_filters)
+
+
+def _learn(
+    constants: Constants,
+    basis: Basis,
+    scale: Scale,
+    t: Step,
+    arm: Arm,
+    reward: Reward,
+    is_needed: Array | None,
+    all_filters: Filters,
+    row: Arm,
+) -> Filters:
+    """The arm's filters are that `row` of `all_filters`."""
+    last, aged_to, unaged = (row_of(x, row) for x in all_filters[-3:])
     is_new, last = last < 0, jnp.maximum(last, t)
     is_due = is_new | (jnp.maximum(last - aged_to, unaged) >= MOST_UNAGED)
     is_due = is_due if is_needed is None else is_due & is_needed
-    all_filters = when_due(_aged, all_filters, is_due, constants, basis, last, arm, reward)
+    all_filters = when_due(_aged, all_filters, is_due, constants, basis, last, row, reward)
 
     table = all_filters.covariance
     rest = all_filters._replace(covariance=table[:, :0])  # the table is changed in place
-    filters = of_arm(rest, arm)
+    filters = of_arm(rest, row)
     terms = terms_at(constants, basis, t, last - filters.aged_to)
     faded, put_off = covariances.rotated(terms.faded), terms.gained * terms.plain / terms.kept
     changing = _prior(constants, basis) * DRIFTS[:, None]
-    leverage = stored(covariances.times(table, arm, terms.faded) + changing * put_off[None])
+    leverage = materialised(covariances.times(table, row, terms.faded) + changing * put_off[None])
     expected = _dot(filters.mean, faded)
     loudness = jnp.minimum(scale.height(arm, expected), LOUDEST)
     noise = constants.noise * (1 - QUIET) + constants.quiet_noise * QUIET
@@ -99,7 +127,7 @@ def learn(
     density = -(jnp.log(unit / unit[0] / gain) + jnp.minimum(misfit / unit, 1e12)) / 2
     remembered = 1 - scale.distinct_share / constants.evidence_pulls
     pulls = remembered * filters.pulls + floats(~is_new)
-    step = stored(leverage * jnp.sqrt(gain)[:, None])
+    step = materialised(leverage * jnp.sqrt(gain)[:, None])
     learnt = filters._replace(
         mean=filters.mean + leverage * (gain * error)[:, None],
         evidence=jnp.where(is_new, 0, remembered * filters.evidence + density - density[0]),
@@ -110,7 +138,7 @@ def learn(
     )
     if is_needed is not None:
         learnt, step = where(is_needed, (learnt, step), (filters, jnp.zeros_like(step)))
-    return with_arm(rest, arm, learnt)._replace(covariance=covariances.narrowed(table, arm, step))
+    return with_arm(rest, row, learnt)._replace(covariance=covariances.narrowed(table, row, step))
 
 
 def _aged(
@@ -133,7 +161,9 @@ def _aged(
     added += rounded * jnp.abs(variances * kept[None] ** 2 + added)
     # What is never observed is kept from growing past a multiple of its prior.
     excess = jnp.maximum(floats(is_due) * variances / (CEILING * prior + 1e-12), 1)
-    table = covariances.aged(table, arm, stored(kept[None] / jnp.sqrt(excess)), stored(added))
+    table = covariances.aged(
+        table, arm, materialised(kept[None] / jnp.sqrt(excess)), materialised(added)
+    )
     # The first reward is the level, so a shift of all rewards changes nothing.
     level = jnp.where(is_due & is_new & (places == LEVEL_TERM), reward, 0)
     moved = filters._replace(
@@ -162,13 +192,13 @@ def blend(
     odds = constants.tempering * (filters.evidence + evidence * shared)
     # The shift cancels, and its derivative is 0 / 0 if the compiler rounds `odds` in two ways.
     weights = jnp.exp(odds - lax.stop_gradient(odds).max())
-    weights = stored(weights / chained_sum(weights))
+    weights = materialised(weights / chained_sum(weights))
     # The filter with no drift and a strong season has a large variance at just the phases that have
     # few pulls. Its covariance gets extra weight, however poor its evidence. Otherwise an arm that
     # was only pulled at night would look flat, and never be tried by day.
     extra = constants.unseen_phases * jnp.log1p(chained_sum(floats(scale.pulls)))
     own_units = _own_unit(constants, filters, scale) / scale.unit
-    covariance_weights = stored(weights * own_units + STRONG * (1 - DRIFTS) * extra)
+    covariance_weights = materialised(weights * own_units + STRONG * (1 - DRIFTS) * extra)
     return Forecast(
         chained_sum(weights[:, None] * filters.mean),
         chained_sum(covariance_weights[:, None, None] * filters.covariance),
