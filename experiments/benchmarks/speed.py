@@ -67,6 +67,12 @@ def speed(report: Report) -> None:
         f"arms, HarmonicThompson((24, 168)) takes {narrow_seasonal / narrow:.2f} times as long as "
         "SeasonalThompson(168)."
     )
+    horizons = (1000, 5000, 50_000)
+    pairs = (rates(*(ours(x, t, 16) for x in (told, pm.HarmonicThompson()))) for t in horizons)
+    report.table(
+        ["HarmonicThompson, 16 runs", *(f"T = {t:,}" for t in horizons)],
+        [["time learning over time told", *(a / b for a, b in pairs)]],
+    )
 
 
 def libraries(report: Report) -> None:
