@@ -356,7 +356,10 @@ class Agent:
         header = agent_file.VERSION_1_DEFAULTS | header
         policy = agent_file.saved_policy(path, header, policy)
         agent = cls(policy, header["arms"], header["horizon"], header["sigma"])
-        arrays = agent_file.migrated(header["version"], arrays, policy, agent._state)
+        try:
+            arrays = agent_file.migrated(header["version"], arrays, policy, agent._state)
+        except (KeyError, IndexError, ValueError) as error:
+            raise ValueError(f"{path} is damaged: its state does not fit its policy.") from error
         agent._move(restored(agent._state, arrays, "state", path), header["t"])
         agent._stream = restored(agent._stream, arrays, "stream", path)
         agent._pending, agent._requests = header["pending"], header["requests"]

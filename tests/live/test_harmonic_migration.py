@@ -38,6 +38,14 @@ def test_packing_an_agents_covariances_keeps_its_doubts():
     assert np.allclose(beliefs.doubt, [0.090602, 0.130920, 0.245180], atol=1e-5)
 
 
+@pytest.mark.slow
+def test_an_old_file_that_lacks_an_array_is_called_damaged(tmp_path):
+    with np.load(STORED / "agents-v4" / "harmonic-thompson.npz") as saved:
+        np.savez(tmp_path / "agent", **{x: saved[x] for x in saved if "covariance" not in x})
+    with pytest.raises(ValueError, match="damaged"):
+        pm.Agent.load(tmp_path / "agent.npz")
+
+
 @pytest.mark.parametrize(
     "path", [*(f"v{version}/harmonic-thompson" for version in "2345"), "v2/harmonic-learning"]
 )
