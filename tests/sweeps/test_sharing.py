@@ -134,8 +134,9 @@ def test_horizons_share_the_first_states_that_init_would_give(name, compilations
         assert horizon == 5000 or len(compilations) == before
     own = jax.jit(policy.init)(Problem(3, 7000, np.float32(0.15)))
     assert all(valid)
+    runs_axis = 0 if policy.has_large_state else -1
     for found, expected in zip(jax.tree.leaves(states), jax.tree.leaves(own), strict=True):
-        np.testing.assert_array_equal(np.asarray(found)[..., 1], expected)
+        np.testing.assert_array_equal(np.take(found, 1, runs_axis), expected)
 
 
 class Patient(pm.UCB):

@@ -155,9 +155,9 @@ def _aged(
     rest = all_filters._replace(covariance=table[:, :0])
     filters, prior = of_arm(rest, arm), _prior(constants, basis)
     places, is_new = np.arange(prior.shape[1]), filters.last < 0
-    kept, gained = ageing(constants, places, (is_due & ~is_new) * (t - filters.aged_to))
+    kept, gained = ageing(constants, places, ints(is_due & ~is_new) * (t - filters.aged_to))
     variances, added = covariances.diagonals(table, arm), prior * DRIFTS[:, None] * gained[None]
-    rounded = ROUNDING * floats(is_due * filters.pulls_unaged)
+    rounded = ROUNDING * floats(ints(is_due) * filters.pulls_unaged)
     added += rounded * jnp.abs(variances * kept[None] ** 2 + added)
     # What is never observed is kept from growing past a multiple of its prior.
     excess = jnp.maximum(floats(is_due) * variances / (CEILING * prior + 1e-12), 1)
@@ -169,7 +169,7 @@ def _aged(
     moved = filters._replace(
         mean=filters.mean * kept[None] + level[None],
         aged_to=jnp.where(is_due, t, filters.aged_to),
-        pulls_unaged=~is_due * filters.pulls_unaged,
+        pulls_unaged=ints(~is_due) * filters.pulls_unaged,
     )
     return with_arm(rest, arm, moved)._replace(covariance=table)
 
