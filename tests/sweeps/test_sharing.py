@@ -136,7 +136,7 @@ def test_horizons_share_the_first_states_that_init_would_give(name, compilations
     assert all(valid)
     runs_axis = 0 if policy.has_large_state else -1
     for found, expected in zip(jax.tree.leaves(states), jax.tree.leaves(own), strict=True):
-        np.testing.assert_array_equal(np.take(found, 1, runs_axis), expected)
+        np.testing.assert_array_equal(np.asarray(found).take(1, runs_axis), expected)
 
 
 class Patient(pm.UCB):
