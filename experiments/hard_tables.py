@@ -83,9 +83,17 @@ def former_leader(random: Generator) -> Simulated:
     return _measured(random, means, 0.1 * means)
 
 
+def shared_weather(random: Generator) -> Simulated:
+    """Spells of a few steps move six arms alike, and by more than the gaps between them."""
+    weather = _drift(random, 1, 0.6, 0.35) * _drift(random, 6, 0, 0.15)
+    means = np.array([1, 0.85, 0.8, 0.7, 0.6, 0.5]) * weather
+    return Simulated(means, means, UNEVEN)
+
+
 FAMILIES: tuple[Callable[[Generator], Simulated], ...] = (
     *(spikes, empty_nights, dominant_arm, sparse_arm),
     *(sinusoids, clicks, alternating_clicks, seen_at_night, late_switch, former_leader),
+    shared_weather,
 )
 
 

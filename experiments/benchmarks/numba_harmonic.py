@@ -84,7 +84,7 @@ def harmonic_run(
             for i in range(size):
                 centre += mean[k, i] * x[i] * kept[i]
                 variance += x[i] * (lever[i] * kept[i] + growth[k, i] * gained[i] * x[i])
-            centres[k], variances[k] = centre, variance
+            centres[k], variances[k] = centre - USUAL.shared_drift * mean[k, 1] * kept[1], variance
         leading, drift = centres.max(), 0.0
         for k in range(arms):
             drift += drifting[k] * pulls[k] / max(t, 1)
@@ -93,6 +93,8 @@ def harmonic_run(
             idle = (t - last[k]) / (t + 1)
             neglect = USUAL.bad_luck * max(idle, 1 - drift) * math.log(t + 1) / pulls[k]
             neglect += USUAL.comeback * drift * idle * gap * (pulls[k] / t) ** 2
+            hidden = USUAL.hidden_season * gap * (t + 1) / (arms * pulls[k] ** 3)
+            neglect += hidden * variances[k] * max(1 - drift, 0)
             reach = math.sqrt((variances[k] + neglect) * unit)
             draw = centres[k] + (USUAL.optimism + USUAL.jitter * random.standard_normal()) * reach
             if draw > top:

@@ -127,6 +127,14 @@ def test_follows_a_switch_and_finds_an_arm_first_seen_at_night(policy):
     assert regrets(policy, night, night + 0.05 * NOISE).max() < 600  # never finding it costs 5,800
 
 
+@pytest.mark.slow
+@pytest.mark.computes_much
+def test_no_run_that_is_told_the_season_misses_an_arm_first_seen_at_night():
+    rewards = hard_tables.seen_at_night(np.random.default_rng(7)).rewards
+    share_of_best = (pulls(TOLD, rewards, 400, 32) == 0).mean(axis=1)
+    assert share_of_best.min() > 0.2  # it is the best at 43% of the steps
+
+
 @pytest.mark.parametrize(("scale", "shift"), [(1e12, -3e13), (1e-9, 1e-8)])
 def test_shifting_and_scaling_change_nothing(scale, shift):
     table = MEANS + 0.2 * NOISE
@@ -206,6 +214,18 @@ def test_counts_with_sharp_seasons_or_lopsided_arms(family, least):
         made = pulls(pm.HarmonicThompson(seasons), rewards, len(means), 2)
         gains = means[np.arange(len(means)), made] - means.mean(axis=1)
         assert gains.sum(axis=1).min() > least * (means.max(axis=1) - means.mean(axis=1)).sum()
+
+
+@pytest.mark.parametrize(("policy", "without_the_rule"), [(TOLD, 0.664), (LEARNING, 0.635)])
+@pytest.mark.slow
+@pytest.mark.computes_much
+def test_allowing_for_shared_drift_pays_in_shared_weather(policy, without_the_rule):
+    scores = []
+    for seed in range(100, 116):
+        table = hard_tables.shared_weather(np.random.default_rng(seed)).rewards[:STEPS, :3]
+        possible = (table.max(axis=1) - table.mean(axis=1)).sum()
+        scores.append(1 - regrets(policy, table, table) / possible)
+    assert np.mean(scores) > without_the_rule + 0.02  # three standard errors
 
 
 @pytest.mark.slow

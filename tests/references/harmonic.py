@@ -217,7 +217,8 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
         return weights, doubts
 
     def centre(k, t):
-        return blends[k][0] @ [f.aged(t)[0] @ f.terms(t) for f in banks[k]]
+        mean = blends[k][0] @ [f.aged(t)[0] for f in banks[k]]
+        return mean @ banks[k][0].terms(t) - USUAL.shared_drift * mean[1]
 
     def index(k, t):
         spot_check = USUAL.spot_checks * unexplained[k] * (1 - min(unexplained)) / (t + 1)
@@ -232,7 +233,8 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
         idle, rarity = (t - banks[k][0].last) / (t + 1), 1 / distinct_share - 1
         luck = USUAL.bad_luck * np.log(t + 1) * max(idle, 1 - 2 * distinct_share, 1 - drifting)
         fading = distinct_share / (1 + (n * distinct_share / USUAL.search_pulls) ** 4)
-        hidden = USUAL.hidden_season * (unexplained[k] * variance + unfound)
+        unseen = unexplained[k] if waves is None else 1 - drifting
+        hidden = USUAL.hidden_season * (unseen * variance + unfound)
         variance += (
             2 * np.log(t + 1) * max(1 - 2 * distinct_share, 0) * rarity * variance**2
             + luck * (1 + rarity / n) / n

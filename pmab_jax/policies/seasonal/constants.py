@@ -27,17 +27,18 @@ class Constants(NamedTuple):
     pooled_pulls: float = 4.0  # what the pooled variance counts for, beside a filter's own errors
 
     # The index.
+    shared_drift: float = 0.25  # the part of the fast drift that is taken to move all arms alike
     optimism: float = 0.43  # standard deviations above the mean
     jitter: float = 0.13  # the standard deviation of that
     unseen_phases: float = 0.14  # times ln t: the extra weight of a strong season's variance
     bad_luck: float = 4.5  # times ln t / pulls: the variance of an arm that may have been unlucky
     rare_rewards: float = 1.0  # the weight of the allowances for rewards that mostly tie
     comeback: float = 350.0  # that of a former leader being back
+    hidden_season: float = 0.7  # that of an unseen season as large as the gap to the leader
 
     # Learning the seasons.
     unfound_waves: float = 3.0  # the weight of an arm's variance, until it shows a wave
     search_pulls: float = 60.0  # or has about this many pulls
-    hidden_season: float = 0.7  # until then too, that of a season as large as its gap to the leader
     spot_checks: float = 4.0  # over t: the chance of pulling it anyway, once another shows a wave
     ridge: float = 3.0  # the noise's variance over an amplitude's prior variance
     rarity_power: float = 1.5  # of the share of distinct rewards, by which the ridge is divided

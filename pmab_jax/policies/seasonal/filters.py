@@ -208,14 +208,18 @@ def blend(
 
 
 def predict(
-    constants: Constants, forecast: Forecast, basis: Basis, t: Step, age: Array
+    constants: Constants, ignored: float, forecast: Forecast, basis: Basis, t: Step, age: Array
 ) -> tuple[Array, Array]:
-    """The mean at step t, and its variance in units, from a forecast that is `age` steps old."""
+    """The mean at step t, and its variance in units, from a forecast that is `age` steps old.
+
+    The share `ignored` of the fast drift is left out of the mean.
+    """
     terms = terms_at(constants, basis, t, age)
     spread = covariances.quadratic_terms(forecast.covariance, terms.faded)
     spread += forecast.prior * terms.gained * terms.plain * terms.plain
     mean, ones = forecast.mean * covariances.rotated(terms.faded), jnp.ones_like(spread)
-    return _dot(mean, ones), jnp.maximum(_dot(spread, ones), 0)
+    counted = ones - ignored * (np.arange(len(ones)) == FAST_TERM).astype(np.float32)
+    return _dot(mean, counted), jnp.maximum(_dot(spread, ones), 0)
 
 
 def _own_unit(constants: Constants, filters: Filters, scale: Scale) -> Array:

@@ -98,10 +98,11 @@ class HarmonicThompson(ReviewingPolicy):
         return to_normal(unfused(lambda x: uniforms(x, len(state.scale.pulls)), key))
 
     def arm_scores(self, state: HarmonicState, t: Step, draws: PerArm) -> PerArm:
-        mean, variance = self._predict(state, t)
+        constants = self._constants
+        # Bad weather on the leader is a poor reason to switch, since the others often have it too.
+        mean, variance = self._predict(state, t, constants.shared_drift)
         scale, idle = state.scale, jnp.maximum(t - state.filters.last, 0)
         unexplained = None if state.findings is None else state.findings.unexplained
-        constants = self._constants
         variance += against_lock_in(
             constants, scale, t, idle, mean, variance, state.forecasts.drifting, unexplained
         )
@@ -175,9 +176,9 @@ class HarmonicThompson(ReviewingPolicy):
         """Each arm's own if the seasons are learnt, and otherwise one for all."""
         return Basis.of(self._told if state.findings is None else state.findings.waves)
 
-    def _predict(self, state: HarmonicState, t: Step) -> tuple[PerArm, PerArm]:
+    def _predict(self, state: HarmonicState, t: Step, ignored: float = 0) -> tuple[PerArm, PerArm]:
         axis = None if state.findings is None else 0
-        each = jax.vmap(functools.partial(predict, self._constants), (0, axis, None, 0))
+        each = jax.vmap(functools.partial(predict, self._constants, ignored), (0, axis, None, 0))
         ages = jnp.maximum(ints(t), state.filters.last) - state.filters.aged_to
         return each(state.forecasts, self._basis(state), ints(t), ages)
 

@@ -42,16 +42,17 @@ def against_lock_in(
     unlucky = jnp.log(epoch) * (unlucky + 2 * tied * rarity * variance * variance)
     # Where arms drift, a former leader may be back.
     back = constants.comeback * drift * idle * (shares * gap) ** 2
+    # Its season may be as large as its gap to the leader, if it was seen only at night.
+    hidden = constants.hidden_season * gap * gap * epoch / (len(pulls) * pulls**3)
+    # Drift brings arms back by itself, and they show their waves then.
+    steady = jnp.maximum(1 - drift, 0)
     if unexplained is None:
-        return unlucky + back
-    # Until it has the pulls to show a wave, all its variance may be one. Drift brings arms back by
-    # itself, and they show their waves then.
-    weight = constants.unfound_waves * jnp.maximum(1 - drift, 0)
+        return unlucky + back + hidden * variance * steady
+    # Until it has the pulls to show a wave, all its variance may be one.
+    weight = constants.unfound_waves * steady
     fading = 1 + (pulls * scale.distinct_share / constants.search_pulls) ** 4
     unfound = weight * scale.distinct_share / fading * (scale.variance / scale.unit + 1 / pulls)
-    # Its season may be as large as its gap to the leader, if it was seen only at night.
-    hidden = (variance + weight) * gap * gap * epoch / (len(pulls) * pulls**3)
-    return unlucky + back + unexplained * (unfound + constants.hidden_season * hidden)
+    return unlucky + back + unexplained * (unfound + hidden * (variance + weight))
 
 
 def spot_check_chances(constants: Constants, scale: Scale, unexplained: PerArm) -> PerArm:
