@@ -18,6 +18,8 @@ from pmab_jax.core.types import Values
 from pmab_jax.policies.seasonal.constants import MOST_TOLD, Constants
 from pmab_jax.policies.seasonal.waves import Waves, told_waves
 
+Changes = Sequence[dict[str, float]]
+
 NEVER = 1e9
 TOLD_RULES: dict[str, dict[str, float]] = {
     "twelve harmonics, not ten waves in all": {"waves": 10},
@@ -29,11 +31,13 @@ TOLD_RULES: dict[str, dict[str, float]] = {
     "the other arms' evidence": {"shared_pulls": 0},
     "fading evidence": {"evidence_pulls": NEVER},
     "each filter's own scale": {"pooled_pulls": NEVER},
+    "shared drift": {"shared_drift": 0},
     "jitter": {"jitter": 0},
     "unseen phases": {"unseen_phases": 0},
     "bad luck": {"bad_luck": 0},
     "rare rewards": {"rare_rewards": 0},
     "a comeback": {"comeback": 0},
+    "a hidden season": {"hidden_season": 0},
 }
 LEARNING_RULES: dict[str, dict[str, float]] = {
     "tempering": {"tempering": 1},
@@ -78,15 +82,19 @@ class Recorded(pm.Bandit):
         return jnp.asarray(self.rewards)[t, arm]
 
 
-def shares(table: Simulated, is_told: bool, changes: Sequence[dict[str, float]]) -> np.ndarray:
+def shares(case: Sequence[Simulated], is_told: bool, changes: Changes) -> np.ndarray:
+    """[table, change]. Each table has its own random stream, which all the changes share."""
+    return np.array([_shares(table, is_told, changes, seed) for seed, table in enumerate(case)])
+
+
+def _shares(table: Simulated, is_told: bool, changes: Changes, seed: int) -> np.ndarray:
     usual = Constants()._asdict() | {"waves": MOST_TOLD}
     grid = [{"numbers": np.array(list((usual | x).values()), np.float32)} for x in changes]
     # Padded, so that tables with equally many arms share a compilation.
     padded = (jnp.float32(np.resize(x, (ROWS, x.shape[1]))) for x in table[:2])
     policy = Varied(table.seasons if is_told else None, numbers=grid[0]["numbers"])
-    swept = pm.sweep(
-        Recorded(jnp.float32(0), *padded), policy, len(table.means), 1, grid, curves=False
-    )
+    bandit = Recorded(jnp.float32(0), *padded)
+    swept = pm.sweep(bandit, policy, len(table.means), 1, grid, seed=seed, curves=False)
     gain = (table.means.max(axis=1) - table.means.mean(axis=1)).sum()
     return 1 - swept.regret.values.ravel() / gain
 
@@ -110,7 +118,7 @@ def ablation(report: Report) -> None:
     ).items():
         changes = [{}, *rules.values()]
         simulated, real = (
-            np.array([[shares(x, is_told, changes) for x in case] for case in cases])
+            np.array([shares(case, is_told, changes) for case in cases])
             for cases in (tables, real_cases(report, STARTS[::2]))
         )
         scores[is_told], rows = simulated[..., 0], []
@@ -148,7 +156,7 @@ def cross_validation(report: Report) -> None:
     for setting in settings:
         setting["proportional_noise"] = random.uniform(0, 0.95)
     cases = real_cases(report, STARTS[::3])
-    scores = np.array([[shares(x, True, settings) for x in case] for case in cases]).mean(axis=1)
+    scores = np.array([shares(case, True, settings) for case in cases]).mean(axis=1)
     scores = scores.reshape(-1, 2, CANDIDATES).mean(axis=1)
     folds = np.arange(len(scores)) % FOLDS
     picks = [scores[folds != fold].mean(axis=0).argmax() for fold in folds]

@@ -4,6 +4,7 @@ The tables are the CSV files in the folder given by --tables. A score is a share
 gain: 0 for a random arm, and 1 for the best arm of every step.
 """
 
+import itertools
 import math
 import sys
 from collections.abc import Callable, Sequence
@@ -120,8 +121,10 @@ class Contest(NamedTuple):
         """As it is, and levelled."""
         return [self.rewards, self.rewards / self.rewards.mean(axis=0)]
 
-    def shares(self, policy: pm.Policy, points: list[dict[str, Any]], rows: int) -> np.ndarray:
-        """[view, point]. The rewards are moved into [0, 1], which changes no share."""
+    def shares(
+        self, policies: Sequence[pm.Policy], start: int, runs: int = 1, rows: int = ROWS
+    ) -> np.ndarray:
+        """[view, policy, run]. The rewards are moved into [0, 1], which changes no share."""
         horizon, grid, gains = min(len(self.rewards) - STARTS[-1], rows), [], []
         for view in self.views():
             unit = view / np.ptp(view)
@@ -130,14 +133,14 @@ class Contest(NamedTuple):
                 "bandit.floor": unit.min(),
                 "bandit.noise_level": float(pm.ReplayBandit.from_array(unit).sigma),
             }
-            grid += [point | fields for point in points]
-            leads = unit.max(axis=1) - unit.mean(axis=1)
-            gains += [leads[int(point["bandit.start"]) :][:horizon].sum() for point in points]
+            grid += [{"policy": policy} | fields for policy in policies]
+            gains.append((unit.max(axis=1) - unit.mean(axis=1))[start:][:horizon].sum())
         # Padded, so that tables with equally many arms share a compilation.
         table = jnp.float32(np.resize(self.rewards, (ROWS, self.rewards.shape[1])))
-        bandit = Window(jnp.float32(0), table, table[0], 0.0, 0.0, 1.0)
-        regret = pm.sweep(bandit, policy, horizon, 1, grid, curves=False).regret.values.ravel()
-        return (1 - regret / gains).reshape(2, -1)
+        bandit = Window(jnp.float32(0), table, table[0], 0.0, float(start), 1.0)
+        # With one seed for all starts, its luck would not average out.
+        swept = pm.sweep(bandit, policies[0], horizon, runs, grid, seed=start, curves=False)
+        return 1 - swept.regret.values.reshape(2, -1, runs) / np.array(gains)[:, None, None]
 
     def policies(self) -> dict[str, pm.Policy]:
         policies = run_defaults((self.cycle,) * self.rewards.shape[1], self.seasons, self.cycle)
@@ -153,22 +156,24 @@ class Contest(NamedTuple):
 
 
 def on_tables(report: Report, contests: list[Contest], held: list[Contest]) -> dict[str, Any]:
-    """Shares [table, view, start] by policy. A rival is tuned on the other tables' first rows."""
-    starts = [{"bandit.start": float(x)} for x in STARTS]
+    """Shares [table, view, run] by policy. A rival is tuned on the other tables' first rows."""
     names, found = [x.name for x in held], {}
     for name, example in contests[0].policies().items():
         setting: dict[str, float] = {}
         if grid := SETTINGS.get(type(example)):
-            points = [x | start for x, start in zip(grid, starts, strict=False)]
-            tuned_on = (x for x in contests if x.name not in names)
             # Its best step falls with the horizon, so it is tuned at full length.
             rows = ROWS if isinstance(example, pm.PeriodicExp4) else 3000
-            tried = np.mean([x.shares(x.policies()[name], points, rows) for x in tuned_on], (0, 1))
-            setting = grid[tried.argmax()]
+            tried = [
+                x.shares([x.policies()[name].replace(**y) for y in grid], start, rows=rows)
+                for x, start in itertools.product(contests, STARTS[::4])
+                if x.name not in names
+            ]
+            setting = grid[np.mean(tried, axis=(0, 1, 3)).argmax()]
             report.say(f"{name}: {setting}")
-        points = starts if name in (TOLD, LEARNING, BLIND) else starts[::2]
+        starts, runs = (STARTS, 4) if name in (TOLD, LEARNING, BLIND) else (STARTS[::2], 1)
+        played = ((x, [x.policies()[name].replace(**setting)]) for x in contests)
         found[name] = np.array(
-            [x.shares(x.policies()[name].replace(**setting), points, ROWS) for x in contests]
+            [np.hstack([x.shares(one, row, runs)[:, 0] for row in starts]) for x, one in played]
         )
         print(f"{name}: {found[name].mean():.3f}", file=sys.stderr, flush=True)
         jax.clear_caches()
@@ -217,8 +222,8 @@ def real_tables(report: Report) -> None:
     rows = []
     for i, contest in enumerate(contests):
         pairs = (" / ".join(_rounded(*found[x][i].mean(axis=1))) for x in (TOLD, LEARNING, BLIND))
-        starts = (found[x][i] for x in (TOLD, LEARNING))
-        lags = _rounded(*((np.median(x, axis=1) - x.min(axis=1)).max() for x in starts))
+        runs = (found[x][i] for x in (TOLD, LEARNING))
+        lags = _rounded(*((np.median(x, axis=1) - x.min(axis=1)).max() for x in runs))
         rows.append([contest.name, *pairs, *lags])
     headings = ["told the seasons", "told nothing", "Thompson", "lag, told", "lag, untold"]
     report.table(["as it is / levelled", *headings], rows)

@@ -92,7 +92,7 @@ def stages_on_tables(report: Report) -> None:
         rows.append([type(player).__name__, name, *split, *at_best])
     headings = ["share", "lost to the opening", "to wrong periods", "to stage two"]
     report.table(["player", "estimator", *headings, "best opening", "share there"], rows)
-    blind = np.mean([x.shares(pm.Thompson(), _starts(), ROWS) for x in contests])
+    blind = np.mean([x.shares([pm.Thompson()], start) for x in contests for start in STARTS[::4]])
     report.say(f"On these {len(contests)} tables, blind Thompson's share is {blind:.2f}.")
 
 
@@ -101,13 +101,11 @@ def _on_table(contest: Contest) -> tuple[np.ndarray, np.ndarray]:
     arms, horizon = contest.rewards.shape[1], min(len(contest.rewards) - STARTS[-1], ROWS)
     sizes = [int(x * horizon / arms) if x else math.isqrt(horizon // arms) for x in OPENING_SHARES]
     estimators = [*TABLE_ESTIMATORS.values(), Known((contest.cycle,) * arms)]
-    points = [
-        start | {"policy": pm.Staged(estimator, player, n, contest.cycle)}
-        for n, estimator, player, start in itertools.product(
-            sizes, estimators, TABLE_PLAYERS, _starts()
-        )
+    policies = [
+        pm.Staged(estimator, player, n, contest.cycle)
+        for n, estimator, player in itertools.product(sizes, estimators, TABLE_PLAYERS)
     ]
-    shares = contest.shares(pm.UCB(), points, ROWS)
+    shares = np.dstack([contest.shares(policies, start) for start in STARTS[::4]])
     jax.clear_caches()
     print(f"{contest.name}: at best {shares.max():.2f}", file=sys.stderr, flush=True)
     windows = [view[x : x + horizon] for view in contest.views() for x in STARTS[::4]]
@@ -117,10 +115,6 @@ def _on_table(contest: Contest) -> tuple[np.ndarray, np.ndarray]:
     ]
     shape = (2, len(sizes), len(estimators), len(TABLE_PLAYERS), -1)
     return shares.reshape(shape).mean(axis=(0, -1)), np.array(lost)
-
-
-def _starts() -> list[dict[str, object]]:
-    return [{"bandit.start": float(x)} for x in STARTS[::4]]
 
 
 def _opening_regret(means: np.ndarray, n: int) -> float:
