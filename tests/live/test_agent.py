@@ -32,8 +32,8 @@ def test_chooses_as_simulate_does_through_saving_and_from_stored_files(name, tmp
     agent = pm.Agent(EXAMPLES[name], 3, STEPS, 0.15, KEY)
     first = play(agent, SAVED_AT)
     agent.save(tmp_path / "agent")
-    # These two chose otherwise in their first versions, which have their own tests.
-    versions = {"seasonal-thompson": "2345", "harmonic-thompson": "5"}.get(name, "12345")
+    # These two now choose otherwise than those that were saved, and have their own tests.
+    versions = {"seasonal-thompson": "2345", "harmonic-thompson": ""}.get(name, "12345")
     stored = (x for v in versions for x in STORED.parent.glob(f"agents-v{v}/{name}.npz"))
     for path in (tmp_path / "agent", *stored):
         loaded = pm.Agent.load(path)
@@ -41,8 +41,12 @@ def test_chooses_as_simulate_does_through_saving_and_from_stored_files(name, tmp
         assert loaded.periods == expected.periods[0].tolist()
 
 
-def test_a_seasonal_thompson_of_version_1_opens_whole_and_goes_on():
-    path = STORED / "seasonal-thompson.npz"
+@pytest.mark.parametrize(
+    ("name", "period"), [("v1/seasonal-thompson", 2), ("v5/harmonic-thompson", 3)]
+)
+@pytest.mark.quick_cases(0)
+def test_an_agent_that_chose_otherwise_opens_whole_and_goes_on(name, period):
+    path = STORED.parent / f"agents-{name}.npz"
     agent = pm.Agent.load(path)
     state = {
         f"state{jax.tree_util.keystr(k)}": x for k, x in jax.tree.leaves_with_path(agent._state)
@@ -51,7 +55,7 @@ def test_a_seasonal_thompson_of_version_1_opens_whole_and_goes_on():
         names = [name for name in saved if name.startswith("state")]
         assert len(names) > 10 and all((state[name] == saved[name]).all() for name in names)
     earned = TABLE[np.arange(SAVED_AT, STEPS), play(agent, STEPS - SAVED_AT)]
-    assert earned.mean() > TABLE[SAVED_AT:].mean(axis=0).max() and agent.periods[0] == 2
+    assert earned.mean() > TABLE[SAVED_AT:].mean(axis=0).max() and agent.periods[0] == period
 
 
 def test_refusals_leave_the_state_unchanged(tmp_path):
