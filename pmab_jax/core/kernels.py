@@ -60,17 +60,23 @@ def _is_tried(equation: JaxprEqn) -> bool:
     return name in _TRIED.split()
 
 
-def in_one_kernel(function: Callable[..., Answer], *arguments: PyTree) -> Answer:
+def in_one_kernel(
+    function: Callable[..., Answer], *arguments: PyTree, updates_first: bool = False
+) -> Answer:
     """`function(*arguments)`, which a CPU compiles whole, loops and all.
 
     It must pass `fits_one_kernel`, and close over no traced value. Batching would add scatters, so
-    under `vmap` the runs go one after another.
+    under `vmap` the runs go one after another. `updates_first` says that the answer is the first
+    argument after a loop of unknown length, which may then change it without a copy.
     """
 
+    def using_all(*given: PyTree) -> tuple[Answer, PyTree]:
+        # XLA aborts on such a kernel if it has an unused argument, so those in doubt are returned.
+        return function(*given), given[1:] if updates_first else given
+
     def whole(*arguments: PyTree) -> Answer:
-        # XLA aborts on such a kernel if it has an unused argument, so all are handed back too. The
-        # first barrier keeps it from moving constants inside, and the second from dropping outputs.
-        call = _kept_as_a_call(lambda *given: (function(*given), given), xla_cpu_small_call="true")
+        # One barrier keeps XLA from moving constants inside, and the other from dropping outputs.
+        call = _kept_as_a_call(using_all, xla_cpu_small_call="true")
         return lax.optimization_barrier(call(*lax.optimization_barrier(arguments)))[0]
 
     def on_device(profile: DeviceProfile, *arguments: PyTree) -> Answer:
@@ -79,13 +85,15 @@ def in_one_kernel(function: Callable[..., Answer], *arguments: PyTree) -> Answer
     return on_any_platform(on_device, *arguments)
 
 
-def in_one_kernel_if_it_fits(function: Callable[..., Answer], *arguments: PyTree) -> Answer:
+def in_one_kernel_if_it_fits(
+    function: Callable[..., Answer], *arguments: PyTree, updates_first: bool = False
+) -> Answer:
     """`in_one_kernel`, for a function whose sums may be too long for that."""
 
     def on_device(profile: DeviceProfile, *arguments: PyTree) -> Answer:
         traced_once = jax.jit(lambda *given: function(*given))
         if profile.whole_loops and fits_one_kernel(traced_once, *arguments):
-            return in_one_kernel(traced_once, *arguments)
+            return in_one_kernel(traced_once, *arguments, updates_first=updates_first)
         return traced_once(*arguments)
 
     return on_any_platform(on_device, *arguments)

@@ -56,7 +56,7 @@ def applies(profile: DeviceProfile, plan: Plan, inputs: RunInputs, states: State
     block = jnp.zeros((*draws.shape, BLOCK), draws.dtype)
     given = _Given(ints(0), ints(0), block, jnp.zeros((BLOCK, plan.arms), jnp.float32))
     return fits_one_kernel(
-        _play_steps, own, given, _Progress(ints(0), state, jnp.zeros(BLOCK, jnp.int32))
+        _play_steps, _Progress(ints(0), state, jnp.zeros(BLOCK, jnp.int32)), own, given
     )
 
 
@@ -74,7 +74,7 @@ def choose_arms(
         )
 
         def play_to_review(now: _Progress) -> _Progress:
-            now = in_one_kernel(_play_steps, policy, given, now)
+            now = in_one_kernel(_play_steps, now, policy, given, updates_first=True)
             return now._replace(state=reviewed(policy, now.state))
 
         end = lax.while_loop(lambda now: now.row < stop, play_to_review, first)
@@ -84,7 +84,7 @@ def choose_arms(
 
 
 @jax.jit  # so that `applies` and the loop share one trace
-def _play_steps(policy: ReviewingPolicy, given: _Given, first: _Progress) -> _Progress:
+def _play_steps(first: _Progress, policy: ReviewingPolicy, given: _Given) -> _Progress:
     def goes_on(now: _Progress) -> Array:
         is_due = policy.review_is_due(now.state)
         return now.row < given.stop if is_due is None else (now.row < given.stop) & ~is_due

@@ -62,6 +62,24 @@ class ForgetfulSideBySide(Forgetful):
         return super().select(state, t, key)
 
 
+class Hoarding(Forgetful):
+    """Its state also has parts that are never changed, never read, or empty."""
+
+    def init(self, problem):
+        idle = jnp.arange(9.0), jnp.zeros((0, 3)), jax.random.key(1)
+        return *super().init(problem), idle, (jnp.float32(0), jnp.asarray(False))
+
+    def arm_scores(self, state, t, draws):
+        return super().arm_scores(state[:2], t, draws)
+
+    def learn_reward(self, state, t, arm, reward):
+        latest = reward, jnp.asarray(True)
+        return *super().learn_reward(state, t, arm, reward), state[2], latest
+
+    def review_state(self, state):
+        return *super().review_state(state), *state[2:]
+
+
 @pytest.fixture
 def play(monkeypatch):
     """`simulate`, which also says whether the runs went one by one."""
@@ -89,6 +107,13 @@ def test_the_choices_are_those_of_runs_side_by_side(policy, twin, play):
     assert went_one_by_one and not twin_did
     assert (alone.arms == together.arms).all() and len(np.unique(alone.regret)) == 4
     assert np.allclose(alone.curve, together.curve, atol=1e-4)
+
+
+@pytest.mark.as_shipped
+def test_a_kernel_takes_a_state_with_parts_that_it_does_not_use(play):
+    hoarding, went_one_by_one = play(BANDIT, Hoarding(), STEPS, 4, record=True)
+    plain = pm.simulate(KEY, BANDIT, Forgetful(), STEPS, 4, record=True)
+    assert went_one_by_one and (hoarding.arms == plain.arms).all()
 
 
 @pytest.mark.slow
