@@ -44,7 +44,6 @@ LEARNING_RULES: dict[str, dict[str, float]] = {
     "exploring for unfound waves": {"unfound_waves": 0},
     "a hidden season": {"hidden_season": 0},
     "spot checks": {"spot_checks": 0},
-    "small waves in rare rewards": {"rarity_power": 1},
     "whole periods": {"whole_prior": 1e-20},
     "sharing waves": {"wave_sharing": 0},
     "a least chance of a wave": {"least_chance": 0},

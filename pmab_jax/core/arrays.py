@@ -212,6 +212,12 @@ def chained_sum(values: Array) -> Array:
     )
 
 
+def chained_max(values: Array) -> Array:
+    """The maximum along the first axis, with a few rows taken one by one."""
+    is_long = len(values) > MOST_SPELT_OUT
+    return values.max(axis=0) if is_long else functools.reduce(jnp.maximum, values)
+
+
 def centred(rows: Array, n: Number) -> Array:
     """Each row's first n entries less their mean, and then zeros."""
     is_real = iota(rows.shape[1])[None] < n

@@ -10,7 +10,11 @@ from scipy.special import ndtri
 import pmab_jax as pm
 from experiments import hard_tables
 from pmab_jax.policies.seasonal import covariances, waves
+from pmab_jax.policies.seasonal.constants import Constants
+from pmab_jax.policies.seasonal.lock_in import spot_check_chances
 from pmab_jax.policies.seasonal.pull_memory import Memory
+from pmab_jax.policies.seasonal.residuals import CHUNK, Pulls
+from pmab_jax.policies.seasonal.reward_scale import Scale
 from pmab_jax.protocols.policy import Problem
 from tests.references.draws import policy_uniforms
 from tests.references.harmonic import KINDS, Filter, harmonic_thompson, unit_and_variety
@@ -184,7 +188,26 @@ def test_a_full_memory_keeps_the_newest_pulls_in_order():
     for t in range(13):
         memory = add(memory, jnp.int32(t), jnp.int32(t % 3), jnp.int32(-t))
     assert memory.steps[memory.place(np.arange(8))].tolist() == list(range(5, 13))
-    assert (memory.rows, memory.wait, memory.span(14)) == (8, 19, 8)
+    assert (memory.rows, memory.wait) == (8, 19)
+
+
+def test_a_search_spans_the_pulls_that_are_recent_enough():
+    size, count = 4 * CHUNK, 2 * CHUNK + 5
+    steps = np.zeros(size, np.int32)
+    steps[:count] = 1000 + np.random.default_rng(0).permutation(count)
+    steps[3] = 0
+    memory = Memory(steps, 0 * steps, np.float32(steps), np.int32(count), np.int32(0))
+    for now in (1000 + count, 1010 + size):
+        ages = now - steps[:count]
+        found = jax.jit(Pulls.of)(memory, Scale.start(1), np.int32(now))[0]
+        assert (found.span, found.counts) == (ages[ages < size].max() + 1, (ages < size).sum())
+
+
+@pytest.mark.parametrize("arms", [2, 20])
+def test_arms_that_show_no_wave_share_one_allowance_of_spot_checks(arms):
+    scale = Scale.start(arms)._replace(pulls=np.full(arms, 1000 // arms, np.int32))
+    chances = jax.jit(spot_check_chances)(Constants(), scale, np.float32(np.arange(arms) > 0))
+    assert chances[0] == 0 and np.allclose(chances[1:], 4 / 1001 / (arms - 1))
 
 
 def test_reviews_fall_only_where_an_accelerator_asks_for_them():

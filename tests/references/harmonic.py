@@ -72,17 +72,12 @@ class Filter:
 
 class Search:
     def __init__(self, history, arms, distinct_share):
-        self.ridge, limit = (
-            USUAL.ridge / distinct_share**USUAL.rarity_power,
-            4 / distinct_share**0.5,
-        )
+        self.ridge = USUAL.ridge / distinct_share
         steps, pulled, paid = np.array(history).T
         self.ages = [steps.max() - steps[pulled == k] for k in range(arms)]
         self.now, self.span = steps.max(), np.ptp(steps) + 1
-        scaled = (
-            stats.zscore(y) if y.std() else 0 * y for y in (paid[pulled == k] for k in range(arms))
-        )
-        self.rest = [y - y.mean() for y in (np.clip(y, -limit, limit) for y in scaled)]
+        by_arm = (paid[pulled == k] for k in range(arms))
+        self.rest = [stats.zscore(y) if y.std() else 0 * y for y in by_arm]
 
     def regress(self, frequency, redness=1):
         ridge = self.ridge * redness
@@ -221,7 +216,8 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
         return mean @ banks[k][0].terms(t) - USUAL.shared_drift * mean[1]
 
     def index(k, t):
-        spot_check = USUAL.spot_checks * unexplained[k] * (1 - min(unexplained)) / (t + 1)
+        odd = np.multiply(unexplained, 1 - min(unexplained))
+        spot_check = USUAL.spot_checks * odd[k] / max(odd.sum(), 1) / (t + 1)
         if stats.norm.sf(normals[t, k]) < spot_check:
             return np.inf
         x, n = banks[k][0].terms(t), len(by_arm[k])
@@ -263,5 +259,5 @@ def harmonic_thompson(rewards, pulls, normals, waves=None):
             for pull in history:
                 learn(*pull)
             blends = [blend(j) for j in range(arms)]
-            review = 16 * int(np.ceil(int(1.15 * review) / 16))
+            review = 16 * int(np.ceil(int(1.33 * review) / 16))
     return np.array(choices)

@@ -39,9 +39,8 @@ class Constants(NamedTuple):
     # Learning the seasons.
     unfound_waves: float = 3.0  # the weight of an arm's variance, until it shows a wave
     search_pulls: float = 60.0  # or has about this many pulls
-    spot_checks: float = 4.0  # over t: the chance of pulling it anyway, once another shows a wave
+    spot_checks: float = 4.0  # over t: the chance of pulling some such arm, once one shows a wave
     ridge: float = 3.0  # the noise's variance over an amplitude's prior variance
-    rarity_power: float = 1.5  # of the share of distinct rewards, by which the ridge is divided
     whole_prior: float = 0.5  # over p^2: the prior chance of the whole period p
     wave_sharing: float = 1.0  # what each other arm counts for, in the prior that one has a wave
     least_chance: float = 0.35  # that an arm has a wave, below which it goes without
@@ -62,9 +61,7 @@ LEARNT_WAVES = 10  # for each arm
 MOST_NEW = 4  # waves in one review
 REMEMBERED = 2**16  # pulls
 FIRST_REVIEW = 32  # pulls
-EARLY_GROWTH, LATE_GROWTH = 0.15, 0.33  # of the memory between reviews, early on and later
-EARLY_PULLS = 256  # up to which a review costs little
+GROWTH = 0.33  # of the memory between reviews
 FEWEST_CYCLES = 2  # of a wave, in the steps remembered
 FAVOURED_PERIODS = range(2, 65)  # whole periods whose lower hurdle the periodogram allows for
-CLIP = 4.0  # standard deviations, at which the search cuts rewards off
 SLIP = 4.0  # standard errors by which a frequency must move to be news

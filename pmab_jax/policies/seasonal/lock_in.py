@@ -59,7 +59,9 @@ def spot_check_chances(constants: Constants, scale: Scale, unexplained: PerArm) 
     """The chance of pulling each arm whatever its index, which falls as 1 / t.
 
     An arm that shows no wave, while another does, may have been pulled only when all are low. Its
-    rewards then look certain, so no variance would bring it back.
+    rewards then look certain, so no variance would bring it back. Such arms share one allowance, so
+    that its cost does not grow with their number.
     """
     is_odd = unexplained * (1 - unexplained.min())
-    return constants.spot_checks * is_odd / (chained_sum(floats(scale.pulls)) + 1)
+    shares = is_odd / jnp.maximum(chained_sum(is_odd), 1)
+    return constants.spot_checks * shares / (chained_sum(floats(scale.pulls)) + 1)

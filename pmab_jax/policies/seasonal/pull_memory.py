@@ -6,15 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import floats, ints, iota, put_row
+from pmab_jax.core.arrays import floats, ints, put_row
 from pmab_jax.core.types import Arm, Reward, Step
-from pmab_jax.policies.seasonal.constants import (
-    EARLY_GROWTH,
-    EARLY_PULLS,
-    FIRST_REVIEW,
-    LATE_GROWTH,
-    REMEMBERED,
-)
+from pmab_jax.policies.seasonal.constants import FIRST_REVIEW, GROWTH, REMEMBERED
 from pmab_jax.protocols.reviews import next_review_count
 
 
@@ -40,17 +34,11 @@ class Memory(NamedTuple):
         """The row of the pull that has `rank` older ones in the ring."""
         return lax.rem(self.filled - self.rows + rank, ints(len(self.steps)))
 
-    def span(self, now: Step) -> Array:
-        """The steps from the oldest pull to `now`, among those that are fewer than C steps old."""
-        ages, size = now - self.steps, len(self.steps)
-        return floats(jnp.where((iota(size) < self.rows) & (ages < size), ages, 0).max() + 1)
-
     def add(self, t: Step, arm: Arm, reward: Reward) -> "Memory":
         row, entries = self.place(self.rows), zip(self[:3], (t, arm, reward), strict=True)
         steps, arms, rewards = (put_row(column, row, value) for column, value in entries)
         return Memory(steps, arms, rewards, self.filled + 1, self.wait - 1)
 
     def after_review(self) -> "Memory":
-        growth = jnp.where(self.filled < EARLY_PULLS, EARLY_GROWTH, LATE_GROWTH)
-        wait = next_review_count(self.filled + ints(growth * floats(self.rows))) - self.filled
+        wait = next_review_count(self.filled + ints(GROWTH * floats(self.rows))) - self.filled
         return self._replace(wait=jnp.where(self.wait <= 0, wait, self.wait))

@@ -18,7 +18,6 @@ from pmab_jax.core.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.kernels import unfused
 from pmab_jax.core.tally import tally
 from pmab_jax.core.types import PerArm, Step
-from pmab_jax.policies.seasonal.constants import CLIP
 from pmab_jax.policies.seasonal.pull_memory import Memory
 from pmab_jax.policies.seasonal.reward_scale import Scale
 from pmab_jax.policies.seasonal.waves import cosine, rate_of, sine
@@ -68,21 +67,21 @@ class Pulls(NamedTuple):
     mean_ages: PerArm
 
     @classmethod
-    def of(cls, memory: Memory, scale: Scale, now: Step, span: Array) -> tuple["Pulls", Residuals]:
+    def of(cls, memory: Memory, scale: Scale, now: Step) -> tuple["Pulls", Residuals]:
         """Also the rewards, each arm's centred and in its own units."""
-        # A rare click is no outlier.
-        limit, spread = CLIP / jnp.sqrt(scale.distinct_share), jnp.sqrt(scale.variance)
+        spread = jnp.sqrt(scale.variance)
 
         def standardise(chunk: _Chunk) -> tuple[Array, list[Array]]:
             lead = chunk.values - take(scale.mean, chunk.arms)
             scaled = lead / take(jnp.where(spread > 0, spread, jnp.inf), chunk.arms)
-            scaled = stored(chunk.present * jnp.clip(scaled, -limit, limit))
+            scaled = stored(chunk.present * scaled)
             return scaled, chunk.by_arm(len(spread), chunk.present, floats(chunk.ages), scaled)
 
-        pulls = cls(memory, now, span, spread, spread)
+        pulls = cls(memory, now, floats(0), spread, spread)
         scaled, (counts, ages, totals) = pulls._pass(standardise, memory.rewards)
+        scaled, (oldest,) = pulls._pass(lambda x: (x.values, [x.ages]), scaled, jnp.maximum)
         counts = jnp.maximum(counts, 1)
-        pulls = cls(memory, now, span, counts, ages / counts)
+        pulls = cls(memory, now, floats(oldest + 1), counts, ages / counts)
         levels = jnp.stack([0 * counts, 0 * counts, totals / counts])
         return pulls, pulls.take_out(Sinusoid(floats(0), levels), scaled)[0]
 
@@ -150,16 +149,19 @@ class Pulls(NamedTuple):
         return _Chunk(arms, ages * ints(is_present), floats(is_present), values)
 
     def _pass(
-        self, visit: Callable[[_Chunk], tuple[Array, list[Array]]], values: Array
+        self,
+        visit: Callable[[_Chunk], tuple[Array, list[Array]]],
+        values: Array,
+        combine: jnp.ufunc = jnp.add,
     ) -> tuple[Array, list[Array]]:
-        """`visit` gives a chunk's new values, and terms that are summed over all the rows."""
+        """`visit` gives a chunk's new values, and terms that are combined over all the rows."""
 
         def next_chunk(index: Array, now: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             # Read apart, or XLA would copy all the values before it wrote these.
             own = unfused(functools.partial(_rows, size=CHUNK), now[0], index * CHUNK)
             new, terms = visit(self._chunk(index * CHUNK, own))
             values = lax.dynamic_update_slice_in_dim(now[0], new, index * CHUNK, 0)
-            return values, jax.tree.map(jnp.add, now[1], terms)
+            return values, jax.tree.map(combine, now[1], terms)
 
         def on_device(profile: DeviceProfile, values: Array) -> tuple[Array, list[Array]]:
             if profile.together:
@@ -168,7 +170,7 @@ class Pulls(NamedTuple):
                 zeros = jax.tree.map(jnp.zeros_like, visit(self._chunk(ints(0), values[:CHUNK]))[1])
                 chunks = (self.memory.rows + CHUNK - 1) // CHUNK
                 values, terms = lax.fori_loop(ints(0), chunks, next_chunk, (values, zeros))
-            return values, [x.sum(axis=-1) for x in terms]
+            return values, [combine.reduce(x, axis=-1) for x in terms]
 
         return on_any_platform(on_device, values)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from pmab_jax.core.arrays import first_best, floats, take
+from pmab_jax.core.arrays import chained_max, chained_sum, first_best, floats, take
 from pmab_jax.core.kernels import materialised
 from pmab_jax.core.types import Number, PerArm, Values
 from pmab_jax.policies.seasonal.constants import FAVOURED_PERIODS, FEWEST_CYCLES, Constants
@@ -105,8 +105,9 @@ class WaveFitter(NamedTuple):
 
     def _margin(self, odds: Array, frequency: Array, is_whole: Values) -> Array:
         # The better of two accounts: that each arm has the wave at even odds, or that just one has.
-        shared = (jax.nn.softplus(odds) - math.log(2)).sum(axis=0)
-        score = jnp.maximum(shared, odds.max(axis=0) - math.log(len(odds)))
+        # A CPU is far slower over a whole periodogram with `sum` and `max`.
+        shared = chained_sum(materialised(jax.nn.softplus(odds) - math.log(2)))
+        score = jnp.maximum(shared, chained_max(odds) - math.log(len(odds)))
         usual = jnp.log(self.pulls.span)
         hurdle = jnp.where(is_whole, jnp.minimum(self._whole_hurdle(frequency), usual), usual)
         is_short = frequency * self.pulls.span >= FEWEST_CYCLES

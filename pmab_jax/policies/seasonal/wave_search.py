@@ -53,16 +53,15 @@ def find_waves(
     known: Findings,
 ) -> tuple[Findings, Array]:
     """The findings, and whether they hold a new wave or one whose length has clearly changed."""
-    pulls, rewards = in_one_kernel_if_it_fits(Pulls.of, memory, scale, now, memory.span(now))
-    # A wave in a rate of clicks is small beside their noise: at most the rate, and mostly far less.
-    ridge = constants.ridge / scale.distinct_share**constants.rarity_power
-    fitter = WaveFitter(constants, pulls, ridge)
+    pulls, rewards = in_one_kernel_if_it_fits(Pulls.of, memory, scale, now)
+    # A wave in a rate of clicks is small beside their noise: at most as high as the rate.
+    fitter = WaveFitter(constants, pulls, constants.ridge / scale.distinct_share)
     pool = len(known.frequencies)
     carried = jnp.minimum((known.frequencies > 0).sum(dtype=jnp.int32), pool - 2)
 
     def refitted(search: _Search, slots: Array, count: Array) -> _Search:
         refit = functools.partial(_refit, profile)
-        return in_one_kernel_if_it_fits(refit, fitter, search, slots, count)
+        return in_one_kernel_if_it_fits(refit, search, fitter, slots, count, updates_first=True)
 
     def seek_next(at: tuple[Array, _Search]) -> tuple[Array, _Search]:
         tries, (fits, slot, rest) = at
@@ -87,7 +86,7 @@ def find_waves(
 
 
 def _refit(
-    profile: DeviceProfile, fitter: WaveFitter, search: _Search, slots: Array, count: Array
+    profile: DeviceProfile, search: _Search, fitter: WaveFitter, slots: Array, count: Array
 ) -> _Search:
     """The first `count` of `slots`, in turn."""
 
