@@ -10,6 +10,8 @@ import numpy as np
 import pmab_jax as pm
 from experiments.benchmarks import plain_jax
 from experiments.benchmarks.timing import (
+    MORE_ROUNDS,
+    SIGMA,
     in_fresh_process,
     instance,
     ours,
@@ -46,6 +48,7 @@ def speed(report: Report) -> None:
         ours(told, 1000, 256),
         theirs(numba_harmonic.harmonic_thompson, 1000, 256),
         ours(pm.HarmonicThompson(), 5000, 8),
+        rounds=MORE_ROUNDS,
     )
     narrow, narrow_seasonal = rates(
         *(ours(x, 24_000, 8, bandit=instance((24, 168))) for x in (told, pm.SeasonalThompson(168)))
@@ -67,11 +70,19 @@ def speed(report: Report) -> None:
         f"arms, HarmonicThompson((24, 168)) takes {narrow_seasonal / narrow:.2f} times as long as "
         "SeasonalThompson(168)."
     )
-    horizons = (1000, 5000, 50_000)
-    pairs = (rates(*(ours(x, t, 16) for x in (told, pm.HarmonicThompson()))) for t in horizons)
+    horizons, real = (1000, 5000, 20_000, 50_000), pm.families.harmonic(key(), 5, SIGMA)
+
+    def slowdown(bandit: pm.Bandit, horizon: int) -> float:
+        pair = (ours(x, horizon, 16, bandit=bandit) for x in (told, pm.HarmonicThompson()))
+        told_rate, learning_rate = rates(*pair, rounds=MORE_ROUNDS)
+        return told_rate / learning_rate
+
     report.table(
-        ["HarmonicThompson, 16 runs", *(f"T = {t:,}" for t in horizons)],
-        [["time learning over time told", *(a / b for a, b in pairs)]],
+        ["time learning over time told", *(f"T = {t:,}" for t in horizons)],
+        [
+            [name, *(slowdown(bandit, t) for t in horizons)]
+            for name, bandit in (("periods 2 to 6", instance()), ("real periods, 3 to 30", real))
+        ],
     )
 
 

@@ -30,7 +30,7 @@ def ours(
     horizon: int,
     runs: int,
     engine: str = "step",
-    bandit: pm.PeriodicBandit | None = None,
+    bandit: pm.Bandit | None = None,
 ) -> Rival:
     bandit = instance() if bandit is None else bandit
     return (
