@@ -169,11 +169,12 @@ class Search:
         """Each arm's waves, the frequencies to try first next time, and what is unexplained."""
         nothing = [0] * len(self.ages)
         fits = [self.refit({"f": f, "values": nothing}) for f in known]
+        fits = list(map(self.refit, fits))
         for _ in range(4):
             fits.append(self.refit(self.refit({"f": self.strongest(), "values": nothing})))
             if fits[-1]["margin"] <= 0:
                 break
-        fits = [fit for fit in map(self.refit, fits) if fit["margin"] > 0]
+        fits = [fit for fit in fits if fit["margin"] > 0]
         waves, unexplained = [], []
         for k in range(len(self.ages)):
             own = sorted(((x["shares"][k], x["f"]) for x in fits if x["shares"][k]), reverse=True)

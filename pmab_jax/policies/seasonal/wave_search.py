@@ -1,8 +1,8 @@
 """Finding each arm's waves in the remembered pulls.
 
 Known waves are tried first, since an arm that is pulled only at its peaks no longer shows a wave
-from its double. New ones come from a periodogram of what is left. Then all are fitted once more,
-since at first the later ones leaked into the earlier.
+from its double. They are fitted twice over: at first the later ones leak into the earlier, and the
+error would pass for a new wave. New ones then come from a periodogram of what is left.
 """
 
 import functools
@@ -70,15 +70,10 @@ def find_waves(
         is_kept = take(search.fits.margin, slot) > 0
         return jnp.where(is_kept & (slot + 1 < pool), tries - 1, 0), search
 
-    def refit_and_seek(round_: Array, search: _Search) -> _Search:
-        first = (
-            ints(jnp.where(round_ == 0, MOST_NEW, 0)),
-            refitted(search, iota(pool), search.used),
-        )
-        return bounded_while(profile, lambda x: x[0] > 0, seek_next, first, MOST_NEW)[1]
-
     fits = jax.vmap(lambda frequency: Fit.untried(frequency, pulls.arms))(known.frequencies)
-    fits, count, _ = lax.fori_loop(0, 2, refit_and_seek, _Search(fits, carried, rewards))
+    twice = lax.rem(iota(2 * pool), jnp.maximum(carried, 1))
+    first = ints(MOST_NEW), refitted(_Search(fits, carried, rewards), twice, 2 * carried)
+    fits, count, _ = bounded_while(profile, lambda x: x[0] > 0, seek_next, first, MOST_NEW)[1]
     is_used = (iota(pool) < count) & (fits.margin > 0)
     has_slipped = jnp.abs(fits.frequency - known.frequencies) > SLIP * fits.error
     is_news = (is_used & (has_slipped | (iota(pool) >= carried))).any()
