@@ -110,7 +110,7 @@ def real_cases(report: Report, starts: Sequence[int]) -> Iterator[list[Simulated
 def ablation(report: Report) -> None:
     """Each rule is switched off in turn. A gain is how much the score then falls."""
     families = report.size(FAMILIES, FAMILIES[:1])
-    tables = [[f(np.random.default_rng(x)) for x in range(report.size(32, 2))] for f in families]
+    tables = [[f(np.random.default_rng(x)) for x in range(report.size(128, 2))] for f in families]
     scores = {}
     for is_told, rules in report.size(
         {True: TOLD_RULES, False: LEARNING_RULES}, {True: {}}

@@ -127,7 +127,7 @@ def rare_clicks(report: Report) -> None:
         waves = [[(period, 0.008, 2 * np.pi * arm / 3)] for arm in range(3)]
         bandit = pm.HarmonicBandit.from_waves([0.02] * 3, waves, 0.14, "bernoulli")
         policies = (pm.HarmonicThompson((period,)), pm.HarmonicThompson(), pm.Thompson())
-        told, learnt, blind = (regrets(bandit, x, 200_000, 16) for x in policies)
+        told, learnt, blind = (regrets(bandit, x, 200_000, 64) for x in policies)
         cells = (f"{with_error(x)} ({x.max():,.0f})" for x in (told, learnt, blind))
         rows.append([f"{period:g}", *cells, learnt.mean() / told.mean()])
     report.table(["period", "told", "told nothing", "Thompson", "ratio to told"], rows)
