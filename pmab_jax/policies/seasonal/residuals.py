@@ -79,7 +79,7 @@ class Pulls(NamedTuple):
 
         pulls = cls(memory, now, floats(0), spread, spread)
         scaled, (counts, ages, totals) = pulls._pass(standardise, memory.rewards)
-        scaled, (oldest,) = pulls._pass(lambda x: (x.values, [x.ages]), scaled, jnp.maximum)
+        scaled, (oldest,) = pulls._pass(lambda x: (x.values, [x.ages]), scaled, largest=True)
         counts = jnp.maximum(counts, 1)
         pulls = cls(memory, now, floats(oldest + 1), counts, ages / counts)
         levels = jnp.stack([0 * counts, 0 * counts, totals / counts])
@@ -152,9 +152,10 @@ class Pulls(NamedTuple):
         self,
         visit: Callable[[_Chunk], tuple[Array, list[Array]]],
         values: Array,
-        combine: jnp.ufunc = jnp.add,
+        largest: bool = False,
     ) -> tuple[Array, list[Array]]:
-        """`visit` gives a chunk's new values, and terms that are combined over all the rows."""
+        """`visit` gives a chunk's new values, and terms of which the sum or `largest` is kept."""
+        combine = jnp.maximum if largest else jnp.add
 
         def next_chunk(index: Array, now: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             # Read apart, or XLA would copy all the values before it wrote these.
