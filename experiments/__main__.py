@@ -41,6 +41,7 @@ EXPERIMENTS = {
         ranking.ranking,
         ranking.real_tables,
         ablation.ablation,
+        ablation.long_ablation,
         ablation.cross_validation,
         comparisons.seasonal_thompson,
         comparisons.clicks,

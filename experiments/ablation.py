@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import pmab_jax as pm
-from experiments.common import Report
+from experiments.common import Report, key, regrets, with_error
+from experiments.comparisons import faint_clicks
 from experiments.hard_tables import FAMILIES, Simulated
 from experiments.ranking import ROWS, STARTS, Contest
 from pmab_jax.core.types import Values
@@ -50,6 +51,13 @@ LEARNING_RULES: dict[str, dict[str, float]] = {
     "allowing for red noise": {"free_redness": NEVER},
     "twin waves": {"split": 0},
 }
+LONG_RULES: dict[str, dict[str, float]] = {
+    "all the rules": {},
+    "no least chance of a wave": {"least_chance": 0},
+    "no twin waves": {"split": 0},
+    "no cap on the twins' distance": {"widest_split": NEVER},
+    "no replay for the twins' sake": {"twins_life": NEVER},
+}
 TUNED = Constants._fields[: Constants._fields.index("unfound_waves")]
 CANDIDATES, FOLDS = 24, 5
 
@@ -87,8 +95,7 @@ def shares(case: Sequence[Simulated], is_told: bool, changes: Changes) -> np.nda
 
 
 def _shares(table: Simulated, is_told: bool, changes: Changes, seed: int) -> np.ndarray:
-    usual = Constants()._asdict() | {"waves": MOST_TOLD}
-    grid = [{"numbers": np.array(list((usual | x).values()), np.float32)} for x in changes]
+    grid = [{"numbers": _numbers(change)} for change in changes]
     # Padded, so that tables with equally many arms share a compilation.
     padded = (jnp.float32(np.resize(x, (ROWS, x.shape[1]))) for x in table[:2])
     policy = Varied(table.seasons if is_told else None, numbers=grid[0]["numbers"])
@@ -96,6 +103,11 @@ def _shares(table: Simulated, is_told: bool, changes: Changes, seed: int) -> np.
     swept = pm.sweep(bandit, policy, len(table.means), 1, grid, seed=seed, curves=False)
     gain = (table.means.max(axis=1) - table.means.mean(axis=1)).sum()
     return 1 - swept.regret.values.ravel() / gain
+
+
+def _numbers(change: dict[str, float]) -> np.ndarray:
+    usual = Constants()._asdict() | {"waves": MOST_TOLD}
+    return np.array(list((usual | change).values()), np.float32)
 
 
 def real_cases(report: Report, starts: Sequence[int]) -> Iterator[list[Simulated]]:
@@ -143,6 +155,23 @@ def ablation(report: Report) -> None:
         for i, family in enumerate(families)
     ]
     report.table(["share (worst run)", "told the seasons", "told nothing"][: len(rows[0])], rows)
+
+
+def long_ablation(report: Report) -> None:
+    """The learner's rules whose gain needs more steps than a table has."""
+    if report.quick:
+        return
+    cases = {
+        "real periods, sigma 0.3": (pm.families.harmonic(key(32), 4, 0.3, instances=256), 20_000),
+        "rare clicks": (faint_clicks(5.77), 200_000, 96),
+        "the same for 1.5 million steps": (faint_clicks(5.77), 1_500_000, 16),
+    }
+    rows = []
+    for name, change in LONG_RULES.items():
+        policy = Varied(numbers=_numbers(change))
+        found = (regrets(bandit, policy, *size) for bandit, *size in cases.values())
+        rows.append([name, *(f"{with_error(x)} ({x.max():,.0f})" for x in found)])
+    report.table(["mean regret (worst run)", *cases], rows)
 
 
 def cross_validation(report: Report) -> None:

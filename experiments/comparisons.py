@@ -118,14 +118,18 @@ def clicks(report: Report) -> None:
     report.table(["mean regret (worst run)", *policies], rows)
 
 
-def rare_clicks(report: Report) -> None:
+def faint_clicks(period: float) -> pm.HarmonicBandit:
     """Three arms at a rate of 2%, with waves of height 0.008 that peak in turn."""
+    waves = [[(period, 0.008, 2 * np.pi * arm / 3)] for arm in range(3)]
+    return pm.HarmonicBandit.from_waves([0.02] * 3, waves, 0.14, "bernoulli")
+
+
+def rare_clicks(report: Report) -> None:
     if report.quick:
         return
     rows = []
     for period in (24, 11.36, 5.77, 100.5):
-        waves = [[(period, 0.008, 2 * np.pi * arm / 3)] for arm in range(3)]
-        bandit = pm.HarmonicBandit.from_waves([0.02] * 3, waves, 0.14, "bernoulli")
+        bandit = faint_clicks(period)
         policies = (pm.HarmonicThompson((period,)), pm.HarmonicThompson(), pm.Thompson())
         told, learnt, blind = (regrets(bandit, x, 200_000, 64) for x in policies)
         cells = (f"{with_error(x)} ({x.max():,.0f})" for x in (told, learnt, blind))

@@ -220,6 +220,17 @@ def test_reviews_fall_only_where_an_accelerator_asks_for_them():
     assert np.diff(counts).min() > 0 and np.diff(counts).max() < len(memory.steps) / 2
 
 
+@pytest.mark.parametrize("pulls", [2**16, 2**18])
+def test_one_review_is_the_last_before_each_multiple(pulls):
+    review = jax.jit(lambda x: (x.reaches_multiple(jnp.int32(pulls)), x.after_review().wait))
+    memory, count, multiples = Memory.start(), 32, []
+    while count < 2**20:
+        is_last, wait = review(memory._replace(filled=np.int32(count), wait=np.int32(0)))
+        multiples += [count // pulls + 1] * int(is_last)
+        count += int(wait)
+    assert multiples == list(range(1, 2**20 // pulls + 1))
+
+
 def test_a_day_inside_a_week_gets_all_its_harmonics_and_the_side_bands():
     lengths = {round(1 / x, 2) for x in waves.told_frequencies((24, 168))}
     assert lengths.issuperset([*(round(24 / j, 2) for j in range(1, 13)), 168, 84, 28, 21])
@@ -261,11 +272,12 @@ def test_a_learner_tries_by_day_an_arm_that_it_pulled_only_on_empty_nights():
 
 @pytest.mark.slow
 @pytest.mark.computes_much
-def test_learns_a_faint_wave_in_clicks_whose_period_is_not_whole():
+def test_learns_a_faint_wave_in_clicks_whose_period_is_not_whole_and_stays_in_step():
     faint = [[(11.36, 0.008, 2 * np.pi * arm / 3)] for arm in range(3)]
     bandit = pm.HarmonicBandit.from_waves([0.02] * 3, faint, 0.14, "bernoulli")
-    result = pm.simulate(KEY, bandit, LEARNING, 200_000, 4)
-    assert result.regret.mean() < 690  # told the period it has about 230, and blind 1,320
+    result = pm.simulate(KEY, bandit, LEARNING, 10**6, 4)
+    assert result.curve[:, 19].mean() < 690  # told the period it has about 230, and blind 1,320
+    assert result.regret.mean() < 1100  # blind, 6,600
 
 
 @settings(max_examples=100)

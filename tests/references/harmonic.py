@@ -180,10 +180,11 @@ class Search:
             own = sorted(((x["shares"][k], x["f"]) for x in fits if x["shares"][k]), reverse=True)
             scale = own and max(x["chances"][k] for x in fits) / sum(share for share, _ in own)
             count = int(bool(own) and not any(x["whole"] and x["f"] == own[0][1] for x in fits))
+            doubts = {x["f"]: USUAL.split * x["error"] for x in fits}
             split = [
-                (f + d * next(x["error"] for x in fits if x["f"] == f), s * scale / 2)
+                (f + side * min(doubts[f], USUAL.widest_split / self.span), s * scale / 2)
                 for s, f in own[:count]
-                for d in (-USUAL.split, USUAL.split)
+                for side in (-1, 1)
             ]
             waves.append(split + [(f, s * scale) for s, f in own[count:]])
             odds = max((x["odds"][k] for x in fits), default=-np.inf)

@@ -46,6 +46,8 @@ class Constants(NamedTuple):
     least_chance: float = 0.35  # that an arm has a wave, below which it goes without
     free_redness: float = 2.0  # allowed for, since a season's other waves look like drift too
     split: float = 2.0  # half the distance of twin waves, in standard errors of their frequency
+    widest_split: float = 0.06  # the most for that, in turns over the steps remembered
+    twins_life: float = 2.0**18  # the pulls in which twin waves may part by half a turn
 
 
 LEVEL = 10.0  # the prior variance of an arm's level about its first reward

@@ -39,6 +39,10 @@ class Memory(NamedTuple):
         steps, arms, rewards = (put_row(column, row, value) for column, value in entries)
         return Memory(steps, arms, rewards, self.filled + 1, self.wait - 1)
 
+    def reaches_multiple(self, pulls: Array) -> Array:
+        """Whether a review now is the last before a multiple of that many pulls."""
+        return lax.rem(self.filled, pulls) + self.after_review().wait >= pulls
+
     def after_review(self) -> "Memory":
         wait = next_review_count(self.filled + ints(GROWTH * floats(self.rows))) - self.filled
         return self._replace(wait=jnp.where(self.wait <= 0, wait, self.wait))

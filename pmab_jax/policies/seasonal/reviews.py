@@ -40,10 +40,15 @@ def review(constants: Constants, old: Model, memory: Memory, scale: Scale) -> Mo
     """Look for waves again, and replay the memory through new filters.
 
     Once pulls have been forgotten, new filters know less than the old, so they need a reason.
+    One is news. The other is that twin waves are drifting out of step, and would cancel. That
+    replay keeps the old waves, since an arm that is pulled only at its peaks may show none.
     """
     search = few_at_a_time(functools.partial(on_any_platform, find_waves))
     findings, is_news = search(constants, memory, scale, old.filters.last.max(), old.findings)
-    is_wanted = (memory.wait <= 0) & (is_news | (scale.pulls.sum() <= memory.rows))
+    is_better = is_news | (scale.pulls.sum() <= memory.rows)
+    is_stale = old.findings.has_twins & memory.reaches_multiple(ints(constants.twins_life))
+    findings = where(is_better, findings, old.findings)
+    is_wanted = (memory.wait <= 0) & (is_better | is_stale)
     rows, bases = jnp.where(is_wanted, memory.rows, 0), Basis.of(findings.waves)
     filters = in_one_kernel(_replayed, constants, memory, rows, bases, scale)
 

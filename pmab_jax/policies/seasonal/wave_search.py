@@ -37,6 +37,11 @@ class Findings(NamedTuple):
         pool = jnp.zeros(max(LEARNT_WAVES + 2, arms + 4), jnp.float32)
         return cls(Waves(ints(zeros), zeros), pool, jnp.ones(arms, jnp.float32))
 
+    @property
+    def has_twins(self) -> Array:
+        """Each arm's second place is kept for the twin of its strongest wave."""
+        return (self.waves.shares[:, 1] > 0).any()
+
 
 class _Search(NamedTuple):
     fits: Fit  # with a first axis of slots
@@ -102,7 +107,8 @@ def _findings(constants: Constants, span: Array, fits: Fit, is_used: Array) -> F
     # An arm's strongest wave becomes two close ones, whose mixture can correct its length. A whole
     # period needs none, and two equal waves would let rounding wear the filters' knowledge away.
     # The pair serves until it drifts out of step, so it is no further apart than the doubt needs.
-    split = is_split * constants.split * take(fits.error, slots[:, :1])
+    doubt = constants.split * take(fits.error, slots[:, :1])
+    split = is_split * jnp.minimum(doubt, constants.widest_split / span)
     second = is_split * shares[:, :1] / 2
     pair = [frequencies[:, :1] - split, frequencies[:, :1] + split]
     waves = Waves(
