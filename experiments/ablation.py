@@ -161,15 +161,16 @@ def long_ablation(report: Report) -> None:
     """The learner's rules whose gain needs more steps than a table has."""
     if report.quick:
         return
+    real = pm.families.harmonic(key(32), 4, 0.3, instances=256)
     cases = {
-        "real periods, sigma 0.3": (pm.families.harmonic(key(32), 4, 0.3, instances=256), 20_000),
+        "real periods, sigma 0.3": (real, 20_000, 256),
         "rare clicks": (faint_clicks(5.77), 200_000, 96),
         "the same for 1.5 million steps": (faint_clicks(5.77), 1_500_000, 16),
     }
     rows = []
     for name, change in LONG_RULES.items():
         policy = Varied(numbers=_numbers(change))
-        found = (regrets(bandit, policy, *size) for bandit, *size in cases.values())
+        found = (regrets(bandit, policy, steps, runs) for bandit, steps, runs in cases.values())
         rows.append([name, *(f"{with_error(x)} ({x.max():,.0f})" for x in found)])
     report.table(["mean regret (worst run)", *cases], rows)
 
