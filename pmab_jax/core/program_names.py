@@ -25,6 +25,7 @@ _TRACED = re.compile(
     r"pmab_jax\.(core|protocols|bandits|periods|paper|policies|engine|gradients|live|logs\.replay)"
 )
 _IMMUTABLE = (int, float, str, tuple, range)
+ENTRY_FORMAT = 2  # raised when entries are written otherwise, so that older ones are passed over
 _PLAIN = (type(None), bool, int, float, str, jax.ShapeDtypeStruct)
 
 
@@ -143,7 +144,7 @@ def _read_source() -> tuple[str, bool]:
 def _surroundings(device: jax.Device) -> list[object]:
     settings = sorted(jax.config.values.items())
     return [
-        [jax.__version__, jaxlib.__version__, np.__version__, sys.version],
+        [ENTRY_FORMAT, jax.__version__, jaxlib.__version__, np.__version__, sys.version],
         [(name, str(value)) for name, value in settings if "cache" not in name],
         os.environ.get("XLA_FLAGS", "").split(),
         [device.id, device.device_kind, device.client.platform_version, _processor()],

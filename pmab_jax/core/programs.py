@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import copyreg
 import functools
 import pickle
 import threading
@@ -27,6 +28,12 @@ _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_
 LONGEST_TURN = 2.0  # seconds that a trace waits for another, which might be waiting for it
 _tracing = threading.RLock()
 _shape = functools.lru_cache(1024)(jax.ShapeDtypeStruct)  # every call needs dozens
+
+# JAX 0.12.2 compares an array's default layout by identity, but pickles it as a copy. What a stored
+# program returns would then match no other array, and `jax.grad` would fail. So it goes by name.
+_layout = getattr(jax.core.ShapedArray((), np.float32), "layout", None)
+if repr(_layout) == "AutoLayout":
+    copyreg.pickle(type(_layout), repr)
 
 
 @jax.tree_util.register_static

@@ -80,6 +80,16 @@ def test_built_in_code_is_neither_traced_nor_compiled_again_unless_it_is_patched
     assert anew(regret(pm.UCB()))[0] == pytest.approx(19 * 0.7)
 
 
+def test_what_a_stored_program_returns_can_be_differentiated(anew, folder):
+    def doubled(x):
+        return 2 * x
+
+    double = programs.Program(doubled, 0)
+    fresh, stored = (anew(lambda: double(np.float32([1, 2])))[0] for _ in range(2))
+    assert any(folder.iterdir()) and jax.typeof(stored) == jax.typeof(fresh)
+    assert jax.grad(lambda x: x.sum())(stored).tolist() == [1, 1]
+
+
 @pytest.mark.parametrize("policy", [pm.UCB(), Listed()])
 @pytest.mark.slow
 def test_a_small_jobs_slow_code_is_kept_from_other_jobs(policy, anew, monkeypatch):
