@@ -8,11 +8,13 @@ from typing import Literal
 
 import jax
 
+from pmab_jax.core.devices import profile_for
+
 Haste = Literal["never", "none", "some", "most"]
-Options = tuple[tuple[str, bool | int], ...]
+Options = tuple[tuple[str, bool | int | str], ...]
 
 # Until JAX 0.11, XLA has an older code generator for CPUs, which compiles in half the time.
-_OLD_GENERATOR: dict[str, bool | int] = (
+_OLD_GENERATOR: dict[str, bool | int | str] = (
     {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
     if jax.__version_info__ < (0, 11)
     else {}
@@ -29,9 +31,9 @@ def compiler_options(haste: Haste, device: jax.Device) -> Options:
     compile than to run. "never" is "some" even within `hasty_compiling`.
     """
     if device.platform != "cpu":
-        return ()
+        return profile_for(device).compiler_options
     options = dict(_OLD_GENERATOR) if haste == "most" else {}
-    options["xla_cpu_prefer_vector_width"] = 512  # bits, where the processor has them
+    options |= dict(profile_for(device).compiler_options)
     if _small_job.is_set() and haste != "never":
         options |= _OLD_GENERATOR | _UNOPTIMISED
     elif haste != "none" and not jax.config.values["jax_disable_most_optimizations"]:

@@ -33,6 +33,7 @@ class DeviceProfile(NamedTuple):
         most_runs: the widest batch.
         batch_bytes: what a batch aims to stay under, where the device does not report its memory.
         whole_loops: whether one run's loop can be compiled as a single kernel.
+        compiler_options: what XLA is told for each of the package's programs.
         in_kernel: whether the step being traced is meant for such a kernel, where an operation
             costs no dispatch.
     """
@@ -47,6 +48,7 @@ class DeviceProfile(NamedTuple):
     most_runs: int
     batch_bytes: int
     whole_loops: bool
+    compiler_options: tuple[tuple[str, bool | int | str], ...]
     in_kernel: bool = False
 
 
@@ -63,6 +65,7 @@ CPU = DeviceProfile(
     most_runs=2048,
     batch_bytes=2**27,
     whole_loops=jax.__version_info__ < UNTRIED_JAX,
+    compiler_options=(("xla_cpu_prefer_vector_width", 512),),  # bits, where there are so many
 )
 ACCELERATOR = DeviceProfile(
     block=512,
@@ -75,6 +78,8 @@ ACCELERATOR = DeviceProfile(
     most_runs=65_536,
     batch_bytes=2**32,
     whole_loops=False,
+    # XLA would choose among kernels by timing them, so sums would differ between processes.
+    compiler_options=(("xla_gpu_autotune_level", 0),),
 )
 
 
