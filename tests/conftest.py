@@ -8,7 +8,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from pmab_jax.engine.workers import applied
+from pmab_jax.core import devices
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most of the suite's time goes on tracing and compiling, which these two settings shorten.
@@ -68,13 +68,20 @@ def pytest_collection_modifyitems(items):
             positions[item.function] += 1
 
 
+_OPTIMISED = jax.make_user_context(False)
+
+
 @pytest.fixture(autouse=True)
-def _optimiser(request):
+def _optimiser(request, monkeypatch):
     """LLVM's optimiser triples the time to compile, so only tests that ask for it get it."""
     is_on = any(map(request.node.get_closest_marker, ("computes_much", "as_shipped")))
     jax.config.update("jax_disable_most_optimizations", not is_on)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not is_on)  # subprocesses must round alike
-    with applied({"traces": "optimised" if is_on else None}):  # JAX's caches ignore that setting
+    # Caches ignore that setting, so JAX's and the package's each get another key.
+    if not is_on:
+        options = (*devices.CPU.compiler_options, ("xla_llvm_disable_expensive_passes", True))
+        monkeypatch.setattr(devices, "CPU", devices.CPU._replace(compiler_options=options))
+    with _OPTIMISED(is_on):
         yield
 
 

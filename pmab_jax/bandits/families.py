@@ -306,6 +306,6 @@ def sigmas_for(sigma: ArrayLike, instances: int | None) -> Values:
     sigma = host_floats(sigma)
     if instances is None:
         return sigma
-    if sigma.shape in ((), (1,), (instances,)):
-        return sigma + np.zeros(instances, np.float32)
+    if sigma.shape in ((), (1,), (instances,), (instances, 1)):
+        return sigma.ravel() + np.zeros(instances, np.float32)
     return sigma.reshape(-1, sigma.shape[-1]) + np.zeros((instances, 1), np.float32)

@@ -12,17 +12,14 @@ from pmab_jax import plots
 from pmab_jax.bandits import ReplayBandit
 from pmab_jax.cli import terminal
 from pmab_jax.cli.options import Json, Reading
-from pmab_jax.core.compiler_options import hasty_compiling
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.paper.period_estimate import estimate_period
 from pmab_jax.periods.detect import MOST_SAMPLES, PeriodDetection, detect_period
 
 MOST_PLOTTED = 12
-SMALL_JOB = 2000  # cells
 
 
 def periods(
-    context: typer.Context,
     reading: Reading,
     file: Annotated[Path, typer.Argument(help="A table with one or more series.")],
     max_period: Annotated[
@@ -40,7 +37,6 @@ def periods(
     """Find the period, in rows, of each series in a table. 1 means no season."""
     terminal.check_plot_path(plot)
     table = terminal.read(file, reading, json)
-    context.with_resource(hasty_compiling(table.rewards.size <= SMALL_JOB))
     if len(table.rewards) > MOST_SAMPLES:
         terminal.say(f"Using the last {MOST_SAMPLES:,} steps.", json)
     rewards, filled = table.rewards[-MOST_SAMPLES:].T, table.filled[-MOST_SAMPLES:].T

@@ -18,8 +18,6 @@ from pmab_jax.cli.cache import compiling_time
 from pmab_jax.cli.options import Json, Reading
 from pmab_jax.cli.policy_options import parse_fields, parse_periods
 from pmab_jax.core.checks import whole_number
-from pmab_jax.core.compiler_options import hasty_compiling
-from pmab_jax.core.program_names import source_digest
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import seed_key
 from pmab_jax.engine.result import Result
@@ -37,7 +35,7 @@ from pmab_jax.sweeps.table_seasons import calendar_seasons, detected_seasons
 
 FILE_RUNS = 8
 MOST_RECORDED = 10**7  # runs times steps, past which the plot leaves out the choices
-SMALL_JOB = 10**7  # cells times runs times periods, which then run in about a second
+
 _POLICY_HELP = f"Repeat to compare. One of: {', '.join(POLICIES)}; or your own, as module:Class."
 
 
@@ -91,10 +89,6 @@ def run(
         )
     else:
         table = terminal.read(file, reading, json)
-        work = (
-            table.rewards.size * (runs or FILE_RUNS) * (max_period or table.suggested_period or 32)
-        )
-        context.with_resource(hasty_compiling(work <= SMALL_JOB))
         bandit, names = ReplayBandit.from_array(table.rewards, sigma), list(table.arms)
         length, longest = len(table.rewards), table.suggested_period
         season = longest // 7 if longest and longest % 7 == 0 and longest > 7 else longest
@@ -118,7 +112,6 @@ def run(
         chosen = ["staged", *chosen]
     cycle = longest or 1.0
     if plot or not json:  # importing takes a while, and detecting seasons leaves a core idle
-        source_digest()  # beside a busy thread, each file that it reads would wait for the GIL
         context.with_resource(ThreadPoolExecutor(1)).submit(import_module, "matplotlib.figure")
     if file and "seasons" not in fields and HarmonicThompson in map(policy_class, chosen):
         implied["seasons"], cycle = _seasons(table, known_periods, json)

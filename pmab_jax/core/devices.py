@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from pmab_jax.core.checks import is_traced
 
 Answer = TypeVar("Answer")
+Options = tuple[tuple[str, bool | int | str], ...]
 
 
 class DeviceProfile(NamedTuple):
@@ -48,7 +49,7 @@ class DeviceProfile(NamedTuple):
     most_runs: int
     batch_bytes: int
     whole_loops: bool
-    compiler_options: tuple[tuple[str, bool | int | str], ...]
+    compiler_options: Options
     in_kernel: bool = False
 
 

@@ -1,15 +1,35 @@
-"""Compiled programs on disk, for later processes. Nothing that goes wrong here is an error."""
+"""Compiled programs on disk, for later processes. Nothing that goes wrong here is an error.
+
+A program is named by its traced text and by what compiles it, so none is ever stale.
+"""
 
 import contextlib
+import copyreg
+import functools
 import hashlib
 import os
+import pickle
+import platform
+import sys
 import tempfile
 from pathlib import Path
 
+import jax
+import jaxlib
+import numpy as np
 import platformdirs
+from jax.experimental import serialize_executable
+
+from pmab_jax.core.streams import raw_numbers
 
 MOST_BYTES = 2**28
 _SUFFIX = "-cache"  # JAX's entries end so too, so those that earlier releases left here also go
+
+# JAX 0.12.2 compares an array's default layout by identity, but pickles it as a copy. What a stored
+# program returns would then match no other array, and `jax.grad` would fail. So it goes by name.
+_layout = getattr(jax.core.ShapedArray((), np.float32), "layout", None)
+if repr(_layout) == "AutoLayout":
+    copyreg.pickle(type(_layout), repr)
 
 
 def cache_folder() -> Path:
@@ -25,6 +45,39 @@ def clear_cache() -> int:
         The number of bytes freed.
     """
     return _trim(cache_folder(), 0)
+
+
+def entry_name(lowered: jax.stages.Lowered, options: object, device: jax.Device) -> str | None:
+    """None for a program that its text does not determine, such as one that calls back."""
+    text = lowered.as_text()
+    # A newer JAX keeps the arrays that a program captures beside its text.
+    count = text.partition("@main(")[2].partition("\n")[0].count("jax.const")
+    captured = getattr(getattr(lowered, "_lowering", None), "const_args", ()) if count else ()
+    if "callback" in text or len(captured) != count:
+        return None
+    settings = sorted((k, str(x)) for k, x in jax.config.values.items() if "cache" not in k)
+    compiler = jax.__version__, jaxlib.__version__, sys.version, os.environ.get("XLA_FLAGS", "")
+    machine = device.id, device.device_kind, device.client.platform_version, _processor()
+    digest = hashlib.sha256(f"{text}{options}{settings}{compiler}{machine}".encode())
+    for array in captured:
+        digest.update(raw_numbers(array).tobytes())
+    return digest.hexdigest()
+
+
+def load(name: str | None, device: jax.Device) -> jax.stages.Compiled | None:
+    if name and (folder := usable_folder()) and (content := read_entry(folder, name)):
+        with contextlib.suppress(Exception):  # it is compiled and stored again
+            code, given, returned = pickle.loads(content)
+            restore = serialize_executable.deserialize_and_load
+            return restore(code, given, returned, device.client, [device])
+    return None
+
+
+def store(name: str | None, compiled: jax.stages.Compiled) -> None:
+    # What JAX's own cache hands out loses its machine code when it is stored a second time.
+    if name and (folder := usable_folder()) and not jax.config.values["jax_compilation_cache_dir"]:
+        with contextlib.suppress(Exception):  # not every program or device allows it
+            write_entry(folder, name, pickle.dumps(serialize_executable.serialize(compiled)))
 
 
 def usable_folder() -> Path | None:
@@ -91,3 +144,14 @@ def _trim(folder: Path, most: int) -> int:
                 os.unlink(path)
                 freed += entries[path].st_size
     return freed
+
+
+@functools.cache
+def _processor() -> list[str]:
+    """The machines of a cluster may share a home folder, and differ in their instructions."""
+    try:
+        facts = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+    except OSError:
+        return [platform.machine(), platform.processor(), platform.node()]
+    wanted = ("model", "cpu family", "flags", "Features", "CPU ")
+    return [platform.machine(), *(line for line in facts.splitlines() if line.startswith(wanted))]

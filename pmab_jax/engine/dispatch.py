@@ -53,7 +53,8 @@ def dispatch(key: Key, batches: Sequence[Batch], job: Job[Rows]) -> Iterator[tup
         plan = batch.requests[0].plan
         if batch.width < too_wide.get(plan, batch.width + 1):
             try:
-                return [(batch, job(words, batch, device))]
+                with plan.code.in_use():
+                    return [(batch, job(words, batch, device))]
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
@@ -91,13 +92,13 @@ def collect(
 
 
 def totals_of(key: Key, requests: Sequence[Request], runs: range) -> np.ndarray:
-    """[requests, 2, runs]: each run's regret and reward, on shared noise."""
+    """[requests, 3, runs]: each run's regret, reward, and regret at the first checkpoint."""
 
     def totals(key: Key, batch: Batch, device: jax.Device) -> np.ndarray:
-        outcomes, which = play_distinct(key, batch, device)
-        return np.stack([outcomes.curve[:, -1], outcomes.reward], axis=1)[which]
+        (reward, curve, *_), which = play_distinct(key, batch, device)
+        return np.stack([curve[:, -1], reward, curve[:, 0]], axis=1)[which]
 
-    return collect(key, requests, runs, totals).reshape(len(requests), len(runs), 2).swapaxes(1, 2)
+    return collect(key, requests, runs, totals).reshape(len(requests), len(runs), 3).swapaxes(1, 2)
 
 
 def regrets_of(key: Key, requests: Sequence[Request], runs: range) -> np.ndarray:

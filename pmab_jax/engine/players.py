@@ -100,7 +100,7 @@ def step_players(
     return step_runs(profile, plan, key, inputs.replace(policy=player, own=own), needed)
 
 
-@program(static=2, haste="most")
+@program(static=2)
 def _estimates(
     profile: DeviceProfile, plan: Plan, key: Key, inputs: RunInputs, needed: Array
 ) -> Int[Array, "W K"]:

@@ -15,10 +15,10 @@ from jaxtyping import PyTree
 
 from pmab_jax.core.arrays import floats
 from pmab_jax.core.checks import MAX_HORIZON, is_traced, unknown_name, whole_number
+from pmab_jax.core.code import Code
 from pmab_jax.core.devices import profile_for
 from pmab_jax.core.machine import check_memory
 from pmab_jax.core.noise import MEAN_LIMITS
-from pmab_jax.core.programs import remembered
 from pmab_jax.core.pytree import has_last_word, overrides, structure_and_shapes
 from pmab_jax.core.streams import is_key
 from pmab_jax.core.types import Number, Values
@@ -26,11 +26,12 @@ from pmab_jax.engine.result import CHECKPOINTS
 from pmab_jax.engine.workers import usable_devices
 from pmab_jax.protocols.bandit import (
     Bandit,
+    bandit_code,
     promised_periods,
     promises_exact_sums,
     standardised_bandit,
 )
-from pmab_jax.protocols.policy import Policy, Problem, standardised, takes_any_horizon
+from pmab_jax.protocols.policy import Policy, Problem, policy_code, standardised, takes_any_horizon
 from pmab_jax.protocols.schedule import QuotaPolicy
 from pmab_jax.protocols.shared_opening import SharedOpeningPolicy
 
@@ -50,6 +51,7 @@ class Plan(NamedTuple):
     report: bool = False
     delay: int = 0
     by_player: bool = False  # whether `players` steps a player that is told the estimates
+    code: Code = Code()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -195,6 +197,7 @@ def prepare_policy(
     )
     options = bool(record), bool(report), delay, by_player
     plan = Plan(bandit.arms, horizon, engine, not hindrance, *options)
+    plan = plan._replace(code=code_of(bandit, policy, plan))
     working, reported = _policy_bytes(policy, plan)
     results = reported + 4 * (CHECKPOINTS + 2 + 2 * bandit.arms + (horizon if record else 0))
     remedy = "use fewer runs, a shorter delay or smaller policy sizes"
@@ -205,6 +208,10 @@ def prepare_policy(
     by_run = [bool(bandit.instances and np.ndim(leaf)) for leaf in jax.tree.leaves(bandit)]
     by_run += [False] * len(jax.tree.leaves(policy))
     return Request(bandit, policy, runs, plan, bytes_a_run, tuple(by_run))
+
+
+def code_of(bandit: Bandit, policy: Policy, plan: Plan) -> Code:
+    return bandit_code(bandit).plus(policy_code(policy, sizes_only(plan), plan.report, plan.delay))
 
 
 def check_values(bandit: Bandit, policy: Policy, horizon: int, delay: int) -> None:
@@ -286,17 +293,18 @@ def _policy_bytes(policy: Policy, plan: Plan) -> tuple[int, int]:
             return working, 4 * CHECKPOINTS * arms * plan.report
     structure, shapes = structure_and_shapes(policy)
     horizon = MAX_HORIZON if takes_any_horizon(policy) else plan.horizon
-    state, reports = _state_bytes(structure, shapes, arms, horizon, plan.report)
+    state, reports = _state_bytes(structure, shapes, arms, horizon, plan.report, plan.code)
     return opening + 3 * state + 4 * profile_for(usable_devices()[0]).block * (arms + 4), reports
 
 
-@remembered
+@functools.lru_cache(maxsize=256)
 def _state_bytes(
     structure: PyTreeDef,
     shapes: tuple[jax.ShapeDtypeStruct, ...],
     arms: int,
     horizon: int,
     report: bool,
+    code: Code,
 ) -> tuple[int, int]:
     def start(policy: Policy) -> tuple[PyTree, PyTree]:
         state = policy.init(Problem(arms, horizon, jnp.float32(0)))

@@ -44,8 +44,6 @@ from pmab_jax.protocols.reviews import (
 
 # Numbers in a state. For a single run XLA may copy them all at each step.
 MOST_ALONE = 2**12
-# Steps of a `ReviewingPolicy`, from which optimising its loop pays by a small job's second time.
-WORTH_OPTIMISING = 400
 
 
 class _Player(NamedTuple):
@@ -92,10 +90,7 @@ def step_runs(
     if whole_loops.are_allowed(profile, state):
         in_kernel = 1 if (needed, inputs.width) == (1, 2) else inputs.width
     streams = run_stream(key, inputs.numbers[None], np.array([[NOISE], [CHOICE]], np.uint32))
-    step = _step
-    if is_played_in_parts(inputs.policy):  # more unrolling would leave its short rows unvectorised
-        step = _step.with_haste("never" if plan.horizon >= WORTH_OPTIMISING else "some")
-    return step(profile, loop_plan, in_kernel, streams, inputs, state, valid, limits)[0]
+    return _step(profile, loop_plan, in_kernel, streams, inputs, state, valid, limits)[0]
 
 
 @program(static=3)

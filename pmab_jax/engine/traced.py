@@ -38,7 +38,8 @@ def is_being_transformed(key: Key, *values: PyTree) -> bool:
 
 def play_traced(key: Key, request: Request) -> Outcome:
     """Every run of the request, as one batch. Its derivatives hold the choices fixed."""
-    return _play(request.sizes, _possible_loops(request), key, request.bandit, request.policy)
+    with request.plan.code.in_use():
+        return _play(request.sizes, _possible_loops(request), key, request.bandit, request.policy)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

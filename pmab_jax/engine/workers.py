@@ -3,10 +3,9 @@
 import contextlib
 import functools
 import os
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import jax
 from jaxtyping import PyTree
@@ -37,19 +36,10 @@ SETTINGS = (
 )
 
 
-# Its value is part of the key of every cache in JAX, those of a user's own `jit` included.
-_TRACES = jax.make_user_context(None)
-
-
-def fresh_traces(is_needed: bool = True) -> contextlib.AbstractContextManager[object]:
-    """Within it, functions are traced anew, and so see edits to the globals that they read."""
-    return _TRACES(uuid.uuid4().hex) if is_needed else contextlib.nullcontext()
-
-
 def current_settings() -> dict[str, object]:
     values = jax.config.values
     known = [name for name in SETTINGS if f"jax_{name}" in values and hasattr(jax, name)]
-    return {name: values[f"jax_{name}"] for name in known} | {"traces": _TRACES.value}
+    return {name: values[f"jax_{name}"] for name in known}
 
 
 @contextlib.contextmanager
@@ -58,7 +48,7 @@ def applied(settings: dict[str, object]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for name, value in settings.items():
             if here.get(name, value) != value:
-                stack.enter_context((_TRACES if name == "traces" else getattr(jax, name))(value))
+                stack.enter_context(getattr(jax, name)(value))
         yield
 
 
@@ -111,18 +101,6 @@ def _pool_of(workers: int) -> Iterator[ThreadPoolExecutor]:
 @functools.cache
 def _idle_pools(process: int) -> dict[int, ThreadPoolExecutor]:
     return {}
-
-
-def beside(work: Callable[[], Answer], preparation: Callable[[], None]) -> Answer:
-    """`work()`, while another core does something that only saves it time."""
-
-    def prepare() -> None:
-        with contextlib.suppress(Exception):  # `work` meets the same fault, and reports it
-            preparation()
-
-    jobs = [work, prepare] if cores() > 1 else [work]
-    answer, *_ = in_threads(lambda job, _: job(), jobs)
-    return cast(Answer, answer)
 
 
 def moved_to(device: jax.Device, tree: PyTree) -> PyTree:

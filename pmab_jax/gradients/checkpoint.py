@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,8 @@ from pmab_jax.files.archives import read_archive, restored, write_archive
 from pmab_jax.gradients.optimising import take_step
 from pmab_jax.gradients.parameters import Parameter
 from pmab_jax.policies.catalogue import policy_name
-from pmab_jax.sweeps.description import describe
-from pmab_jax.sweeps.fingerprint import Fingerprint, fingerprint, mostly_agree
+from pmab_jax.sweeps.description import describe, versions
+from pmab_jax.sweeps.fingerprint import CALLBACK_REMEDY, Fingerprint, agree
 
 FORMAT = "pmab-jax tuning"
 FORMAT_VERSION = 2
@@ -43,7 +44,7 @@ class Checkpoint:
         self.path, self.steps, self._key = Path(path), steps, key
         if not self.path.parent.is_dir():
             raise ValueError(f"Cannot write {path}: give a file in a folder that exists.")
-        self.call = {
+        self.call: dict[str, Any] = {
             "key": content(key),
             "policy": policy_name(start.policy),
             "parameters": [parameter.name for parameter in parameters],
@@ -52,7 +53,7 @@ class Checkpoint:
             "runs": start.runs,
         }
         self.settings = _static_fields(start.policy, "") | _static_fields(start.bandit, "bandit's ")
-        self.code = fingerprint(start)
+        self.code = Fingerprint.of(start)
         # Compared to within rounding, which another machine or version of JAX may do otherwise.
         self.numbers = {
             "starting values": _sketch(start.policy),
@@ -60,7 +61,9 @@ class Checkpoint:
             "optimizer": _trial_steps(optimizer),
         }
 
-    def load(self, fresh: PyTree, request_at: Callable[[PyTree], Request]) -> tuple[int, PyTree]:
+    def load(
+        self, fresh: PyTree, request_at: Callable[[PyTree], Request], trust_callbacks: bool
+    ) -> tuple[int, PyTree]:
         """The steps done and the training's state; 0 and `fresh` if nothing is saved yet.
 
         `request_at` gives the simulation of the policy that a state of training stands for.
@@ -82,9 +85,13 @@ class Checkpoint:
             differing += ["code"] * self.code.contradicts(Fingerprint.parse(header["code"]))
         if differing:
             raise self._refusal(f"see its {differing[0]}")
+        if self.code.has_callback and not trust_callbacks:
+            raise ValueError(f"{self.path} was not resumed: {CALLBACK_REMEDY}.")
         state = restored(fresh, arrays, "state", self.path)
         if header["version"] > 1:
-            if not mostly_agree(self._totals(request_at(state)), np.array(header["totals"])):
+            again, made_by = self._totals(request_at(state)), {header.get("versions", "")}
+            stored = np.array([*header["totals"], header.get("early", np.nan * again[0])])
+            if not agree(again, stored, self.call["horizon"], made_by):
                 raise self._refusal("its weights now play otherwise, as after an edit to the code")
         elif header["done"] < self.steps:
             warnings.warn(
@@ -95,12 +102,15 @@ class Checkpoint:
         return header["done"], state
 
     def save(self, done: int, state: PyTree, trained: Request) -> None:
+        *totals, early = self._totals(trained).tolist()
         header: dict[str, Json] = {
             "call": self.call,
             "numbers": self.numbers,
             "settings": self.settings,
             "code": str(self.code),
-            "totals": self._totals(trained).tolist(),
+            "totals": totals,
+            "early": early,
+            "versions": versions(),
             "done": done,
         }
         write_archive(self.path, FORMAT, FORMAT_VERSION, header, {"state": state})

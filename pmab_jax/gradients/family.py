@@ -18,9 +18,10 @@ class Family:
     ) -> None:
         self.is_fresh = callable(source) and not isinstance(source, Bandit | type)
         self._key, self._policy, self._horizon = key, policy, horizon
-        self._draw = cast(
-            Callable[[Key], Bandit],
-            jax.jit(source) if callable(source) and self.is_fresh else lambda _: source,
+        # A new function, so that `jit` does not reuse what `source` drew before an edit.
+        draw = cast(Callable[[Key], Bandit], source)
+        self._draw = (
+            jax.jit(lambda key: draw(key)) if self.is_fresh else lambda _: cast(Bandit, source)
         )
         self.first = self._prepare(0)
 

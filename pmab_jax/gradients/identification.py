@@ -31,7 +31,7 @@ from pmab_jax.paper import parameters
 from pmab_jax.paper.peak_search import Periodogram, Search, search_peaks
 from pmab_jax.paper.periodogram import BYTES_A_SAMPLE, Grid, squared_heights
 from pmab_jax.paper.threshold import check_g
-from pmab_jax.protocols.bandit import Bandit, standardised_bandit
+from pmab_jax.protocols.bandit import Bandit, bandit_code, standardised_bandit
 
 TAIL = 12  # temperatures below the threshold at which a peak no longer counts
 
@@ -94,7 +94,8 @@ def identification_probability(
     check_g(n, g if is_traced(g) else np.floor(g))
     H = parameters.default_H(n) if H is None else H
     numbers = jax.tree.map(host_floats, (g, H, sigma, temperature))
-    return _relaxed(n, runs, max_period, as_key(key), bandit, periods, *numbers)
+    with bandit_code(bandit).in_use():
+        return _relaxed(n, runs, max_period, as_key(key), bandit, periods, *numbers)
 
 
 @jax.custom_jvp

@@ -1,7 +1,6 @@
 """The numbers of a simulation that gradients are taken in: their names, places and scales."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -124,15 +123,18 @@ def known_scale(request: Request, parameter: Parameter, level: Values) -> Scale 
     )
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def level_unit(bandit: Bandit, horizon: int) -> Array:
     """For each instance, the change in a mean that matters: sigma, or a hundredth of their spread.
 
     It does not depend on the means' level, since choices do not.
     """
-    spread = jnp.ptp(sampled_means(bandit, sampled_steps(horizon)[::7]), axis=(-2, -1))
+    return _level_unit(bandit, sampled_means(bandit, sampled_steps(horizon)[::7]))
+
+
+@jax.jit
+def _level_unit(bandit: Bandit, means: Array) -> Array:
     sigma = floats(bandit.sigma).min(axis=-1) if bandit.has_sigma_by_arm() else floats(bandit.sigma)
-    unit = jnp.maximum(sigma, 0.01 * spread)
+    unit = jnp.maximum(sigma, 0.01 * jnp.ptp(means, axis=(-2, -1)))
     return jnp.where(unit > 0, unit, 0.01)
 
 

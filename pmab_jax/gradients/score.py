@@ -61,11 +61,13 @@ def score_slopes(
     def each_group(function: Callable[..., PyTree], *columns: PyTree) -> list[PyTree]:
         if not is_plain:
             stacked = jax.tree.map(lambda *x: jnp.stack(x), *zip(*columns, strict=True))
-            answers = lax.map(lambda row: function(key, nodes, point, *row), stacked)
+            with request.plan.code.in_use():
+                answers = lax.map(lambda row: function(key, nodes, point, *row), stacked)
             return [jax.tree.map(lambda x, i=i: x[i], answers) for i in range(groups)]
 
         def on_device(row: PyTree, device: jax.Device) -> PyTree:
-            return jax.block_until_ready(function(*moved_to(device, (key, nodes, point, *row))))
+            with request.plan.code.in_use():
+                return jax.block_until_ready(function(*moved_to(device, (key, nodes, point, *row))))
 
         return moved_to(key.device, list(in_threads(on_device, zip(*columns, strict=True))))
 

@@ -35,6 +35,7 @@ def train(
     optimizer: Optimizer | None,
     steps: int,
     path: FilePath | None,
+    trust_callbacks: bool,
     advance: Callable[[int], None],
 ) -> dict[int, np.ndarray]:
     """The trained leaves, by place. Weights are their own coordinates; bounded numbers are not."""
@@ -68,7 +69,7 @@ def train(
         None if path is None else Checkpoint(path, key, start, parameters, optimizer, steps)
     )
     if checkpoint:
-        done, (point, state) = checkpoint.load((point, state), lambda saved: at(saved[0]))
+        done, (point, state) = checkpoint.load((point, state), lambda x: at(x[0]), trust_callbacks)
         advance(done)
     for step in range(done, steps):
         here = dataclasses.replace(at(point), bandit=family.request(step + 1).bandit)

@@ -17,7 +17,6 @@ from pmab_jax.core.streams import as_key
 from pmab_jax.core.types import FilePath, Key, Optimizer
 from pmab_jax.engine.dispatch import regrets_of
 from pmab_jax.engine.request import Request
-from pmab_jax.engine.workers import fresh_traces
 from pmab_jax.gradients.coordinates import Coordinates
 from pmab_jax.gradients.family import Family
 from pmab_jax.gradients.parameters import (
@@ -31,7 +30,6 @@ from pmab_jax.gradients.parameters import (
 from pmab_jax.gradients.search import Trials, search
 from pmab_jax.gradients.training import train
 from pmab_jax.protocols.policy import Policy, Problem, standardised
-from pmab_jax.sweeps.fingerprint import has_own_code
 
 MOST_SEARCHED = 8  # numbers
 FRESH_BATCHES = 16
@@ -69,6 +67,7 @@ def tune(
     runs: int | None = None,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
+    trust_callbacks: bool = False,
 ) -> Tuning:
     """Choose a policy's fields so as to minimise its expected regret.
 
@@ -91,6 +90,8 @@ def tune(
         progress: whether to show a bar. None shows one in a terminal or a notebook.
         checkpoint: a file to save to every few seconds, from which the same call resumes. With it,
             even a few numbers are trained. The file of another call is refused.
+        trust_callbacks: your word that code behind a `pure_callback` is as it was when the
+            checkpoint was saved. Without it, such a checkpoint is not resumed. Default False.
 
     Returns:
         A `Tuning`, with the tuned `policy` and its `gain` on fresh seeds.
@@ -119,10 +120,7 @@ def tune(
         dataclasses.replace(family.first, runs=family.whole_batches(runs)), policy, parameters
     )
     leaves = leaves_of(start)
-    with (
-        fresh_traces(checkpoint is not None and has_own_code(start)),
-        progress_bar("tuning", steps + 3, progress) as advance,
-    ):
+    with progress_bar("tuning", steps + 3, progress) as advance:
         if checkpoint is None and sum(np.size(leaves[k.place]) for k in chosen) <= MOST_SEARCHED:
             space = Coordinates.of(search_key, start, chosen)
             points = search(Trials(search_key, space, family, runs), optimizer, steps, advance)
@@ -134,9 +132,8 @@ def tune(
                 if parameter.domain and parameter.domain.whole
             ]:
                 raise ValueError(f"{whole[0]} is whole, so it cannot be trained: tune it apart.")
-            trained = train(
-                search_key, family, start, chosen, optimizer, steps, checkpoint, advance
-            )
+            saving = checkpoint, trust_callbacks
+            trained = train(search_key, family, start, chosen, optimizer, steps, *saving, advance)
             visited = [dict(enumerate(leaves)), dict(trained)]
             advance(2)
         tuned = with_leaves(

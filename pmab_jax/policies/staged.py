@@ -1,5 +1,6 @@
 """The paper's two stages, each of which can be swapped."""
 
+import functools
 from typing import NamedTuple, Self, cast
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Float, Int, PyTree
 
 from pmab_jax.core.arrays import floats, ints, iota
 from pmab_jax.core.checks import MAX_PERIOD, whole_number
-from pmab_jax.core.programs import remembered
+from pmab_jax.core.code import has_own_code, has_own_methods
 from pmab_jax.core.pytree import (
     Pytree,
     has_last_word,
@@ -219,6 +220,19 @@ class Staged(SharedOpeningPolicy):
             return state
         return state._replace(player=self.player.skip(state.player, t, steps))
 
+    def _use(self, problem: Problem, key: Key, t: Step, arm: Arm, reward: Reward) -> PyTree:
+        """A built-in part is left out, since tracing it would slow every call."""
+        if has_own_methods(self) or (has_own_code(self.player) and not self._is_stepped):
+            return super()._use(problem, key, t, arm, reward)
+        n, used = self.opening_pulls(problem), []
+        if has_own_code(self.estimator):
+            samples = jnp.broadcast_to(reward, (problem.arms, n))
+            used += [self.periods_from(problem, samples), self.estimator.is_valid(n)]
+        if has_own_code(self.player):
+            as_told = told(problem, jnp.full(problem.arms, arm), self.longest_period(problem))
+            used.append(self.player._use(as_told, key, t, arm, reward))
+        return used
+
     @property
     def _is_stepped(self) -> bool:
         return not isinstance(self.player, QuotaPolicy)
@@ -277,7 +291,7 @@ class _PlayersStage(Pytree):
         return self
 
 
-@remembered
+@functools.lru_cache(maxsize=256)
 def _check_player(
     structure: PyTreeDef,
     shapes: tuple[jax.ShapeDtypeStruct, ...],

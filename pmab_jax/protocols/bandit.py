@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 from numpy.typing import ArrayLike
 
 from pmab_jax.core import noise as noises
 from pmab_jax.core.arrays import NEVER, as_input, floats, host_floats, ints, joint_period
 from pmab_jax.core.checks import COUNT, NON_NEGATIVE, is_traced
+from pmab_jax.core.code import Code, any_pull, traced_code
 from pmab_jax.core.programs import program
 from pmab_jax.core.pytree import (
     Pytree,
@@ -288,6 +289,8 @@ def standardised_bandit(bandit: Bandit, horizon: int) -> Bandit:
     for name in set(field_names(bandit)) & (set(dir(Bandit)) - {"arms"}):
         raise ValueError(f"The field {name} hides Bandit.{name}: give it another name.")
     check_leaves(bandit)
+    if "arms" not in field_names(bandit):
+        vars(bandit).pop("arms", None)  # a global that `mean` reads may have changed it
     reals = {name: getattr(bandit, name) for name in ("sigma", *domains(bandit))}
     reals = {name: host_floats(value) for name, value in reals.items() if value is not None}
     try:
@@ -320,8 +323,22 @@ def sampled_steps(horizon: int) -> np.ndarray:
     return np.concatenate([np.arange(half) % horizon, later, [horizon - 1]]).astype(np.int32)
 
 
+def bandit_code(bandit: Bandit) -> Code:
+    def use(bandit: Bandit, key: Key, t: Step, arm: Array) -> PyTree:
+        own = bandit if bandit.instances is None else bandit.instance(0)
+        paid = own.means_at(t[None]), own.draw(key, t, arm)
+        return paid, own.repeats_every(), own.told_sigma(), own.is_valid()
+
+    return traced_code(use, bandit, *any_pull()[:3])
+
+
+def sampled_means(bandit: Bandit, steps: np.ndarray) -> Float[Array, "*instances K W"]:
+    with bandit_code(bandit).in_use():
+        return _sampled_means(bandit, steps)
+
+
 @program(static=0)
-def sampled_means(bandit: Bandit, steps: Int[Array, " W"]) -> Float[Array, "*instances K W"]:
+def _sampled_means(bandit: Bandit, steps: Array) -> Array:
     if bandit.instances is None:
         return bandit.means_at(steps)
     return jax.vmap(lambda i: bandit.instance(i).means_at(steps))(np.arange(bandit.instances))

@@ -14,12 +14,13 @@ from pmab_jax.core.checks import MAX_HORIZON, whole_number
 from pmab_jax.core.streams import raw_numbers, seed_key
 from pmab_jax.protocols.bandit import (
     Bandit,
+    bandit_code,
     promised_periods,
     promises_exact_sums,
     sampled_steps,
     standardised_bandit,
 )
-from pmab_jax.protocols.policy import Policy, Problem, standardised
+from pmab_jax.protocols.policy import Policy, Problem, policy_code, standardised
 from pmab_jax.protocols.shared_opening import SharedOpeningPolicy
 
 BATCH = 3
@@ -71,6 +72,8 @@ def check_policy(policy: Policy, arms: int | None = None, steps: int = 200) -> N
         start = jax.jit(lambda policy: policy.init(problem))(policy)
         jitted_step = jax.jit(step)
         following, _ = jitted_step(policy, start, ints(0), rewards[0, 0])
+    with _rule("policy", "have no side effects"):
+        policy_code(policy, problem)
     with _rule("policy", "keep the shapes and dtypes of its state"):
         chex.assert_trees_all_equal_shapes_and_dtypes(start, following)
     with _rule("policy", "be pure: equal inputs give equal outputs, and stay as they were"):
@@ -125,7 +128,9 @@ def check_bandit(bandit: Bandit, steps: int = 200) -> None:
         assert reward.shape == (), f"draw gave the shape {reward.shape}"
         return floats(bandit.mean(t)), reward
 
-    means_at = jax.jit(type(bandit).means_at)
+    means_at = jax.jit(lambda bandit, steps: bandit.means_at(steps))
+    with _rule("bandit", "run under jit, with no side effects"):
+        bandit_code(bandit)
     with _rule("bandit", "run under jit and vmap, and draw one number"):
         means = np.asarray(means_at(bandit, times))
         first, _ = jax.jit(play)(bandit, keys[0], times[-1], np.int32(0))

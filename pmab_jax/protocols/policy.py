@@ -7,10 +7,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Bool, PyTree
 
 from pmab_jax.core.arrays import floats, host_floats, ints, running_sum
 from pmab_jax.core.checks import SCALARS, is_traced
+from pmab_jax.core.code import Code, any_pull, traced_code
 from pmab_jax.core.pytree import (
     Pytree,
     check_leaves,
@@ -228,6 +229,13 @@ class Policy(Pytree, LiveMethods):
             return with_fields(self, sigma=problem.sigma)
         return self
 
+    def _use(self, problem: Problem, key: Key, t: Step, arm: Arm, reward: Reward) -> PyTree:
+        """Call every method that a simulation traces, so that `policy_code` sees what they do."""
+        state = self.init(problem)
+        learnt = self.update(state, t, arm, reward)
+        facts = self.estimated_periods(state), self.is_valid(problem)
+        return self.select(state, t, key), learnt, facts
+
     def _set(self, name: str, value: object) -> None:
         """Normalise a field of this frozen class, in `__post_init__` only."""
         object.__setattr__(self, name, value)
@@ -271,6 +279,16 @@ def standardised(policy: Policy) -> Policy:
     given = {name: value_of(policy, name) for name in domains(policy)}
     check_leaves(policy)
     return with_fields(policy, **{k: host_floats(v) for k, v in given.items() if v is not None})
+
+
+def policy_code(policy: Policy, problem: Problem, report: bool = False, delay: int = 0) -> Code:
+    def use(policy: Policy, problem: Problem, key: Key, t: Step, *pull: Array) -> PyTree:
+        state = policy.init(problem) if report or delay else None
+        reports = policy.report(state) if report else None
+        untried = untried_arms(policy, state, t, delay) if delay else None
+        return policy._use(problem, key, t, *pull), reports, untried
+
+    return traced_code(use, policy, problem, *any_pull())
 
 
 def untried_arms(policy: Policy, state: State, t: Step, delay: int) -> Bool[Array, " K"] | None:

@@ -5,19 +5,20 @@ import hashlib
 import json
 from collections.abc import Mapping
 from importlib import metadata
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pmab_jax.bandits import PeriodicBandit, ReplayBandit
-from pmab_jax.core.identity import LONGEST_LISTED, UnidentifiableError, content
-from pmab_jax.core.program_names import source_digest
+from pmab_jax.core.identity import LONGEST_LISTED, UnidentifiableError, content, digest
 from pmab_jax.core.types import Json
+from pmab_jax.engine.workers import usable_devices
 from pmab_jax.policies.catalogue import named_arguments
 from pmab_jax.protocols import PeriodEstimator
 from pmab_jax.protocols.policy import Policy
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def describe(value: object, strict: bool = True) -> Json:
@@ -55,7 +56,19 @@ def _describe_array(array: ArrayLike) -> Json:
 
 
 @functools.cache
+def source_digest() -> str:
+    """Changes with any release of this package, whether or not its version number does."""
+    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return digest([path.read_text(encoding="utf-8") for path in paths])[:12]
+
+
 def versions() -> str:
+    """All that decides how results round."""
+    return f"{libraries()}, on {usable_devices()[0].device_kind}"
+
+
+@functools.cache
+def libraries() -> str:
     def version(package: str) -> str:
         try:
             return metadata.version(package)
@@ -72,5 +85,5 @@ def provenance(specification: dict[str, Json], used: set[str]) -> dict[str, Json
         "format_version": FORMAT_VERSION,
         "specification": json.dumps(specification),
         "seed": specification["seed"],
-        "versions": "; ".join(sorted(used or {versions()})),
+        "versions": "; ".join(sorted(used or {libraries()})),
     }

@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from pmab_jax.core.program_names import source_digest
 from pmab_jax.core.streams import seed_key
 from pmab_jax.engine.batches import Batch, Capacity, cut, pieces
 from pmab_jax.engine.dispatch import dispatch, play_distinct
 from pmab_jax.engine.request import Request
 from pmab_jax.engine.workers import applied, current_settings
-from pmab_jax.sweeps.description import versions
+from pmab_jax.sweeps.description import source_digest, versions
 from pmab_jax.sweeps.payloads import Job, Packer, unpack
 from pmab_jax.sweeps.results import Rows
 

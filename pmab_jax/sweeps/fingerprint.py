@@ -1,104 +1,81 @@
-"""Noticing that the code behind stored work has changed: by its trace, and by playing it again."""
+"""Whether stored work came from the present code: by its trace, and by playing it again."""
 
-import functools
-import re
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 
-from pmab_jax.bandits import Bandit, HarmonicBandit, PeriodicBandit, ReplayBandit
-from pmab_jax.core.arrays import floats
+from pmab_jax.core.code import Code
 from pmab_jax.core.identity import digest
-from pmab_jax.core.program_names import full_text
 from pmab_jax.core.pytree import structure_and_shapes
-from pmab_jax.core.streams import seed_key
-from pmab_jax.engine.request import Plan, Request, problem_for
+from pmab_jax.engine.request import Request
 from pmab_jax.engine.workers import current_settings
-from pmab_jax.policies.catalogue import is_built_in
-from pmab_jax.protocols.policy import Policy
-from pmab_jax.sweeps.description import describe, versions
+from pmab_jax.sweeps.description import describe, libraries, versions
 
+LONGEST_ALIKE = 10_000  # steps, within which another device's rounding changes few runs
+CALLBACK_REMEDY = (
+    "its code calls back into Python, where an edit cannot be seen. If you have not changed that "
+    "code, pass trust_callbacks=True"
+)
 _SETTINGS_IN_CODE = ("enable_x64", "default_matmul_precision", "threefry_partitionable")
-_CALLBACK = "+callback"
+_CALLBACK, _BUILT_IN = "+callback", "built in"
 
 
 class Fingerprint(NamedTuple):
-    """Two digests, which are both empty where all the classes are built in.
+    """A simulation's `Code` as it is stored. Older releases left it empty for built-in classes.
 
     Attributes:
-        conditions: of library versions, JAX's settings, class names, static fields and shapes.
-        code: of one traced step, with all that it captures. It is comparable only between equal
-            conditions.
+        conditions: a digest of library versions, JAX's settings, classes, static fields and shapes.
+        code: comparable only between equal conditions.
     """
 
     conditions: str = ""
     code: str = ""
 
     @classmethod
+    def of(cls, request: Request) -> "Fingerprint":
+        structure, shapes = structure_and_shapes(request.nodes)
+        conditions: list[object] = [
+            libraries(),
+            [value for name, value in current_settings().items() if name in _SETTINGS_IN_CODE],
+            describe(structure, strict=False),
+            str(shapes),
+            request.plan._replace(code=Code()),
+        ]
+        code = request.plan.code
+        text = (code.digest or _BUILT_IN) + _CALLBACK * bool(code.unknown)
+        return cls(digest(conditions)[:12], text)
+
+    @classmethod
     def parse(cls, text: str) -> "Fingerprint":
         return cls(*text.split("/"))
 
     def __str__(self) -> str:
-        return "/".join(self) if self.conditions else ""
+        return "/".join(self)
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.code == _BUILT_IN
 
     @property
     def has_callback(self) -> bool:
-        """The code behind a callback is no part of the trace, so only its results can tell."""
         return self.code.endswith(_CALLBACK)
 
     def contradicts(self, other: "Fingerprint") -> bool:
         return self.conditions == other.conditions and self.code != other.code
 
 
-def has_own_code(request: Request) -> bool:
-    is_ours = type(request.bandit) in (PeriodicBandit, ReplayBandit, HarmonicBandit)
-    return not (is_ours and is_built_in(request.policy))
+def agree(again: np.ndarray, stored: np.ndarray, horizon: int, made_by: set[str]) -> bool:
+    """For [3, runs] totals as `totals_of` gives them. The last is NaN if it was not stored.
 
-
-def fingerprint(request: Request) -> Fingerprint:
-    """Call it within `fresh_traces`, or it may describe the code as it was before an edit."""
-    if not has_own_code(request):
-        return Fingerprint()
-    structure, shapes = structure_and_shapes(request.nodes)
-    return _traced(structure, shapes, request.plan, tuple(current_settings().items()))
-
-
-def mostly_agree(totals: np.ndarray, stored: np.ndarray) -> bool:
-    """For [2, runs] totals. Another machine's rounding may change some runs, but not most."""
-    agrees = np.isclose(totals, stored, rtol=1e-4, atol=1e-3, equal_nan=True)
-    return bool(agrees.all(axis=0).mean() > 0.5)
-
-
-@functools.lru_cache(maxsize=256)
-def _traced(
-    structure: PyTreeDef,
-    shapes: tuple[jax.ShapeDtypeStruct, ...],
-    plan: Plan,
-    settings: tuple[tuple[str, object], ...],
-) -> Fingerprint:
-    nodes = jax.tree.unflatten(structure, shapes)
-    text = full_text(jax.jit(_one_step, static_argnums=0).lower(plan, *nodes))
-    # A callback is known by its place in memory, which differs between processes.
-    code, callbacks = re.subn(r".*callback.*", "", text)
-    conditions: list[object] = [
-        versions(),
-        [value for name, value in settings if name in _SETTINGS_IN_CODE],
-        describe(structure, strict=False),
-        str(shapes),
-        plan,
-    ]
-    return Fingerprint(digest(conditions)[:12], digest(code)[:16] + _CALLBACK * bool(callbacks))
-
-
-def _one_step(plan: Plan, bandit: Bandit, policy: Policy) -> tuple[object, ...]:
-    bandit = bandit if bandit.instances is None else bandit.instance(0)
-    key, t, arm = seed_key(0), jnp.int32(0), jnp.int32(0)
-    paid = bandit.means_at(t[None]), bandit.draw(key, t, arm), bandit.repeats_every()
-    if is_built_in(policy):
-        return paid
-    state = policy.init(problem_for(bandit, plan))
-    learnt = policy.update(state, t, arm, floats(paid[1]))
-    return paid, policy.select(state, t, key), learnt, policy.estimated_periods(state)
+    Another device or release may round a near tie the other way, and the run then takes another
+    path. Long runs from there must begin alike, and end within their noise.
+    """
+    is_close = np.isclose(again, stored, rtol=1e-4, atol=1e-3, equal_nan=True)
+    if is_close[:2].all(axis=0).mean() > 0.5:
+        return True
+    if horizon <= LONGEST_ALIKE or made_by == {versions()}:
+        return False
+    error = np.sqrt((again[:2].var(axis=1) + stored[:2].var(axis=1)) / again.shape[1])
+    slack = 4 * error + 0.01 * np.abs(stored[:2].mean(axis=1))
+    ends_alike = (np.abs((again - stored)[:2].mean(axis=1)) <= slack).all()
+    return bool(ends_alike and (is_close[2] | np.isnan(stored[2])).mean() > 0.5)

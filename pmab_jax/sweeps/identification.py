@@ -25,7 +25,7 @@ from pmab_jax.paper.tournament import Tournament
 from pmab_jax.paper.two_stage import TwoStage
 from pmab_jax.policies.staged import Staged
 from pmab_jax.protocols import PeriodEstimator, Policy
-from pmab_jax.sweeps.description import describe, describe_each, provenance
+from pmab_jax.sweeps.description import describe, describe_each, provenance, versions
 from pmab_jax.sweeps.grid import GridLike, Point, expand
 from pmab_jax.sweeps.points import Planner, with_parts
 
@@ -122,7 +122,7 @@ def identification_sweep(
         specification["estimator"] = describe(estimator, strict=False)
     specification["grid"] = points.map(lambda value: describe(value, strict=False)).values
     coords = {**points.coords(), "run": np.arange(runs)}
-    return xr.Dataset(variables, coords, provenance(specification, set()))
+    return xr.Dataset(variables, coords, provenance(specification, {versions()}))
 
 
 def _request_at(planner: Planner, point: Point, n: int) -> Request:

@@ -1,14 +1,12 @@
 """Packing batches for another process, which proves that it received what was sent.
 
-Classes, static fields and large arrays are pickled into payloads, which are sent once and which a
-worker keeps. So it also keeps the programs that it compiled for them.
+Classes, static fields and large arrays are pickled into payloads, which are sent once.
 """
 
+import dataclasses
 import functools
 import hashlib
 import pickle
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
@@ -22,13 +20,9 @@ from pmab_jax.core.pytree import field_names
 from pmab_jax.core.streams import is_key
 from pmab_jax.core.types import Json, Values
 from pmab_jax.engine.batches import Batch
-from pmab_jax.engine.request import Sizes, is_small
+from pmab_jax.engine.request import Sizes, code_of, is_small
 from pmab_jax.sweeps.description import describe
-from pmab_jax.sweeps.fingerprint import Fingerprint, fingerprint
-
-MOST_KEPT = 64
-_opened: OrderedDict[str, object] = OrderedDict()
-_lock = threading.Lock()
+from pmab_jax.sweeps.fingerprint import Fingerprint
 
 
 class _InPayload(NamedTuple):
@@ -73,7 +67,7 @@ class Packer:
         names |= {leaf.name for x in objects for leaf in x.leaves if isinstance(leaf, _InPayload)}
         hollow = [batch._replace(requests=[]) for batch in batches]
         return Job(
-            hollow, points, objects, [fingerprint(c.requests[0]) for c in batches], sorted(names)
+            hollow, points, objects, [Fingerprint.of(c.requests[0]) for c in batches], sorted(names)
         )
 
     def _pack(self, node: PyTree) -> _Packed:
@@ -102,9 +96,7 @@ class Packer:
 
 
 def unpack(job: Job, payloads: Sequence[bytes]) -> list[Batch]:
-    contents = {
-        name: _open(name, payload) for name, payload in zip(job.payloads, payloads, strict=True)
-    }
+    contents = dict(zip(job.payloads, map(_open, payloads), strict=True))
     nodes = []
     for shell, packed, proof in job.objects:
         leaves = [contents[x.name] if isinstance(x, _InPayload) else x for x in packed]
@@ -120,7 +112,8 @@ def unpack(job: Job, payloads: Sequence[bytes]) -> list[Batch]:
     batches = []
     for batch, points, sent in zip(job.batches, job.points, job.codes, strict=True):
         requests = [sizes.with_nodes((nodes[a], nodes[b])) for a, b, sizes in points]
-        if fingerprint(requests[0]).contradicts(sent):
+        plan = requests[0].plan._replace(code=code_of(*requests[0].nodes, requests[0].plan))
+        if Fingerprint.of(dataclasses.replace(requests[0], plan=plan)).contradicts(sent):
             raise _not_received(
                 f"the code of {type(requests[0].policy).__name__} or of the bandit differs"
             )
@@ -135,17 +128,12 @@ def _not_received(what: str) -> ValueError:
     )
 
 
-def _open(name: str, payload: bytes) -> object:
-    with _lock:
-        if name not in _opened:
-            try:
-                _opened[name] = pickle.loads(payload)
-            except (ImportError, AttributeError) as error:
-                raise _not_received(f"a class cannot be imported ({error})") from None
-        _opened.move_to_end(name)
-        while len(_opened) > MOST_KEPT:
-            _opened.popitem(last=False)
-        return _opened[name]
+def _open(payload: bytes) -> object:
+    """Loading a script's class gives it the sent methods and globals, so no payload is kept."""
+    try:
+        return pickle.loads(payload)
+    except (ImportError, AttributeError) as error:
+        raise _not_received(f"a class cannot be imported ({error})") from None
 
 
 def _proof(node: PyTree) -> str:

@@ -9,7 +9,6 @@ import numpy as np
 from pmab_jax.bandits import Bandit, PeriodicBandit
 from pmab_jax.bandits.families import sigmas_for
 from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, unknown_name, whole_number
-from pmab_jax.core.garbage import garbage_kept
 from pmab_jax.core.importing import for_field
 from pmab_jax.core.pytree import all_fields, field_names, parts_of, value_of
 from pmab_jax.engine.request import Request, check_values, kind_of, prepare_policy
@@ -94,7 +93,6 @@ class Planner:
             node if name == owner else value_of(node, field) if field in all_fields(node) else None
         )
 
-    @garbage_kept()
     def plan(self, points: Sequence[Point]) -> tuple[dict[int, Request], list[Facts]]:
         """The valid points' requests by number, and every point's facts."""
         requests, facts = {}, []

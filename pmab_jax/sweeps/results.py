@@ -28,11 +28,20 @@ class Rows(NamedTuple):
     periods: np.ndarray
     pulls: np.ndarray | None  # version 1 did not store them
     curve: np.ndarray | None
+    early: np.ndarray | None = None  # the first checkpoint's regret, stored from version 4 on
+
+    @property
+    def first_regret(self) -> np.ndarray:
+        """NaN where it was not stored."""
+        if self.early is not None:
+            return self.early
+        return np.nan * self.regret if self.curve is None else self.curve[:, 0]
 
     @classmethod
     def of(cls, outcome: Outcome, curves: bool) -> "Rows":
         reward, curve, periods, pulls = map(np.asarray, outcome[:4])
-        return cls(curve[:, -1].copy(), reward, periods, pulls, curve if curves else None)
+        regret, early = curve[:, -1].copy(), curve[:, 0].copy()
+        return cls(regret, reward, periods, pulls, curve if curves else None, early)
 
     def at(self, which: np.ndarray) -> "Rows":
         return jax.tree.map(lambda column: column.take(which, axis=0), self)
@@ -74,7 +83,7 @@ class Results:
     def add(self, points: Sequence[int], runs: range, rows: Rows, which: np.ndarray) -> None:
         """Take the rows `which`, as the given runs of each point in turn."""
         span, which = slice(runs.start, runs.stop), which.reshape(len(points), len(runs))
-        place, own = (list(points), span), rows._replace(curve=None).at(which)
+        place, own = (list(points), span), rows._replace(curve=None, early=None).at(which)
         arms = slice(min(rows.periods.shape[1], self.periods.shape[2]))
         self.finished[place] = True
         self.regret[place], self.reward[place] = own.regret, own.reward

@@ -11,11 +11,9 @@ from pmab_jax.core.checks import MAX_HORIZON, unknown_name, whole_number
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.types import FilePath
 from pmab_jax.engine.request import ENGINES
-from pmab_jax.engine.workers import fresh_traces
 from pmab_jax.protocols.policy import Policy
 from pmab_jax.sweeps.description import describe, describe_each, provenance
 from pmab_jax.sweeps.executors import Executor, compute_here, compute_through
-from pmab_jax.sweeps.fingerprint import has_own_code
 from pmab_jax.sweeps.grid import GridLike, expand
 from pmab_jax.sweeps.points import Planner
 from pmab_jax.sweeps.results import Results, blank_curves
@@ -40,6 +38,7 @@ def sweep(
     progress: bool | None = None,
     delay: int = 0,
     curves: bool = True,
+    trust_callbacks: bool = False,
 ) -> "xr.Dataset":
     """Simulate every point of a grid of settings.
 
@@ -62,6 +61,8 @@ def sweep(
         delay: the steps by which rewards come late, as for `simulate`. Default 0.
         curves: whether to keep regret curves, which take 400 bytes a run. Past 256 MB, those of a
             stored sweep stay on disk until they are used. Default True.
+        trust_callbacks: your word that code behind a `pure_callback` is as it was when the rows in
+            `out` were made. Without it, such a folder is not taken up again. Default False.
 
     Returns:
         An xarray Dataset. Each run has `regret`, `reward`, `curve`, `periods` and `pulls`. Each
@@ -104,9 +105,10 @@ def sweep(
     with contextlib.ExitStack() as stack:
         folder = None
         if out is not None:
-            stack.enter_context(fresh_traces(any(map(has_own_code, requests.values()))))
             call = (planner, fixed | {"seed": seed}, specification, points, requests)
-            folder = stack.enter_context(resumed(Path(out), *call, results, curves))
+            folder = stack.enter_context(
+                resumed(Path(out), *call, results, curves, trust_callbacks)
+            )
         missing = results.missing(requests).items()
         work = {some: {point: requests[point] for point in lacking} for some, lacking in missing}
         with progress_bar("sweeping", int((~results.finished).sum()), progress) as advance:

@@ -1,9 +1,8 @@
 """Compiled programs in memory and on disk. `jax.clear_caches` stands in for a new process."""
 
-import gc
+import functools
 import io
 import os
-import re
 import subprocess
 import sys
 import threading
@@ -14,13 +13,7 @@ import numpy as np
 import pytest
 
 import pmab_jax as pm
-from pmab_jax.core import program_cache, program_names, programs, progress
-from pmab_jax.core.compiler_options import hasty_compiling
-from pmab_jax.core.garbage import garbage_kept
-from pmab_jax.core.intervals import Estimate
-from pmab_jax.engine import request, stepping
-from pmab_jax.policies import staged
-from pmab_jax.policies.baselines import ucb
+from pmab_jax.core import devices, program_cache, programs, progress
 
 KEY, BANDIT = jax.random.key(0), pm.PeriodicBandit.from_means([[0.9], [0.2]], 0.1)
 TABLE = np.zeros(5000, np.int32)
@@ -49,7 +42,7 @@ def anew():
     events = set()
 
     def note(event, duration, fun_name="", **_):
-        if "_step" in fun_name or "_mean_and_error" in fun_name:
+        if "_step" in fun_name or "tripled" in fun_name:
             events.update(kind for kind in ("trace", "backend") if kind in event)
 
     def run(job):
@@ -62,8 +55,13 @@ def anew():
     jax.monitoring.unregister_event_duration_listener(note)
 
 
+@programs.program(static=0)
+def tripled(x):
+    return 3 * x
+
+
 def mean():
-    return float(Estimate.of(np.float32([1, 2, 6])).value)
+    return float(tripled(np.float32(1)))
 
 
 def regret(policy):
@@ -73,11 +71,18 @@ def regret(policy):
 BOTH = {"trace", "backend"}
 
 
-def test_built_in_code_is_neither_traced_nor_compiled_again_unless_it_is_patched(anew, monkeypatch):
-    first, events = anew(regret(pm.UCB()))
-    assert events == BOTH and anew(regret(pm.UCB())) == (first, set())
-    monkeypatch.setattr(ucb._UpperBound, "index", lambda self, arms, t, key: -arms.means)
-    assert anew(regret(pm.UCB()))[0] == pytest.approx(19 * 0.7)
+def test_a_patch_reaches_no_later_process_whatever_it_is_called(anew, monkeypatch):
+    update = pm.DiscountedUCB.update
+
+    @functools.wraps(update)
+    def patched(self, state, t, arm, reward):
+        return update(self, state, t, arm, -reward)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(pm.DiscountedUCB, "update", patched)
+        assert anew(regret(pm.DiscountedUCB())) == (pytest.approx(19 * 0.7), BOTH)
+    assert anew(regret(pm.DiscountedUCB())) == (pytest.approx(0.7), BOTH)
+    assert anew(regret(pm.DiscountedUCB())) == (pytest.approx(0.7), {"trace"})
 
 
 def test_what_a_stored_program_returns_can_be_differentiated(anew, folder):
@@ -88,40 +93,6 @@ def test_what_a_stored_program_returns_can_be_differentiated(anew, folder):
     fresh, stored = (anew(lambda: double(np.float32([1, 2])))[0] for _ in range(2))
     assert any(folder.iterdir()) and jax.typeof(stored) == jax.typeof(fresh)
     assert jax.grad(lambda x: x.sum())(stored).tolist() == [1, 1]
-
-
-@pytest.mark.parametrize("policy", [pm.UCB(), Listed()])
-@pytest.mark.slow
-def test_a_small_jobs_slow_code_is_kept_from_other_jobs(policy, anew, monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS", raising=False)  # the tests' own would hide the difference
-    with hasty_compiling(True):
-        first, events = anew(regret(policy))
-        assert events == BOTH and "backend" not in anew(regret(policy))[1]
-    assert anew(regret(policy)) == (first, BOTH)
-
-
-def test_a_second_process_traces_no_part_of_a_built_in_simulation():
-    def play():
-        jax.clear_caches()
-        request._state_bytes.cache_clear()
-        staged._check_player.cache_clear()
-        traced.clear()
-        bandit = pm.families.sinusoids(KEY, (2, 3), 0.1)
-        staged_ucb = pm.Staged(pm.PhaseEvidence(), pm.PhaseUCB(), n=3)
-        request.prepare(bandit, staged_ucb, 20, 1)
-        return pm.simulate(KEY, bandit, pm.UCB(), 20).regret[0].item(), set(traced)
-
-    def note(event, duration, fun_name="", **_):
-        if "trace" in event and fun_name in ("_draw_means", "start", "_start", "_step"):
-            traced.add(fun_name)
-
-    traced = set()
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        (first, at_first), second = play(), play()
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
-    assert len(at_first) == 4 and second == (first, set())
 
 
 @pytest.mark.slow
@@ -146,33 +117,28 @@ def test_programs_that_differ_only_in_the_argument_they_read_are_told_apart():
     assert [float(x(np.float32(1), np.float32(5))) for x in (first, second)] == [2, 6]
 
 
-def test_a_name_changes_with_the_source_jax_its_settings_and_the_processor(monkeypatch):
-    def name():
-        return program_names.name_without_tracing((pm.UCB, 3), jax.devices()[0])
+def test_a_name_changes_with_jax_its_settings_the_options_and_the_processor(monkeypatch):
+    lowered = jax.jit(lambda x: x + 1).lower(1.0)
 
-    names = [name()]
-    for holder, attribute, value in [
-        (jax, "__version__", "0.99"),
-        (stepping, "MOST_ALONE", 5),
-        (program_names, "source_digest", "edited".upper),
-        (program_names, "_processor", "another".split),
-    ]:
+    def name(options=()):
+        return program_cache.entry_name(lowered, options, jax.devices()[0])
+
+    names = [name(), name((("an option", 1),))]
+    for change in [(jax, "__version__", "0.99"), (program_cache, "_processor", "another".split)]:
         with monkeypatch.context() as patch:
-            patch.setattr(holder, attribute, value)
-            patch.setattr(program_names, "_TRACED", re.compile("pmab_jax.engine"))
+            patch.setattr(*change)
             names.append(name())
-    with monkeypatch.context() as patch:
-        patch.setattr(program_names, "_TRACED", re.compile("pmab_jax.engine"))
-        names.append(name())
     with jax.default_matmul_precision("highest"):
         names.append(name())
-    assert None not in names and len(set(names)) == 7 and name() == names[0]
-    assert program_names.name_without_tracing((Listed, 3), jax.devices()[0]) is None
+    assert None not in names and len(set(names)) == 5 and name() == names[0]
 
 
-def test_source_that_was_edited_after_the_import_names_nothing(monkeypatch):
-    monkeypatch.setattr(program_names, "_IMPORTED_AT", 0.0)
-    assert not program_names._read_source.__wrapped__()[1]
+def test_an_option_that_xla_has_dropped_stops_no_run(monkeypatch):
+    for name in ("CPU", "ACCELERATOR"):
+        profile = getattr(devices, name)
+        options = (("xla_long_gone", True), *profile.compiler_options)
+        monkeypatch.setattr(devices, name, profile._replace(compiler_options=options))
+    assert mean() == 3
 
 
 def test_a_torn_or_altered_file_is_replaced(anew, folder):
@@ -181,7 +147,7 @@ def test_a_torn_or_altered_file_is_replaced(anew, folder):
     whole = entry.read_bytes()
     for damaged in (b"", whole[:40], whole[:-9] + bytes(9)):
         entry.write_bytes(damaged)
-        assert anew(mean) == (3, BOTH) and anew(mean) == (3, set())
+        assert anew(mean) == (3, BOTH) and anew(mean) == (3, {"trace"})
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses Unix's permissions")
@@ -223,21 +189,6 @@ def test_threads_compile_a_program_once(compilations):
     assert float(double(np.float32(4))) == 8 and len(compilations) == 1
 
 
-@pytest.mark.parametrize("was_on", [True, False])
-def test_tracing_leaves_the_garbage_collector_as_it_was_even_if_it_fails(was_on):
-    @programs.program(static=0)
-    def broken(_):
-        raise KeyError(gc.isenabled())
-
-    (gc.enable if was_on else gc.disable)()
-    try:
-        with pytest.raises(KeyError, match="False"):
-            broken(np.zeros(1))
-        assert gc.isenabled() == was_on
-    finally:
-        gc.enable()
-
-
 def test_the_progress_bar_says_when_it_is_compiling(monkeypatch):
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     monkeypatch.setenv("FORCE_COLOR", "1")
@@ -275,23 +226,3 @@ def test_processes_share_it_at_once_and_beside_jaxs_own_cache(tmp_path, folder):
     assert "Freed" in run("clear-cache").pop() and not os.listdir(folder)
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
     assert run(*job, **theirs) == expected and not os.listdir(folder)
-
-
-def test_an_import_leaves_frozen_what_the_user_froze():
-    gc.freeze()
-    with garbage_kept(is_lasting=True):
-        pass
-    assert gc.get_freeze_count()
-
-
-def test_a_trace_may_wait_for_another_threads(monkeypatch):
-    monkeypatch.setattr(programs, "LONGEST_TURN", 0.05)
-    inner, found = programs.Program(lambda x: x + 1, 0), []
-
-    def outer(x):
-        thread = threading.Thread(target=lambda: found.append(inner(np.int32(1))), daemon=True)
-        thread.start()
-        thread.join(60)
-        return x * int(found[0])
-
-    assert programs.Program(outer, 0)(np.int32(3)) == 6

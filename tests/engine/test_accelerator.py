@@ -13,7 +13,6 @@ import pmab_jax as pm
 from pmab_jax.core import devices, tally
 from pmab_jax.engine import batches
 from pmab_jax.engine.request import prepare
-from pmab_jax.engine.workers import fresh_traces
 from tests.own import Optimist
 from tests.policies.examples import EXAMPLES
 
@@ -66,8 +65,8 @@ def test_so_does_a_policy_that_reviews_its_memory(monkeypatch):
 
     # An accelerator passes over the empty rows too, which a CPU takes a minute for.
     monkeypatch.setattr("pmab_jax.policies.seasonal.pull_memory.REMEMBERED", 4096)
-    with fresh_traces():
-        own, other = on_both(compute, monkeypatch, 1)
+    jax.clear_caches()
+    own, other = on_both(compute, monkeypatch, 1)
     # The two searches for waves round differently, which can flip a near tie in a run.
     assert (own.arms == other.arms).all(axis=1).sum() >= 4 and (own.periods > 1).any()
 

@@ -9,7 +9,6 @@ from jax import lax
 import pmab_jax as pm
 from pmab_jax.core import devices, kernels
 from pmab_jax.engine import run_by_run
-from pmab_jax.engine.workers import fresh_traces
 from pmab_jax.protocols import ReviewingPolicy
 
 pytestmark = pytest.mark.skipif(
@@ -88,8 +87,8 @@ def play(monkeypatch):
 
     def simulate(*arguments, **options):
         calls.clear()
-        with fresh_traces():
-            return pm.simulate(KEY, *arguments, **options), bool(calls)
+        jax.clear_caches()
+        return pm.simulate(KEY, *arguments, **options), bool(calls)
 
     return simulate
 

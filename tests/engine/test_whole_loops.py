@@ -16,7 +16,6 @@ from pmab_jax.core import devices, division, reductions, scatters
 from pmab_jax.core.hoisting import hoisted
 from pmab_jax.core.jaxprs import equations, rewritten
 from pmab_jax.engine import whole_loops
-from pmab_jax.engine.workers import fresh_traces
 from tests.policies.examples import EXAMPLES
 
 KEY = jax.random.key(3)
@@ -101,8 +100,8 @@ def test_a_users_results_do_not_depend_on_the_loop(name, monkeypatch):
     work, size, fits = WORK[name]
     kernels, call = [], whole_loops.in_one_kernel
     monkeypatch.setattr(whole_loops, "in_one_kernel", lambda *x: kernels.append(x) or call(*x))
-    with fresh_traces():
-        assert_alike_at_any_width(Own(work, size), 40 if size > 1000 else 2000, (1, 5))
+    jax.clear_caches()
+    assert_alike_at_any_width(Own(work, size), 40 if size > 1000 else 2000, (1, 5))
     fits &= not (whole_loops.REORDER_SUMS and name in SUMMING)
     assert len(kernels) == 2 * (fits and devices.CPU.whole_loops)
 

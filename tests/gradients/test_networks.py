@@ -13,7 +13,6 @@ from flax import nnx
 from jax.scipy.stats import norm
 
 import pmab_jax as pm
-from pmab_jax.engine.workers import fresh_traces
 from pmab_jax.gradients import training
 from pmab_jax.gradients.rollout import Rollout
 from tests.own import Leaning
@@ -74,8 +73,8 @@ def test_the_score_gradient_of_a_recurrent_policy_is_the_exact_one():
 
 def test_differentiating_step_by_step_equals_going_back_through_segments(monkeypatch):
     def slope():
-        with fresh_traces():
-            found = pm.regret_gradient(KEY, BANDIT, pm.PhaseSoftmax((2, 2)), 47, 64, "temperature")
+        jax.clear_caches()
+        found = pm.regret_gradient(KEY, BANDIT, pm.PhaseSoftmax((2, 2)), 47, 64, "temperature")
         return float(found.gradient["temperature"].value)
 
     step_by_step = slope()

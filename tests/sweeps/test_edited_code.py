@@ -1,5 +1,6 @@
 """A folder holds the rows of one code, and has one writer at a time."""
 
+import functools
 import subprocess
 import sys
 import threading
@@ -51,8 +52,8 @@ def edit(monkeypatch):
     return apply
 
 
-def run(policy, grid, folder, runs=4):
-    return pm.sweep(small.BANDIT, policy, 12, runs, grid, out=folder)
+def run(policy, grid, folder, runs=4, trust=True):
+    return pm.sweep(small.BANDIT, policy, 12, runs, grid, out=folder, trust_callbacks=trust)
 
 
 def files(folder):
@@ -96,11 +97,49 @@ def test_unedited_code_grows_and_a_new_folder_gets_the_edit(edit, tmp_path):
     assert (run(Calling(), ONE, tmp_path / "new").pulls.sel(arm=1) == 12).all()
 
 
+@pytest.mark.parametrize("runs", [4, 8])
+@pytest.mark.quick_cases(1)
+def test_code_behind_a_callback_needs_the_users_word(runs, tmp_path):
+    run(Calling(), ONE, tmp_path, trust=False)
+    before = files(tmp_path)
+    with pytest.raises(ValueError, match=r"calls back.*trust_callbacks=True"):
+        run(Calling(), ONE, tmp_path, runs, trust=False)
+    assert files(tmp_path) == before and run(Calling(), ONE, tmp_path, runs).finished.all()
+
+
 @pytest.mark.slow
-def test_what_cannot_be_checked_is_warned_of(tmp_path):
-    run(Calling(), {"weights": [np.ones(2000)]}, tmp_path)
-    with pytest.warns(UserWarning, match="name a stored point"):
-        run(Calling(), {"weights": [np.zeros(2000)]}, tmp_path)
+def test_a_folder_does_not_grow_if_nothing_vouches_for_its_code(tmp_path):
+    run(Global(), {"weights": [np.ones(2000)]}, tmp_path)
+    with pytest.raises(ValueError, match="name a stored point"):
+        run(Global(), {"weights": [np.zeros(3000)]}, tmp_path)
+    assert run(Global(), {"weights": [np.ones(2000), np.zeros(3000)]}, tmp_path).finished.all()
+
+
+def patch_a_method(patch):
+    update = pm.DiscountedUCB.update
+    flipped = functools.wraps(update)(lambda *given: update(*given[:-1], -given[-1]))
+    patch.setattr(pm.DiscountedUCB, "update", flipped)
+
+
+def patch_a_helper(patch):
+    """No class shows this, so only the replay can."""
+    patch.setattr(f"{pm.DiscountedUCB.__module__}.upper_bound", lambda sums, *_: -sums)
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("apply", [patch_a_method, patch_a_helper])
+@pytest.mark.quick_cases(0)
+def test_a_patched_built_in_class_adds_no_rows(apply, monkeypatch, tmp_path):
+    run(pm.DiscountedUCB(), {"discount": [0.9]}, tmp_path)
+    before = files(tmp_path)
+    with monkeypatch.context() as patch:
+        apply(patch)
+        with pytest.raises(ValueError, match="cannot be mixed"):
+            run(pm.DiscountedUCB(), {"discount": [0.8]}, tmp_path)
+    assert files(tmp_path) == before
+    if apply is patch_a_helper:
+        jax.clear_caches()
+    assert run(pm.DiscountedUCB(), {"discount": [0.8]}, tmp_path).finished.all()
 
 
 @pytest.mark.slow

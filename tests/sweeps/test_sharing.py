@@ -13,7 +13,6 @@ from pmab_jax.engine.first_states import first_states
 from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.request import prepare
 from pmab_jax.engine.schedules.shared_openings import SharedOpenings
-from pmab_jax.engine.workers import fresh_traces
 from pmab_jax.protocols import Problem
 from pmab_jax.sweeps import executors
 from pmab_jax.sweeps.study import summarise
@@ -111,12 +110,12 @@ class OwnEvidence(pm.PhaseEvidence):
     "policy", [HalfHorizon(), pm.Staged(OwnEvidence(), pm.Tournament(), max_period=4)]
 )
 @pytest.mark.quick_cases(0)
-def test_a_new_horizon_compiles_one_program_of_several(policy, compilations, monkeypatch):
-    monkeypatch.setenv("PMAB_NO_CACHE", "1")
-    with fresh_traces():
-        pm.simulate(KEY, BANDIT, policy, 5000, 3)
-        first = len(compilations)
-        pm.simulate(KEY, BANDIT, policy, 9000, 3)
+def test_a_new_horizon_compiles_one_program_of_several(policy, compilations, monkeypatch, tmp_path):
+    monkeypatch.setenv("PMAB_CACHE_DIR", str(tmp_path))
+    jax.clear_caches()
+    pm.simulate(KEY, BANDIT, policy, 5000, 3)
+    first = len(compilations)
+    pm.simulate(KEY, BANDIT, policy, 9000, 3)
     assert first > 1 and len(compilations) == first + 1
 
 
@@ -139,7 +138,7 @@ def test_horizons_share_the_first_states_that_init_would_give(name, compilations
         np.testing.assert_array_equal(np.asarray(found).take(1, runs_axis), expected)
 
 
-class Patient(pm.UCB):
+class Patient(pm.Policy):
     """Its defaults depend on the horizon, and on each run's sigma."""
 
     accepts_traced_horizon = True
@@ -153,11 +152,19 @@ class Patient(pm.UCB):
     def init(self, problem):
         return (settled := self.with_defaults(problem)).scale * settled.width + problem.horizon
 
+    def select(self, state, t, key):
+        return 0
+
+    def update(self, state, t, arm, reward):
+        return state
+
+    def report(self, state):
+        return {"state": state}
+
 
 def test_a_class_of_ones_own_may_take_a_traced_horizon():
-    bandits = pm.families.sinusoids(KEY, (2, 3, 4), [0.1, 0.2], instances=2)
-    request = prepare(bandits, Patient(), 900, 2)
-    states, _ = first_states(request.plan, RunInputs.of(request, np.arange(2)))
+    bandits = pm.families.sinusoids(KEY, (2, 3, 4), [[0.1], [0.2]], instances=2)
+    states = pm.simulate(KEY, bandits, Patient(), 900, 2, report=True).reports["state"][:, 0]
     np.testing.assert_allclose(states, math.log(900) * np.array([0.3, 0.6]) + 900, rtol=1e-6)
 
 
@@ -173,12 +180,12 @@ def test_a_class_of_ones_own_may_take_a_traced_horizon():
 @pytest.mark.quick_cases(0)
 def test_nearby_sizes_of_the_papers_policy_compile_nothing(policy, compilations, monkeypatch):
     monkeypatch.setenv("PMAB_NO_CACHE", "1")
-    with fresh_traces():
-        pm.simulate(KEY, BANDIT, policy, 30_000, 3)
-        first = len(compilations)
-        for horizon, runs, n in ((21_000, 2, None), (45_000, 5, None), (30_000, 4, 150)):
-            result = pm.simulate(KEY, BANDIT, policy.replace(n=n), horizon, runs)
-            assert (np.asarray(result.pulls).sum(axis=1) == horizon).all()
+    jax.clear_caches()
+    pm.simulate(KEY, BANDIT, policy, 30_000, 3)
+    first = len(compilations)
+    for horizon, runs, n in ((21_000, 2, None), (45_000, 5, None), (30_000, 4, 150)):
+        result = pm.simulate(KEY, BANDIT, policy.replace(n=n), horizon, runs)
+        assert (np.asarray(result.pulls).sum(axis=1) == horizon).all()
     assert first > 1 and len(compilations) == first
 
 
@@ -231,7 +238,7 @@ def test_a_player_of_ones_own_is_told_the_exact_bound_and_may_void_a_run():
         def is_valid(self, problem):
             return problem.sigma < 0.2
 
-    bandits = pm.families.sinusoids(KEY, (2, 3, 4), [0.1, 0.3], instances=2)
+    bandits = pm.families.sinusoids(KEY, (2, 3, 4), [[0.1], [0.3]], instances=2)
     result = pm.simulate(KEY, bandits, pm.Staged(pm.PhaseEvidence(), ByBound(), n=84), 300, 2)
     assert result.pulls[0].tolist() == [84, 132, 84] and np.isnan(result.regret[1])
 

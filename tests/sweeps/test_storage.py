@@ -247,7 +247,7 @@ def test_a_version_2_folder_grows_and_keeps_its_files(tmp_path, monkeypatch):
     old = {name: value for name, value in contents(folder).items() if name.endswith(".nc")}
     xr.testing.assert_allclose(small.run(grid, out=folder), small.run(grid))
     assert old.items() < contents(folder).items()
-    assert json.loads((folder / "sweep.json").read_text())["version"] == 3
+    assert json.loads((folder / "sweep.json").read_text())["version"] == 4
 
 
 def test_an_unfinished_version_1_folder_resumes_and_grows(tmp_path, computed):
@@ -256,7 +256,7 @@ def test_an_unfinished_version_1_folder_resumes_and_grows(tmp_path, computed):
     assert pm.open_sweep(folder).finished.sum() == 12
     grown = with_shared_rows([0.5, 1, 9], out=folder)
     assert sum(computed) == 12 and old.items() < contents(folder).items()
-    assert json.loads((folder / "sweep.json").read_text())["version"] == 3
+    assert json.loads((folder / "sweep.json").read_text())["version"] == 4
     xr.testing.assert_allclose(grown.curve, with_shared_rows([0.5, 1, 9]).curve)
     xr.testing.assert_identical(grown, pm.open_sweep(folder))
 

@@ -73,14 +73,6 @@ def finish(
     return outcomes[0] if len(outcomes) == 1 else jax.tree.map(either, *outcomes)
 
 
-def compile_finish(
-    profile: DeviceProfile, plan: Plan, inputs: RunInputs, start: Start, joint: int
-) -> None:
-    """Compile the loop for a joint period, given only the shapes of `start`."""
-    loop = play_short_cycles if joint <= NARROW else play_long_cycles
-    _play_cycles.compile(*_call(profile, plan, loop, inputs, start, 1))
-
-
 def _call(
     profile: DeviceProfile,
     plan: Plan,
@@ -96,7 +88,7 @@ def _call(
     return profile, shared, loop, in_kernel, *given
 
 
-@program(static=2, haste="most")
+@program(static=2)
 def _open(
     profile: DeviceProfile, plan: Plan, key: Key, inputs: RunInputs, epochs: Array, needed: Array
 ) -> tuple[Start, Reports | None]:
@@ -125,7 +117,7 @@ def _open(
     return in_groups(open_run, inputs.width, needed, inputs.width if profile.together else 1)
 
 
-@program(static=4, haste="some")
+@program(static=4)
 def _play_cycles(
     profile: DeviceProfile,
     plan: Plan,

@@ -7,7 +7,6 @@ horizons share them, the estimate too if the policy has a stand-in for it.
 A map over 64 values of H and 16 of g is 20 times as fast as with an opening for each point.
 """
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
@@ -17,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pmab_jax.core.arrays import NEVER, distinct_rows, ints, iota, rows_of
+from pmab_jax.core.arrays import distinct_rows, ints, iota, rows_of
 from pmab_jax.core.devices import DeviceProfile, profile_for
-from pmab_jax.core.programs import is_plain_call, program
+from pmab_jax.core.programs import program
 from pmab_jax.core.streams import NOISE, Stream, run_stream
 from pmab_jax.core.types import Key, Values
 from pmab_jax.engine.batches import pieces, usual_width
@@ -36,12 +35,11 @@ from pmab_jax.engine.request import Plan, Request, is_small, problem_for, sizes_
 from pmab_jax.engine.result import Distinct, Outcome, padded_checkpoints
 from pmab_jax.engine.schedules.context import Start
 from pmab_jax.engine.schedules.opening import Opening, play_opening
-from pmab_jax.engine.schedules.programs import compile_finish, finish
+from pmab_jax.engine.schedules.programs import finish
 from pmab_jax.engine.schedules.stacked_policies import StackedPolicies
 from pmab_jax.engine.whole_loops import WholeLoop, are_allowed
-from pmab_jax.engine.workers import beside, moved_to
+from pmab_jax.engine.workers import moved_to
 from pmab_jax.protocols import Problem, SecondStage, SharedOpeningPolicy
-from pmab_jax.protocols.bandit import promised_periods
 from pmab_jax.protocols.schedule import pulls_left
 from pmab_jax.protocols.shared_opening import stand_in_for
 
@@ -100,49 +98,11 @@ class SharedOpenings:
         padded = next(size for size in PADDED_SAMPLES if size >= self.n) if self.n else 0
         noises = run_stream(key, numbers, NOISE)
         given = (noises, self.inputs, self.needed, self.n, padded_checkpoints(self.plan.horizon))
-        self._openings: Opening | None = None
-        self._to_open = (self.profile, self.plan.arms, padded, *given)
-
-    @property
-    def openings(self) -> Opening:
-        if self._openings is None:
-            self._openings = _open(*self._to_open)
-        return self._openings
+        self.openings = _open(self.profile, self.plan.arms, padded, *given)
 
     def play(self) -> Distinct:
         """Every row's outcome, in NumPy."""
-
-        def play() -> Distinct:
-            return self.play_on(np.arange(len(self.opening_of_row)), self.ask(estimate))
-
-        def compile_and_play() -> Distinct:
-            # These come first, since the estimate's trace would wait for the other thread's.
-            _open.compile(*self._to_open)
-            with contextlib.suppress(Exception):  # `play` meets the same fault, and reports it
-                _start.compile(*self._likely_start()[0])
-            return play()
-
-        def compile_loop() -> None:
-            to_start, inputs, joint = self._likely_start()
-            compile_finish(self.profile, self.plan, inputs, _start.shapes(*to_start), joint)
-
-        is_cold = is_plain_call(self.key) and not _open.is_compiled(*self._to_open)
-        is_cold &= self.plan.by_schedule
-        return beside(compile_and_play, compile_loop) if is_cold else play()
-
-    def _likely_start(self) -> tuple[tuple[object, ...], RunInputs, int]:
-        """`_start`'s arguments, the runs and their joint period, if the estimates prove right."""
-        policy, problem = self.policies[0], sizes_only(self.plan)
-        promised = promised_periods(self.inputs.bandit)
-        periods = np.unique(1 if promised is None else promised).astype(int).tolist()
-        joint = NEVER if promised is None else math.lcm(*periods)
-        phases = int(_padded_phases(min(max(periods), policy.longest_period(problem))))
-        rows = np.zeros(self._width_for(phases), np.int32)
-        stage = jax.eval_shape(lambda: stage_of(policy, problem))
-        one = Estimate(np.ones(self.plan.arms, np.int32), stage)
-        estimates = jax.tree.map(lambda x: np.zeros((len(rows), *x.shape), x.dtype), one)
-        inputs, openings = self.inputs.chosen(rows), _open.shapes(*self._to_open)
-        return self._to_start(phases, inputs, openings, rows, estimates, 1), inputs, joint
+        return self.play_on(np.arange(len(self.opening_of_row)), self.ask(estimate))
 
     def _width_for(self, phases: int) -> int:
         """Large tensors get fewer runs, to stay within the memory that the batch was given."""
@@ -225,30 +185,19 @@ class SharedOpenings:
         self, openings: np.ndarray, estimates: Estimate, phases: int, needed: int
     ) -> Outcome:
         inputs = self.inputs.chosen(openings)
-        given = self._to_start(phases, inputs, self.openings, openings, estimates, needed)
-        with jax.debug_infs(False):  # a schedule may mark what is not yet known by infinity
-            start = _start(*given)
-        return finish(self.profile, self.plan, inputs, start, needed)
-
-    def _to_start(
-        self,
-        phases: int,
-        inputs: RunInputs,
-        openings: Opening,
-        indices: np.ndarray,
-        estimates: Estimate,
-        needed: int,
-    ) -> tuple[object, ...]:
         longest = self.policies[0].longest_period(sizes_only(self.plan))
-        given = (inputs, openings, indices.astype(np.int32), estimates, self.n, longest, needed)
-        return self.profile, are_allowed(self.profile, self.key), phases, *given
+        given = (self.openings, openings.astype(np.int32), estimates, self.n, longest, needed)
+        with jax.debug_infs(False):  # a schedule may mark what is not yet known by infinity
+            in_kernel = are_allowed(self.profile, self.key)
+            start = _start(self.profile, in_kernel, phases, inputs, *given)
+        return finish(self.profile, self.plan, inputs, start, needed)
 
 
 def _padded_phases(longest: int | Values) -> np.ndarray:
     return PADDED_PHASES[np.searchsorted(PADDED_PHASES, np.asarray(longest))]
 
 
-@program(static=3, haste="most")
+@program(static=3)
 def _open(
     profile: DeviceProfile,
     arms: int,
@@ -267,7 +216,7 @@ def _open(
     return in_groups(open_run, inputs.width, needed, group)
 
 
-@program(static=5, haste="most")
+@program(static=5)
 def _ask(
     profile: DeviceProfile,
     plan: Plan,
@@ -295,7 +244,7 @@ def _ask(
     return in_groups(ask_run, inputs.width, needed, inputs.width if profile.together else 1)
 
 
-@program(static=3, haste="some")
+@program(static=3)
 def _start(
     profile: DeviceProfile,
     in_kernel: bool,

@@ -27,7 +27,7 @@ class Sample(NamedTuple):
     """A few stored runs of a point, and all the library versions that computed its rows."""
 
     runs: range
-    totals: np.ndarray  # [2, runs]: the regrets and the rewards
+    totals: np.ndarray  # [3, runs], as `totals_of` gives them
     versions: set[str]
 
 
@@ -98,7 +98,7 @@ class Folder:
                 yield file
 
     def _sample(self, file: RowFile) -> None:
-        totals, row = np.stack([file.rows.regret, file.rows.reward]), 0
+        totals, row = np.stack([file.rows.regret, file.rows.reward, file.rows.first_regret]), 0
         for key, stored in file.stretches:
             runs, known = stored[:SAMPLED_RUNS], self.samples.get(key)
             if known is None or len(known.runs) < len(runs):

@@ -7,7 +7,7 @@ from typing import Any
 
 from pmab_jax.engine.request import Request
 from pmab_jax.files.locking import sole_writer
-from pmab_jax.sweeps.fingerprint import fingerprint
+from pmab_jax.sweeps.fingerprint import Fingerprint
 from pmab_jax.sweeps.grid import Grid
 from pmab_jax.sweeps.points import Facts, Planner
 from pmab_jax.sweeps.results import Results
@@ -34,12 +34,16 @@ def resumed(
     requests: Mapping[int, Request],
     results: Results,
     curves: bool,
+    trust_callbacks: bool,
 ) -> Iterator[Folder]:
     """Fill `results` from the folder, which takes new rows until the block ends.
 
     Nothing in it changes unless all is well and something is new, so it may be read-only.
     """
-    codes = {number: str(fingerprint(request)) for number, request in requests.items()}
+    # Points that share a program differ in numbers alone, which are no part of a fingerprint.
+    distinct = {request.program: request for request in requests.values()}
+    prints = {program: str(Fingerprint.of(request)) for program, request in distinct.items()}
+    codes = {number: prints[request.program] for number, request in requests.items()}
 
     def read() -> tuple[Folder, bool]:
         """The folder, and whether there is anything to write."""
@@ -61,8 +65,8 @@ def resumed(
         folder = Folder(path, manifest.grown_from(stored) if stored else manifest, keys, results)
         folder.load(need_curves=curves)
         if stored:
-            check_rows(folder, stored, planner, grid, requests)
-        is_recorded = is_old or bool(stored and stored.encoded() == folder.manifest.encoded())
+            check_rows(folder, stored, planner, grid, requests, trust_callbacks)
+        is_recorded = is_old or bool(stored and _extent(stored) == _extent(folder.manifest))
         return folder, not (is_recorded and results.finished.all())
 
     before = _listing(path)
@@ -78,6 +82,12 @@ def resumed(
             yield folder
         finally:
             folder.flush()
+
+
+def _extent(manifest: Manifest) -> bytes:
+    """All but the fingerprints, which change with every release."""
+    facts = {key: point._replace(code="") for key, point in manifest.facts.items()}
+    return manifest._replace(facts=facts).encoded()
 
 
 def _facts_by_key(keys: list[str], results: Results, codes: Mapping[int, str]) -> dict[str, Facts]:

@@ -28,6 +28,7 @@ _DIMENSIONS = {
     "first_run": ("stretch",),
     "runs": ("stretch",),
     "which": ("run",),
+    "early": ("row",),
 }
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import json
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
@@ -13,8 +12,7 @@ import numpy as np
 from pmab_jax.core.streams import seed_key
 from pmab_jax.engine.dispatch import totals_of
 from pmab_jax.engine.request import Request
-from pmab_jax.sweeps.description import versions
-from pmab_jax.sweeps.fingerprint import Fingerprint, mostly_agree
+from pmab_jax.sweeps.fingerprint import CALLBACK_REMEDY, Fingerprint, agree
 from pmab_jax.sweeps.grid import Grid
 from pmab_jax.sweeps.points import Facts, Planner
 from pmab_jax.sweeps.storage.folder import Folder
@@ -30,7 +28,12 @@ _REMEDY = "they cannot be mixed with new ones. open_sweep still reads them"
 
 
 def check_rows(
-    folder: Folder, stored: Manifest, planner: Planner, grid: Grid, requests: Mapping[int, Request]
+    folder: Folder,
+    stored: Manifest,
+    planner: Planner,
+    grid: Grid,
+    requests: Mapping[int, Request],
+    trust_callbacks: bool,
 ) -> None:
     """Raise a ValueError if a fingerprint, or a run that is played again, differs."""
     asked = {folder.keys[number]: request for number, request in requests.items()}
@@ -46,36 +49,23 @@ def check_rows(
         why = "the code of the policy or of the bandit, or what it captures, differs"
         raise different_sweep(folder.path, f"{why} from that of its rows, so {_REMEDY}")
 
-    if adds_rows:
-        to_check = [k for k in then if then[k].code or folder.samples[k].versions != {versions()}]
-    else:
-        to_check = [
-            k
-            for k in then
-            if k in now and now[k].code and (then[k] != now[k] or now[k].has_callback)
-        ]
+    if then and not trust_callbacks and any(x.has_callback for x in now.values()):
+        raise ValueError(f"{folder.path} was left as it is: {CALLBACK_REMEDY}.")
+
+    # Rows that are only read need no check where their code is known to be the present one's.
+    doubted = {
+        k for k, x in now.items() if x.has_callback or not (x.is_built_in or x == then.get(k))
+    }
+    to_check = [key for key in then if adds_rows or key in doubted]
     replayed = {key: asked[key] for key in to_check if key in asked}
     unnamed = _spread([key for key in to_check if key not in asked], MOST_REBUILT)
     replayed |= _rebuilt_requests(stored.grid, unnamed, planner, grid)
     _replay(folder, replayed, stored.specification["seed"])
-    if to_check and not replayed and not _are_proven(folder, to_check, then, set(now.values())):
-        warnings.warn(
-            f"No stored point of {folder.path} could be played again, so an edit to your code "
-            "would go unnoticed. To have it checked, name a stored point in the grid too.",
-            stacklevel=5,
+    if to_check and not replayed and not set(then.values()) <= set(now.values()):
+        raise ValueError(
+            f"No stored point of {folder.path} could be played again, so an edit to the code "
+            "would go unnoticed. Nothing was changed; name a stored point in the grid too."
         )
-
-
-def _are_proven(
-    folder: Folder, keys: Sequence[str], then: Mapping[str, Fingerprint], now: set[Fingerprint]
-) -> bool:
-    """Whether fingerprints alone show that these points' rows came from the present code."""
-    return all(
-        folder.samples[key].versions == {versions()}
-        and then[key] in now
-        and not then[key].has_callback
-        for key in keys
-    )
 
 
 def _rebuilt_requests(
@@ -108,7 +98,7 @@ def _replay(folder: Folder, requests: Mapping[str, Request], seed: int) -> None:
         again = totals_of(seed_key(seed), [requests[key] for key in keys], runs)
         for key, totals in zip(keys, again, strict=True):
             sample = folder.samples[key]
-            if not mostly_agree(totals, sample.totals):
+            if not agree(totals, sample.totals, requests[key].plan.horizon, sample.versions):
                 origin = "; ".join(sorted(sample.versions))
                 raise different_sweep(
                     folder.path,
