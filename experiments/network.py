@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 import pmab_jax as pm
 from experiments.common import Report, key, new_axes, with_error
-from pmab_jax.protocols.policy import Problem
+from pmab_jax.protocols.problem import Problem
 
 PERIOD, ARMS, SIGMA = 8, 4, 0.3
 LAGS = np.array([0, 1, -1, PERIOD // 2])  # the present phase, its neighbours and its opposite

@@ -2,8 +2,9 @@
 
 from pmab_jax import plots, theory
 from pmab_jax import protocols as protocols
+from pmab_jax.backends.program_cache import clear_cache
 from pmab_jax.bandits import Bandit, HarmonicBandit, PeriodicBandit, ReplayBandit, families
-from pmab_jax.core.program_cache import clear_cache
+from pmab_jax.conformance import check_bandit, check_policy
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.version import __version__ as __version__
 from pmab_jax.engine.result import Result
@@ -17,13 +18,13 @@ from pmab_jax.live.agent import Agent
 from pmab_jax.logs.advice import advise
 from pmab_jax.logs.evaluation import evaluate
 from pmab_jax.logs.log import read_log
-from pmab_jax.paper.period_estimate import PeakSearch, estimate_period
+from pmab_jax.paper.peak_search import PeakSearch
 from pmab_jax.paper.periodogram import periodogram
 from pmab_jax.paper.sequential_elimination import SequentialElimination
 from pmab_jax.paper.threshold import threshold
 from pmab_jax.paper.tournament import Tournament
-from pmab_jax.paper.two_stage import TwoStage
 from pmab_jax.periods.detect import detect_period
+from pmab_jax.periods.period_estimate import estimate_period
 from pmab_jax.periods.phase_evidence import PhaseEvidence
 from pmab_jax.policies.baselines.discounted_ucb import DiscountedUCB
 from pmab_jax.policies.baselines.epsilon_greedy import EpsilonGreedy
@@ -42,10 +43,12 @@ from pmab_jax.policies.baselines.uniform import Uniform
 from pmab_jax.policies.seasonal.harmonic_thompson import HarmonicThompson
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 from pmab_jax.policies.staged import Staged
-from pmab_jax.protocols.conformance import check_bandit, check_policy
+from pmab_jax.policies.two_stage import TwoStage
 from pmab_jax.protocols.estimator import PeriodEstimator
+from pmab_jax.protocols.index import IndexPolicy
 from pmab_jax.protocols.policy import Policy, SampledPolicy
 from pmab_jax.protocols.schedule import QuotaPolicy
+from pmab_jax.rollout import rollout
 from pmab_jax.sweeps.compare import compare
 from pmab_jax.sweeps.exact_curve import regret_over_H
 from pmab_jax.sweeps.identification import identification_sweep
@@ -65,6 +68,7 @@ __all__ = [
     "ExploreThenCommit",
     "HarmonicBandit",
     "HarmonicThompson",
+    "IndexPolicy",
     "LcmUCB",
     "MonitoredUCB",
     "PeakSearch",
@@ -109,6 +113,7 @@ __all__ = [
     "read_table",
     "regret_gradient",
     "regret_over_H",
+    "rollout",
     "simulate",
     "sobol_indices",
     "static",

@@ -8,7 +8,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from pmab_jax.core import devices
+from pmab_jax.backends import devices
+from pmab_jax.engine.staged import Pipeline
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most of the suite's time goes on tracing and compiling, which these two settings shorten.
@@ -55,6 +56,19 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(note)
     yield names
     jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture
+def played(monkeypatch):
+    """How many second stages each call of the staged pipeline has played."""
+    counts, cut = [], Pipeline._cut
+
+    def counting(self, rows, phases):
+        counts.append(len(rows))
+        return cut(self, rows, phases)
+
+    monkeypatch.setattr(Pipeline, "_cut", counting)
+    return counts
 
 
 @pytest.hookimpl(tryfirst=True)

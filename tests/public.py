@@ -30,21 +30,23 @@ def returned_classes():
     from pmab_jax.logs.log import Log
     from pmab_jax.paper.assumptions import Assumptions
     from pmab_jax.paper.bounds import StageOneConstants
-    from pmab_jax.paper.period_estimate import PeriodEstimate
     from pmab_jax.periods.detect import PeriodDetection
+    from pmab_jax.periods.period_estimate import PeriodEstimate
+    from pmab_jax.rollout import Pulls
     from pmab_jax.sweeps.exact_curve import RegretOverH
 
     return (
         *(Advice, Assumptions, Beliefs, Estimate, Log, PeriodDetection, PeriodEstimate),
-        *(RegretGradient, RegretOverH, StageOneConstants, Table, Tuning, WorstCase),
+        *(Pulls, RegretGradient, RegretOverH, StageOneConstants, Table, Tuning, WorstCase),
     )
 
 
 def methods(cls):
     """Those of the class and its bases. An override is described where it is first defined."""
     for base in (x for x in cls.__mro__ if x.__module__.startswith("pmab_jax")):
+        later = cls.__mro__[cls.__mro__.index(base) + 1 :]
         for name, member in vars(base).items():
-            if name.startswith(("_", "tree_")) or any(name in vars(x) for x in base.__mro__[1:]):
+            if name.startswith(("_", "tree_")) or any(name in vars(x) for x in later):
                 continue
             if isinstance(member, functools.cached_property):
                 yield member.func

@@ -9,12 +9,15 @@ from pmab_jax.protocols import LiveMethods, Policy
 PACKAGE = Path(__file__).parents[1] / "pmab_jax"
 LAYERS = [
     "core",
+    "backends",
     "files",
     "protocols",
-    "bandits periods",
+    "bandits",
     "paper",
+    "periods",
     "policies theory",
-    "engine",
+    "rollout",
+    "engine conformance",
     "sweeps gradients",
     "live",
     "logs",
@@ -48,9 +51,30 @@ def test_the_engine_knows_policies_and_bandits_by_their_protocols_alone():
     engine = [source for path, source in SOURCES.items() if layer_of(path) == "engine"]
     assert {name for source in engine for name in layers_used(source)} == {
         "core",
+        "backends",
         "protocols",
+        "rollout",
         "engine",
     }
     live = [name for name in vars(LiveMethods) if not name.startswith("_")]
     assert len(live) == 6 and not set(live) & set(vars(Policy))
     assert not re.search(rf"\.({'|'.join(live)})\(", "".join(engine))
+
+
+def users_of(pattern):
+    return {layer_of(path) for path, source in SOURCES.items() if re.search(pattern, source)}
+
+
+def test_only_the_back_ends_know_xla_or_a_kind_of_device():
+    assert users_of(r"xla_\w+|platform_dependent|device\.platform") == {"backends"}
+    assert "paper" not in users_of(r"pmab_jax\.backends")
+    assert not users_of(r"backends\.(?!hints|tally|kernels import fused\n|programs)") & {
+        *("protocols", "bandits", "periods", "policies", "rollout")
+    }
+
+
+def test_the_engine_reads_declarations_in_one_place():
+    readers = [
+        x.name for x, text in SOURCES.items() if layer_of(x) == "engine" and "declares(" in text
+    ]
+    assert readers == ["plan.py"] and users_of("__mro__") == {"core", "protocols"}

@@ -21,7 +21,7 @@ from experiments.benchmarks.timing import (
     theirs,
 )
 from experiments.common import SHORT_PERIODS, Report, key
-from pmab_jax.core import devices
+from pmab_jax.backends import devices
 
 
 def speed(report: Report) -> None:

@@ -18,7 +18,7 @@ import pmab_jax as pm
 from experiments.common import LONG_PERIODS, SHORT_PERIODS, Report, key
 from experiments.gpu import h100
 from experiments.gpu.hlo import Loop, Program
-from pmab_jax.core import devices
+from pmab_jax.backends import devices
 from pmab_jax.engine.batches import Capacity, cut
 from pmab_jax.engine.request import prepare
 from pmab_jax.engine.schedules.short_cycles import ITERATIONS

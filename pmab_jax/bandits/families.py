@@ -2,7 +2,7 @@
 
 Each generator returns one bandit, or a batch when `instances` is given. Instance i depends on
 the key and i alone. `periods` is one period an arm, or [instances, arms] to vary them too.
-In a batch, a list of sigmas as long as the batch has one an instance; any other has one an arm.
+A list of sigmas has one for each arm, and a column such as [[0.1], [0.2]] one for each instance.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from pmab_jax.backends.programs import program
 from pmab_jax.bandits.harmonic import PERIOD, HarmonicBandit
 from pmab_jax.bandits.periodic import PeriodicBandit
 from pmab_jax.core.arrays import floats, host_floats, iota, on_device
@@ -27,9 +28,9 @@ from pmab_jax.core.checks import (
     whole_number,
 )
 from pmab_jax.core.machine import check_memory
-from pmab_jax.core.programs import program
 from pmab_jax.core.streams import INSTANCE, Stream, as_key, raw_numbers, run_stream
 from pmab_jax.core.types import Key, Number, Values
+from pmab_jax.protocols.bandit import batch_sigma
 
 __all__ = ["common_period", "hard", "harmonic", "sinusoids", "uniform_phases"]
 
@@ -52,7 +53,7 @@ def uniform_phases(
     Args:
         key: a key from `jax.random.key`.
         periods: [K] each arm's period, or [instances, K] to vary them too.
-        sigma: the noise's standard deviation: a number, or [K].
+        sigma: the noise's standard deviation: a number, [K], or [instances, 1].
         instances: the size of a batch. None gives a single instance.
         noise: "gaussian", "uniform", "student", "bernoulli" or "poisson", as for `PeriodicBandit`.
             Default "gaussian".
@@ -80,7 +81,7 @@ def sinusoids(
     Args:
         key: a key from `jax.random.key`.
         periods: [K] each arm's period, or [instances, K] to vary them too.
-        sigma: the noise's standard deviation: a number, or [K].
+        sigma: the noise's standard deviation: a number, [K], or [instances, 1].
         amplitude: the lowest and highest amplitude. Default (0.2, 0.4).
         instances: the size of a batch. None gives a single instance.
         noise: "gaussian", "uniform", "student", "bernoulli" or "poisson", as for `PeriodicBandit`.
@@ -93,7 +94,8 @@ def sinusoids(
         ValueError: if an argument is out of range, or the work would not fit in memory.
 
     Example:
-        >>> sinusoids(jax.random.key(0), (2, 3, 4), sigma=0.1, instances=16).means.shape
+        >>> import pmab_jax as pm
+        >>> pm.families.sinusoids(jax.random.key(0), (2, 3, 4), 0.1, instances=16).means.shape
         (16, 3, 4)
     """
     heights = amplitude[0], amplitude[1] - amplitude[0]
@@ -116,7 +118,7 @@ def harmonic(
     Args:
         key: a key from `jax.random.key`.
         arms: K, the number of arms.
-        sigma: the noise's standard deviation: a number, or [K].
+        sigma: the noise's standard deviation: a number, [K], or [instances, 1].
         periods: the shortest and longest period. Default (3.0, 30.0).
         amplitude: the lowest and highest amplitude. Default (0.2, 0.4).
         waves: the number of cosines in each arm. Default 1.
@@ -146,7 +148,7 @@ def harmonic(
         return on_device(host_floats(extent[0]) + host_floats(extent[1] - extent[0]) * draws)
 
     return HarmonicBandit(
-        sigmas_for(sigma, instances),
+        batch_sigma(sigma, instances, arms),
         on_device(np.full(draws.shape[1:-1], 0.5)),
         within(periods, draws[0]),
         within(amplitude, draws[1]),
@@ -179,7 +181,7 @@ def common_period(
         key: a key from `jax.random.key`.
         arms: K, the number of arms.
         period: that period.
-        sigma: the noise's standard deviation: a number, or [K].
+        sigma: the noise's standard deviation: a number, [K], or [instances, 1].
         fixed_best: whether one arm is best throughout. A mean is then the arm's level plus a shared
             season, each from U(0, 1/2). Otherwise every mean is from U(0, 1). Default False.
         instances: the size of a batch. None gives a single instance.
@@ -274,7 +276,9 @@ def _generate(
     means = _draw_means(recipe, longest, instances is None, streams, table, numbers)
     if instances is None:
         return PeriodicBandit(means, host_floats(sigma), host_floats(table[0]), noise)
-    return PeriodicBandit(means, sigmas_for(sigma, instances), host_floats(table), noise)
+    return PeriodicBandit(
+        means, batch_sigma(sigma, instances, table.shape[1]), host_floats(table), noise
+    )
 
 
 def _streams(key: Key, instances: int) -> Stream:
@@ -299,13 +303,3 @@ def _draw_means(
 
     means = jax.vmap(of_instance)(streams, periods)
     return means[0] if is_lone else means
-
-
-def sigmas_for(sigma: ArrayLike, instances: int | None) -> Values:
-    """`sigma` with a first axis of instances, if there is a batch."""
-    sigma = host_floats(sigma)
-    if instances is None:
-        return sigma
-    if sigma.shape in ((), (1,), (instances,), (instances, 1)):
-        return sigma.ravel() + np.zeros(instances, np.float32)
-    return sigma.reshape(-1, sigma.shape[-1]) + np.zeros((instances, 1), np.float32)

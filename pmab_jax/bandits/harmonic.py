@@ -1,8 +1,8 @@
 """Arms whose means are sums of waves, with periods that need not be whole."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, Self, cast
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, ClassVar, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +10,17 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from pmab_jax.backends.hints import ordered_sum
 from pmab_jax.bandits import stacking
-from pmab_jax.core.arrays import floats, host_floats, ints, ordered_sum
-from pmab_jax.core.checks import NON_NEGATIVE, REAL, Domain, is_traced
+from pmab_jax.core.arrays import floats, host_floats, ints
+from pmab_jax.core.checks import NON_NEGATIVE, REAL, Constraint, Domain, is_traced
 from pmab_jax.core.cycles import split_period, turns
+from pmab_jax.core.noise import MEAN_LIMITS, limits_constraint
 from pmab_jax.core.pytree import static
 from pmab_jax.core.types import Number, Step, Values
-from pmab_jax.protocols.bandit import Bandit
+from pmab_jax.protocols.bandit import Bandit, each_instance
+from pmab_jax.protocols.declarations import declares
+from pmab_jax.protocols.precision import check_rounding
 
 PERIOD = Domain("a number from 2 to 1e18", low=2, high=1e18, closed=True)
 _PADDING = {"periods": 2.0, "amplitudes": 0.0, "phases": 0.0}
@@ -44,6 +48,8 @@ class HarmonicBandit(Bandit):
     phases: Values
     period_rests: Values
     noise: str = static("gaussian")
+
+    _has_built_in_means: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self.check()
@@ -73,7 +79,8 @@ class HarmonicBandit(Bandit):
             ValueError: if the lists do not match, or a number is out of range.
 
         Example:
-            >>> bandit = HarmonicBandit.from_waves([0.5, 0.6], [[(7.5, 0.25, 0.0)], []], sigma=0.1)
+            >>> import pmab_jax as pm
+            >>> bandit = pm.HarmonicBandit.from_waves([0.5, 0.6], [[(7.5, 0.25, 0.0)], []], 0.1)
             >>> bandit.mean(15 * 10**7).round(4).tolist()[0]
             0.75
         """
@@ -95,6 +102,7 @@ class HarmonicBandit(Bandit):
                 "levels=[0.5, 0.6] and waves=[[(7.5, 0.3, 0.0)], []]."
             )
         NON_NEGATIVE.check("sigma", sigma)
+        _check_rounding(levels, amplitudes)
         return cls(host_floats(sigma), means, periods, amplitudes, phases, rests, noise)
 
     @classmethod
@@ -116,6 +124,8 @@ class HarmonicBandit(Bandit):
         """A copy with some fields changed. New periods keep all their digits."""
         if "periods" in changes and "period_rests" not in changes:
             changes["periods"], changes["period_rests"] = split_period(changes["periods"])
+        if "levels" in changes:
+            _check_rounding(changes["levels"], changes.get("amplitudes", self.amplitudes))
         for name in changes.keys() & {"levels", "amplitudes", "phases"}:
             changes[name] = host_floats(changes[name])
         return super().replace(**changes)
@@ -129,6 +139,8 @@ class HarmonicBandit(Bandit):
         return self.levels.shape[0] if self.levels.ndim == 2 else None
 
     def mean(self, t: Step) -> Float[Array, " K"]:
+        if self.instances is not None:
+            return each_instance(self, lambda own: HarmonicBandit.mean(own, t))
         share = turns(ints(t), floats(self.periods), floats(self.period_rests))
         waves = jnp.cos(2 * math.pi * share + self.phases) * self.amplitudes
         return ordered_sum(waves.T) + self.levels
@@ -145,15 +157,36 @@ class HarmonicBandit(Bandit):
                 "periods, amplitudes and phases must each be [arms, waves], and levels [arms]: "
                 "use HarmonicBandit.from_waves."
             )
-        PERIOD.check("Each period", self.periods)
-        for name in ("levels", "amplitudes", "phases"):
-            REAL.check(f"Each of the {name}", getattr(self, name))
         super().check(horizon)
 
-    def is_valid(self) -> Array:
-        return super().is_valid() & PERIOD.contains(floats(self.periods)).all()
+    def _constraints(self) -> Iterator[Constraint]:
+        yield PERIOD.constraint("Each period", self.periods)
+        for name in ("levels", "amplitudes", "phases"):
+            yield REAL.constraint(f"Each of the {name}", getattr(self, name))
+        yield from super()._constraints()
+        if self.noise in MEAN_LIMITS and (extremes := self._extremes()) is not None:
+            yield limits_constraint(self.noise, extremes)
 
-    def natural_units(self, horizon: int, level: Number) -> dict[str, Values | None]:
+    def _extremes(self) -> np.ndarray | None:
+        """Each arm's lowest and highest mean, where it has a single wave and that is known."""
+        if (
+            is_traced(self)
+            or not declares(self, "_has_built_in_means")
+            or self.periods.shape[-1] > 1
+        ):
+            return None
+        return np.asarray(self.levels)[..., None] + np.asarray(self.amplitudes) * [-1, 1]
+
+    def _means_to_check(self, horizon: int) -> Iterator[tuple[Values, int]]:
+        is_plain = declares(self, "_has_built_in_means")
+        if is_plain and (self.noise not in MEAN_LIMITS or self._extremes() is not None):
+            angles = 2 * np.pi * np.arange(4) / np.asarray(self.periods)[..., None]
+            waves = np.cos(angles + np.asarray(self.phases)[..., None])
+            waves = (waves * np.asarray(self.amplitudes)[..., None]).sum(axis=-2)
+            yield waves + np.asarray(self.levels)[..., None], 2**62
+        yield from super()._means_to_check(horizon)
+
+    def _natural_units(self, horizon: int, level: Number) -> dict[str, Values | None]:
         level = jnp.broadcast_to(floats(level), self.levels.shape[:-1])[..., None]
         angle = jnp.minimum(level[..., None] / jnp.maximum(jnp.abs(self.amplitudes), 1e-30), 1)
         return {
@@ -165,8 +198,15 @@ class HarmonicBandit(Bandit):
             "period_rests": None,
         }
 
-    def mean_range(self, horizon: int) -> tuple[float, float] | None:
-        if is_traced(self) or type(self) is not HarmonicBandit or self.periods.shape[-1] > 1:
-            return super().mean_range(horizon)
-        levels, swing = np.asarray(self.levels), np.abs(np.asarray(self.amplitudes))[..., 0]
-        return float((levels - swing).min()), float((levels + swing).max())
+    def _mean_range(self, horizon: int) -> tuple[float, float] | None:
+        if (extremes := self._extremes()) is None:
+            return super()._mean_range(horizon)
+        return float(extremes.min()), float(extremes.max())
+
+
+def _check_rounding(levels: ArrayLike, amplitudes: ArrayLike) -> None:
+    """With no waves to speak of, the levels' gaps are all that there is."""
+    if not is_traced((levels, amplitudes)) and np.ndim(levels):
+        exact = np.asarray(levels, np.float64)
+        if np.ptp(exact) > np.abs(np.asarray(amplitudes)).max():
+            check_rounding(exact[..., None])

@@ -1,7 +1,7 @@
 """Arms whose mean rewards repeat, each with its own whole period."""
 
-from collections.abc import Iterable, Sequence
-from typing import TypeGuard, cast
+from collections.abc import Iterable, Iterator, Sequence
+from typing import ClassVar, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,42 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from pmab_jax.backends.hints import barrier
+from pmab_jax.backends.programs import program
 from pmab_jax.bandits import stacking
 from pmab_jax.core import noise
-from pmab_jax.core.arrays import floats, host_floats, ints, iota, on_device, remainder, take
-from pmab_jax.core.checks import MAX_PERIOD, NON_NEGATIVE, array_module, is_traced
-from pmab_jax.core.kernels import materialised
-from pmab_jax.core.programs import program
-from pmab_jax.core.pytree import Pytree, overrides, static
+from pmab_jax.core.arrays import (
+    exact_floats,
+    floats,
+    host_floats,
+    ints,
+    iota,
+    on_device,
+    remainder,
+    take,
+)
+from pmab_jax.core.checks import (
+    MAX_PERIOD,
+    NON_NEGATIVE,
+    Constraint,
+    Domain,
+    array_module,
+    is_traced,
+    known,
+)
+from pmab_jax.core.pytree import Pytree, static, with_fields
 from pmab_jax.core.types import Number, Step, Values
 from pmab_jax.files.frames import is_frame, series_in_rows
-from pmab_jax.protocols.bandit import Bandit, promised_periods, sampled_means
-
-MANY_STEPS = 1024  # from which a CPU does better to vectorise along the steps than along the runs
+from pmab_jax.protocols.bandit import (
+    Bandit,
+    each_instance,
+    promised_periods,
+    sampled_means,
+    sampled_steps,
+    table_constraints,
+)
+from pmab_jax.protocols.declarations import declares
+from pmab_jax.protocols.precision import check_rounding
 
 
 class _Cycles(Pytree):
@@ -46,8 +70,12 @@ class PeriodicBandit(Bandit, _Cycles):
     cycle_lengths: Values
     noise: str = static("gaussian")
 
+    _has_built_in_means: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         self.check()
+        if self.means.dtype == np.float64 and not is_traced(self):
+            check_rounding(self._table(np.asarray(self.means), sampled_steps(MAX_PERIOD)))
 
     @classmethod
     def from_means(
@@ -68,13 +96,14 @@ class PeriodicBandit(Bandit, _Cycles):
             ValueError: if a cycle is empty, or a number is out of range.
 
         Example:
-            >>> PeriodicBandit.from_means([[0.1, 0.9], [0.5, 0.2, 0.8]], sigma=0.1).periods.tolist()
+            >>> import pmab_jax as pm
+            >>> pm.PeriodicBandit.from_means([[0.1, 0.9], [0.5, 0.2, 0.8]], 0.1).periods.tolist()
             [2, 3]
         """
         if is_frame(cycles):
             cycles = series_in_rows(cast(ArrayLike, cycles), "cycles", gaps=False)
         try:
-            rows = [host_floats(cycle) for cycle in cycles]
+            rows = [exact_floats(cycle) for cycle in cycles]
         except (TypeError, ValueError):
             rows = []
         if not rows or any(row.ndim != 1 for row in rows):
@@ -87,7 +116,8 @@ class PeriodicBandit(Bandit, _Cycles):
         NON_NEGATIVE.check("sigma", sigma)
         xp = array_module(rows)
         means = xp.stack([xp.pad(row, (0, max(lengths) - len(row))) for row in rows])
-        return cls(on_device(means), on_device(sigma), host_floats(lengths), noise)
+        exact = cls(means, on_device(sigma), host_floats(lengths), noise)
+        return with_fields(exact, means=on_device(means))
 
     @classmethod
     def stack(cls, bandits: Sequence["PeriodicBandit"]) -> "PeriodicBandit":
@@ -125,21 +155,11 @@ class PeriodicBandit(Bandit, _Cycles):
         return self.means.shape[-1]
 
     def mean(self, t: Step) -> Float[Array, " K"]:
-        return self._look_up(ints(t))
-
-    def means_at(self, steps: Int[Array, " W"]) -> Float[Array, "K W"]:
-        is_long_row = np.ndim(steps) == 1 and len(steps) >= MANY_STEPS
-        if is_long_row and not overrides(self, PeriodicBandit, "mean"):
-            return self._look_up(ints(steps)[None])
-        return super().means_at(steps)
-
-    def _look_up(self, steps: Array) -> Array:
-        """Each arm's mean at one step, or at a row of them."""
-        shape = (-1, 1) if steps.ndim else (-1,)
-        starts = np.arange(0, self.means.size, self.longest, dtype=np.int32).reshape(shape)
-        # Merged into the lookup, the phases would not be vectorised.
-        cells = materialised(remainder(steps, ints(self.periods).reshape(shape)) + starts)
-        # Without the barrier, XLA would divide each cell into an arm and a phase again.
+        if self.instances is not None:
+            return each_instance(self, lambda own: PeriodicBandit.mean(own, t))
+        starts = np.arange(0, self.means.size, self.longest, dtype=np.int32)
+        cells = barrier(remainder(ints(t), ints(self.periods)) + starts)
+        # Without this barrier, XLA would divide each cell into an arm and a phase again.
         return take(lax.optimization_barrier(floats(self.means).ravel()), cells)
 
     def repeats_every(self) -> Int[Array, "*instances K"]:
@@ -163,31 +183,51 @@ class PeriodicBandit(Bandit, _Cycles):
             raise ValueError("means must be [arms, longest period]: use PeriodicBandit.from_means.")
         if shape[-1] > MAX_PERIOD:
             raise ValueError(f"A period is at most {MAX_PERIOD:,}; for more use a ReplayBandit.")
-        if not is_traced(self.cycle_lengths) and not self._lengths_fit(
-            np.asarray(self.cycle_lengths)
-        ):
-            raise ValueError(
-                f"cycle_lengths must be whole numbers from 1 to {shape[-1]}, the length of a row "
-                "of means. For periods that are not whole, use a HarmonicBandit."
-            )
-        if not is_traced(self.means) and not np.isfinite(means := np.asarray(self.means)).all():
-            arm, phase = np.argwhere(~np.isfinite(means))[0][-2:]
-            raise ValueError(f"The mean of arm {arm} at phase {phase} is NaN or infinite: fix it.")
         super().check(horizon)
 
-    def is_valid(self) -> Array:
-        means_fit = noise.allows(self.noise, floats(self.means)).all()
-        return super().is_valid() & means_fit & self._lengths_fit(self.cycle_lengths)
+    def _constraints(self) -> Iterator[Constraint]:
+        means, lengths = known(self.means), known(self.cycle_lengths)
+        yield (
+            Domain("", 1, self.longest, closed=True, whole=True).contains(lengths),
+            lambda: (
+                f"cycle_lengths must be whole numbers from 1 to {self.longest}, the length of "
+                "a row of means. For periods that are not whole, use a HarmonicBandit."
+            ),
+        )
+        is_finite = array_module(means).abs(means) <= np.finfo(np.float32).max
+        yield (
+            is_finite,
+            lambda: "The mean of arm {} at phase {} is NaN or infinite: fix it.".format(
+                *np.argwhere(~is_finite)[0][-2:]
+            ),
+        )
+        yield from super()._constraints()
+        if has_own_table(self):
+            yield from table_constraints(self, self._used_means())
 
-    def mean_range(self, horizon: int) -> tuple[float, float] | None:
-        if is_traced(self.means) or is_traced(self.cycle_lengths) or not has_own_table(self):
-            return super().mean_range(horizon)
-        used = np.asarray(self.means)[
-            np.arange(self.longest) < np.asarray(self.cycle_lengths)[..., None]
-        ]
-        return float(used.min()), float(used.max())
+    def _used_means(self) -> Values:
+        """With each arm's first mean in place of its padding."""
+        means, lengths = known(self.means), known(self.cycle_lengths)
+        phases = np.arange(self.longest, dtype=np.float32).reshape((1,) * lengths.ndim + (-1,))
+        return array_module(self).where(phases < lengths[..., None], means, means[..., :1])
 
-    def natural_units(self, horizon: int, level: Number) -> dict[str, Values | None]:
+    def _table(self, means: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        phases = steps % np.asarray(self.periods)[..., None]
+        return np.take_along_axis(means, phases, axis=-1)
+
+    def _means_to_check(self, horizon: int) -> Iterator[tuple[Values, int]]:
+        if not has_own_table(self):
+            yield from super()._means_to_check(horizon)
+            return
+        for steps in (np.arange(4), np.append(np.arange(self.longest), sampled_steps(horizon))):
+            yield self._table(np.asarray(self.means), steps), horizon
+
+    def _mean_range(self, horizon: int) -> tuple[float, float] | None:
+        if is_traced(self) or not has_own_table(self):
+            return super()._mean_range(horizon)
+        return float(self._used_means().min()), float(self._used_means().max())
+
+    def _natural_units(self, horizon: int, level: Number) -> dict[str, Values | None]:
         is_used = (
             floats(iota(self.longest)).reshape((1,) * (self.means.ndim - 1) + (-1,))
             < self.cycle_lengths[..., None]
@@ -197,14 +237,10 @@ class PeriodicBandit(Bandit, _Cycles):
         unit = noise.step_unit(self.noise, floats(self.means), level) / 2
         return {"means": jnp.where(is_used, unit, 0), "cycle_lengths": None}
 
-    def _lengths_fit(self, lengths: Values) -> np.bool_ | Array:
-        return ((lengths >= 1) & (lengths <= self.longest) & (lengths == lengths.round())).all()
-
 
 def has_own_table(bandit: Bandit) -> TypeGuard[PeriodicBandit]:
     """Whether its means are just what a `PeriodicBandit`'s table says."""
-    is_periodic = isinstance(bandit, PeriodicBandit)
-    return is_periodic and not overrides(bandit, PeriodicBandit, "mean", "means_at")
+    return isinstance(bandit, PeriodicBandit) and declares(bandit, "_has_built_in_means")
 
 
 def as_periodic(bandit: Bandit, purpose: str) -> PeriodicBandit:
@@ -217,8 +253,7 @@ def as_periodic(bandit: Bandit, purpose: str) -> PeriodicBandit:
             f"{purpose} needs true periods: use a PeriodicBandit, or a bandit whose "
             f"repeats_every gives fixed periods of at most {MAX_PERIOD:,}."
         )
-    with jax.ensure_compile_time_eval():
-        means = sampled_means(bandit, np.arange(np.max(periods), dtype=np.int32))
+    means = sampled_means(bandit, np.arange(np.max(periods), dtype=np.int32))
     lengths = np.broadcast_to(periods, means.shape[:-1])
     return PeriodicBandit(means, bandit.sigma, host_floats(lengths), bandit.noise_kind())
 

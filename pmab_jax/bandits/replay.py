@@ -1,5 +1,8 @@
 """A bandit that plays back a table: of real rewards, or of means that change in any way."""
 
+from collections.abc import Iterator
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,12 +10,14 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from pmab_jax.core import noise
-from pmab_jax.core.arrays import floats, host_floats, on_device, safe_sqrt, take
-from pmab_jax.core.checks import NON_NEGATIVE, array_module, is_traced
-from pmab_jax.core.pytree import Pytree, overrides, static
+from pmab_jax.core.arrays import exact_floats, floats, host_floats, on_device, safe_sqrt, take
+from pmab_jax.core.checks import NON_NEGATIVE, Constraint, array_module, is_traced, known
+from pmab_jax.core.pytree import Pytree, static
 from pmab_jax.core.types import Number, Step, Values
 from pmab_jax.files.frames import steps_in_rows
-from pmab_jax.protocols.bandit import Bandit
+from pmab_jax.protocols.bandit import Bandit, table_constraints
+from pmab_jax.protocols.declarations import declares
+from pmab_jax.protocols.precision import check_rounding
 
 
 class _Table(Pytree):
@@ -34,8 +39,11 @@ class ReplayBandit(Bandit, _Table):
     sigma_estimated: bool = static(False)
     noise: str = static("none", kw_only=True)
 
+    _has_built_in_means: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         self.check()
+        _check_rounding(self.rewards)
 
     @classmethod
     def from_array(cls, rewards: ArrayLike, sigma: Number | None = None) -> "ReplayBandit":
@@ -80,8 +88,10 @@ class ReplayBandit(Bandit, _Table):
             ValueError: if the table has gaps, or a number is out of range.
 
         Example:
+            >>> import numpy as np
+            >>> import pmab_jax as pm
             >>> switch = np.repeat([[0.8, 0.2], [0.2, 0.8]], 500, axis=0)
-            >>> int(ReplayBandit.from_means(switch, sigma=0.1).mean(500).argmax())
+            >>> int(pm.ReplayBandit.from_means(switch, sigma=0.1).mean(500).argmax())
             1
         """
         NON_NEGATIVE.check("sigma", sigma)
@@ -105,30 +115,54 @@ class ReplayBandit(Bandit, _Table):
             raise ValueError(
                 f"The horizon {horizon:,} is past the table's end: use {shape[0]:,} or less."
             )
-        if not is_traced(self.rewards) and not np.isfinite(np.asarray(self.rewards)).all():
-            row, arm = np.argwhere(~np.isfinite(np.asarray(self.rewards)))[0]
-            raise ValueError(
-                f"The reward in row {row}, arm {arm} is masked, NaN or infinite. "
-                "Fill it in, as read_table does; dropping the row would shift every phase."
-            )
-        super().check(horizon or shape[0])
+        super().check(horizon)
 
-    def is_valid(self) -> Array:
-        return super().is_valid() & noise.allows(self.noise, floats(self.rewards)).all()
+    def _constraints(self) -> Iterator[Constraint]:
+        rewards = known(self.rewards)
+        is_finite = array_module(rewards).isfinite(rewards)
+        yield (
+            is_finite,
+            lambda: (
+                "The reward in row {}, arm {} is masked, NaN or infinite. Fill it in, as "
+                "read_table does; dropping the row would shift every phase.".format(
+                    *np.argwhere(~is_finite)[0]
+                )
+            ),
+        )
+        yield from super()._constraints()
+        if declares(self, "_has_built_in_means"):
+            yield from table_constraints(self, rewards)
 
-    def natural_units(self, horizon: int, level: Number) -> dict[str, Values | None]:
+    def _means_to_check(self, horizon: int) -> Iterator[tuple[Values, int]]:
+        if not declares(self, "_has_built_in_means"):
+            yield from super()._means_to_check(horizon)
+            return
+        for steps in (min(horizon, 1024), horizon):
+            yield np.asarray(self.rewards)[:steps].T, horizon
+
+    def _natural_units(self, horizon: int, level: Number) -> dict[str, Values | None]:
         return {"rewards": noise.step_unit(self.noise, floats(self.rewards), floats(level)) / 2}
 
-    def mean_range(self, horizon: int) -> tuple[float, float] | None:
-        if is_traced(self.rewards) or overrides(self, ReplayBandit, "mean", "means_at"):
-            return super().mean_range(horizon)
+    def _mean_range(self, horizon: int) -> tuple[float, float] | None:
+        if is_traced(self.rewards) or not declares(self, "_has_built_in_means"):
+            return super()._mean_range(horizon)
         played = np.asarray(self.rewards)[:horizon]
         return float(played.min()), float(played.max())
 
 
 def _as_table(table: ArrayLike, name: str) -> Values:
     is_plain = type(table) is np.ndarray and table.dtype.kind == "f"  # spares a long table a copy
-    return host_floats(table if is_plain else steps_in_rows(table, name, gaps=False))
+    exact = exact_floats(table if is_plain else steps_in_rows(table, name, gaps=False))
+    _check_rounding(exact)
+    return host_floats(exact)
+
+
+def _check_rounding(table: Values) -> None:
+    """Of a few thousand rows from all along it, unless their gaps seem too small."""
+    if table.dtype == np.float64 and table.ndim == 2 and table.size and not is_traced(table):
+        some = np.asarray(table)[:: 1 + len(table) // 4096]
+        is_safe = np.ptp(some, axis=1).max() > 1e-4 * max(table.max(), -table.min())
+        check_rounding((some if is_safe else np.asarray(table)).T)
 
 
 def _estimate_sigma(table: Values) -> Values:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import jax
 
-from pmab_jax.core import program_cache
+from pmab_jax.backends import program_cache
 from pmab_jax.files.text import printable
 
 

@@ -13,8 +13,8 @@ from pmab_jax.bandits import ReplayBandit
 from pmab_jax.cli import terminal
 from pmab_jax.cli.options import Json, Reading
 from pmab_jax.core.progress import progress_bar
-from pmab_jax.paper.period_estimate import estimate_period
 from pmab_jax.periods.detect import MOST_SAMPLES, PeriodDetection, detect_period
+from pmab_jax.periods.period_estimate import estimate_period
 
 MOST_PLOTTED = 12
 

@@ -22,11 +22,11 @@ from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import seed_key
 from pmab_jax.engine.result import Result
 from pmab_jax.files.tables import Table
-from pmab_jax.paper.two_stage import TwoStage
 from pmab_jax.plots.choices import draw_plans, usual_arms
 from pmab_jax.policies.catalogue import PARTS, POLICIES, policy_class
 from pmab_jax.policies.seasonal.harmonic_thompson import HarmonicThompson
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
+from pmab_jax.policies.two_stage import TwoStage
 from pmab_jax.protocols import Bandit
 from pmab_jax.protocols.bandit import promised_periods
 from pmab_jax.sweeps import run_defaults

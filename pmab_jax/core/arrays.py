@@ -1,6 +1,5 @@
 """Array helpers for hot loops: unchecked indexing, fast remainders, accurate sums."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
@@ -8,17 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from numpy.typing import ArrayLike
 
 from pmab_jax.core.checks import SCALARS, is_traced
-from pmab_jax.core.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.types import Number, Values
 
 Tree = TypeVar("Tree")
 
 NEVER = 2**31 - 1  # a count or a period that no horizon reaches
-MOST_SPELT_OUT = 8  # rows, up to which one operation for each may stand in for a loop
+FEW_ROWS = 8  # rows, up to which one operation for each may stand in for a loop
 LONGEST_ON_HOST = 2**16
+WORKING_BYTES = 2**28
 
 
 def floats(value: ArrayLike) -> Array:
@@ -41,6 +41,14 @@ def host_floats(value: ArrayLike) -> Values:
         return floats(value)
     with np.errstate(over="ignore"):
         return np.asarray(unmasked(value), dtype=np.float32)
+
+
+def exact_floats(value: ArrayLike) -> Values:
+    """`host_floats`, but known values keep the digits that they have."""
+    if is_traced(value):
+        return floats(value)
+    array = np.asarray(unmasked(value))
+    return array if array.dtype == np.float32 else array.astype(np.float64)
 
 
 def unmasked(value: ArrayLike) -> ArrayLike:
@@ -86,34 +94,7 @@ def one_hot(index: Array, size: int) -> Array:
 
 def first_best(scores: Array) -> Array:
     """The argmax along the first axis; the lowest index wins a tie."""
-
-    def written_out(scores: Array) -> Array:
-        best, index = scores[0], jnp.zeros(scores.shape[1:], jnp.int32)
-        for row in range(1, len(scores)):
-            best, index = (
-                jnp.maximum(best, scores[row]),
-                jnp.where(scores[row] > best, ints(row), index),
-            )
-        return index
-
-    return _reduced(scores, lambda x: lax.argmax(x, 0, jnp.int32), written_out)
-
-
-def largest(values: Array) -> Array:
-    """The maximum along the first axis."""
-    return _reduced(
-        values, lambda x: x.max(axis=0), functools.partial(functools.reduce, jnp.maximum)
-    )
-
-
-def _reduced(
-    values: Array, usual: Callable[[Array], Array], written_out: Callable[[Array], Array]
-) -> Array:
-    if values.ndim == 1 or len(values) > MOST_SPELT_OUT:
-        return usual(values)
-    return on_any_platform(
-        lambda profile, x: (written_out if profile.spells_out else usual)(x), values
-    )
+    return lax.argmax(scores, 0, jnp.int32)
 
 
 def take(table: Array, index: Array) -> Array:
@@ -163,7 +144,7 @@ def add_at(table: Array, index: Array, values: Number) -> Array:
 
 
 def remainder(step: Array, period: Array) -> Array:
-    """`step % period`, exactly, by float arithmetic: CPUs have no vector integer division."""
+    """`step % period`, exactly, by float arithmetic, which vectorises where division does not."""
     inverse = 1 / floats(period)
     near = step - ints(floats(step) * inverse) * period
     return near - ints(jnp.floor((floats(near) + 0.5) * inverse)) * period
@@ -185,37 +166,32 @@ def joint_period(periods: Array) -> Array:
     return lax.fori_loop(0, len(periods), include, ints(1))
 
 
-def ordered_sum(values: Array) -> Array:
-    """A sum along the first axis, rounded alike whatever the other axes' sizes.
+@custom_vmap
+def in_any_run(value: Array) -> Array:
+    """`value`, or under `vmap` its maximum over the runs.
 
-    On an accelerator that holds only for a few rows: more would cost a kernel for each halving.
+    A loop whose condition differs by run copies its whole state at every iteration, to keep the
+    finished runs as they were. A loop on this does not, and must itself leave them unchanged.
     """
-
-    def pairwise(values: Array) -> Array:
-        while len(values) > 1:
-            if len(values) % 2:
-                values = jnp.concatenate([values, jnp.zeros_like(values[:1])])
-            half = len(values) // 2
-            values = values[:half] + values[half:]
-        return values[0]
-
-    def add_up(profile: DeviceProfile, values: Array) -> Array:
-        return values.sum(axis=0) if profile.spells_out else pairwise(values)
-
-    return on_any_platform(add_up, values) if len(values) > MOST_SPELT_OUT else pairwise(values)
+    return value
 
 
-def chained_sum(values: Array) -> Array:
-    """`ordered_sum` with a few rows added one by one, which is cheaper for a single run."""
-    return (
-        ordered_sum(values) if len(values) > MOST_SPELT_OUT else functools.reduce(jnp.add, values)
-    )
+@in_any_run.def_vmap
+def _in_any_of(size: int, is_batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return in_any_run(value.max(axis=0) if is_batched[0] else value), False
 
 
-def chained_max(values: Array) -> Array:
-    """The maximum along the first axis, with a few rows taken one by one."""
-    is_long = len(values) > MOST_SPELT_OUT
-    return values.max(axis=0) if is_long else functools.reduce(jnp.maximum, values)
+def map_rows(function: Callable[[Array], Tree], rows: Array, bytes_a_row: int) -> Tree:
+    """`vmap`, on as many rows at a time as `WORKING_BYTES` allow."""
+    if (together := WORKING_BYTES // bytes_a_row) >= len(rows):
+        return jax.vmap(function)(rows)
+    return lax.map(function, rows, batch_size=together or None)
+
+
+def fitted(rows: Array, length: int) -> Array:
+    """Rows that end in zeros, with as many more or fewer of those as make this length."""
+    margins = [(0, 0, 0)] * (rows.ndim - 1) + [(0, length - rows.shape[-1], 0)]
+    return lax.pad(rows, jnp.zeros((), rows.dtype), margins)
 
 
 def centred(rows: Array, n: Number) -> Array:
@@ -233,20 +209,6 @@ def running_sum(values: Array) -> Array:
         values = values + lax.pad(values, jnp.zeros((), values.dtype), margins)
         shift *= 2
     return values
-
-
-def sums_before(values: Array) -> Array:
-    """The sums of none, one, and so on to all of a few rows."""
-
-    def add_up(profile: DeviceProfile, values: Array) -> Array:
-        zeros = jnp.zeros_like(values[:1])
-        if profile.spells_out:
-            return jnp.concatenate([zeros, running_sum(values)])
-        # A loop is far less to compile.
-        total, before = lax.scan(lambda total, row: (total + row, total), zeros[0], values)
-        return jnp.concatenate([before, total[None]])
-
-    return on_any_platform(add_up, values)
 
 
 def stored(values: Array) -> Array:
@@ -320,10 +282,10 @@ def pick(table: Array, index: Array) -> Array:
     """
     if index.ndim == 0:
         return table[index]
-    if table.shape[-1] == 1 and index.size <= MOST_SPELT_OUT:  # too few to vectorise
+    if table.shape[-1] == 1 and index.size <= FEW_ROWS:  # too few to vectorise
         return jnp.moveaxis(take(table[..., 0], index), 0, -1)
     index = index.reshape((1,) * (table.ndim - 2) + index.shape)
-    if len(table) > MOST_SPELT_OUT:
+    if len(table) > FEW_ROWS:
         return jnp.take_along_axis(table, index[None], axis=0, mode="clip")[0]
     entry = jnp.broadcast_to(table[0], (*table.shape[1:-1], index.shape[-1]))
     for row in range(1, len(table)):

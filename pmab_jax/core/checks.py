@@ -2,7 +2,7 @@
 
 import difflib
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ MAX_ARMS = 1_000_000  # where a count alone makes them: in an agent or a family
 MAX_PERIOD = 32_768  # the product of two periods must fit in int32
 SCALARS = (float, int)
 KNOWN = (np.ndarray, *SCALARS, np.generic)  # a sweep asks of millions, so these go first
+# Whether a rule holds, which may be traced, and what to say if it does not.
+Constraint = tuple[Values | np.bool_ | bool, Callable[[], str]]
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -64,6 +66,23 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
     return ValueError(f"Unknown {kind} {name!r}.{hint} The choices are: {choices}.")
 
 
+def enforce(constraints: Iterable[Constraint]) -> None:
+    """Raise a ValueError for the first that is known to be broken."""
+    for holds, message in constraints:
+        if holds is not True and not is_traced(holds) and not np.all(holds):
+            raise ValueError(message())
+
+
+def all_hold(constraints: Iterable[Constraint]) -> jax.Array:
+    """`enforce` for traced values, which cannot raise."""
+    return jax.numpy.stack([True, *(jax.numpy.all(holds) for holds, _ in constraints)]).all()
+
+
+def known(value: ArrayLike) -> Values:
+    """In NumPy unless it is traced, so that arithmetic on it stays known under `jit`."""
+    return value if is_traced(value) else np.asarray(value)  # type: ignore[return-value]
+
+
 class Domain(NamedTuple):
     """The values that a numeric parameter may take."""
 
@@ -80,14 +99,19 @@ class Domain(NamedTuple):
             inside = inside | (((value == self.low) | (value == self.high)) & is_finite)
         return inside & (value.round() == value) if self.whole else inside
 
+    def constraint(self, name: str, value: object) -> Constraint:
+        holds = (_holds_for_number if isinstance(value, SCALARS) else _holds)(self, value)
+        return holds, lambda: f"{name} must be {self.description}; got {value!r}."
+
     def check(self, name: str, value: object) -> None:
-        if not (_holds_for_number if isinstance(value, SCALARS) else _holds)(self, value):
-            raise ValueError(f"{name} must be {self.description}; got {value!r}.")
+        """None passes."""
+        if value is not None and not is_traced(value):
+            enforce([self.constraint(name, value)])
 
 
-def _holds(domain: Domain, value: object) -> bool:
-    if value is None or is_traced(value):
-        return True
+def _holds(domain: Domain, value: object) -> Values | bool:
+    if is_traced(value):
+        return domain.contains(jax.numpy.asarray(value).astype(np.float32))
     numbers = np.asarray(value)
     return numbers.dtype.kind in "iuf" and bool(domain.contains(numbers).all())
 

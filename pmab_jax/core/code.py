@@ -54,14 +54,16 @@ def has_own_code(node: Pytree) -> bool:
 
 
 def has_own_methods(node: Pytree) -> bool:
-    for cls in type(node).__mro__[:-1]:
-        for name, member in vars(cls).items():
-            for wrapped in ("fget", "__func__", "func"):  # as by property or classmethod
-                member = getattr(member, wrapped, member)
-            place = getattr(getattr(member, "__code__", None), "co_filename", "")
-            if callable(member) and not (name.startswith("__") or place.startswith(_PACKAGE)):
-                return True
-    return False
+    members = (pair for cls in type(node).__mro__[:-1] for pair in vars(cls).items())
+    return any(is_own(member) for name, member in members if not name.startswith("__"))
+
+
+def is_own(member: object) -> bool:
+    """Whether a class's member is a method from outside this package, whatever it is called."""
+    for wrapped in ("fget", "__func__", "func"):  # as by property or classmethod
+        member = getattr(member, wrapped, member)
+    place = getattr(getattr(member, "__code__", None), "co_filename", "")
+    return callable(member) and not place.startswith(_PACKAGE)
 
 
 @functools.cache

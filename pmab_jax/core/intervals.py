@@ -4,12 +4,12 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from pmab_jax.core.programs import program
+from pmab_jax.core.arrays import on_device
+from pmab_jax.core.checks import array_module, is_traced
 from pmab_jax.core.types import Values
 
 
@@ -35,7 +35,13 @@ class Estimate(NamedTuple):
         Returns:
             The estimate. A single run has an infinite error.
         """
-        return cls(*_mean_and_error(independent(samples, instances)))
+        # NumPy sums along a first axis row by row, which needs double precision.
+        units = independent(
+            samples if is_traced(samples) else np.asarray(samples, float), instances
+        )
+        xp, mean = array_module(units), units.mean(axis=0)
+        spread = units.std(axis=0, ddof=1) if len(units) > 1 else xp.full_like(mean, np.inf)
+        return cls(on_device(mean), on_device(spread / len(units) ** 0.5))
 
 
 def independent(samples: Values, instances: int | None) -> Values:
@@ -77,10 +83,3 @@ def student_factor(degrees: int) -> float:
     edges = np.linspace(0, min(np.pi / 2, 8 / degrees**0.5), 2**14)
     mass = np.cumsum(np.cos((edges[1:] + edges[:-1]) / 2) ** (degrees - 1))
     return degrees**0.5 * math.tan(np.interp(0.95 * mass[-1], mass, edges[1:]))
-
-
-@program(static=0)
-def _mean_and_error(samples: Array) -> tuple[Array, Array]:
-    if len(samples) == 1:
-        return samples[0], jnp.full_like(samples[0], jnp.inf)
-    return samples.mean(axis=0), samples.std(axis=0, ddof=1) / len(samples) ** 0.5

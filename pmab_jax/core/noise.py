@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from pmab_jax.core.arrays import floats
-from pmab_jax.core.checks import unknown_name
+from pmab_jax.core.checks import Constraint, unknown_name
 from pmab_jax.core.normal import to_normal
 
 NOISES = ("gaussian", "bernoulli", "uniform", "poisson", "student", "none")
@@ -31,19 +31,25 @@ def check_noise(kind: str) -> None:
         raise unknown_name("noise", kind, NOISES)
 
 
-def check_mean_limits(kind: str, lowest: float, highest: float) -> None:
-    if not allows(kind, np.array([lowest, highest])).all():
-        limits = "lie in [0, 1]" if kind == "bernoulli" else "be 0 or more"
-        raise ValueError(
-            f"{kind.title()} means must {limits}, and these run from {lowest:.4g} to "
-            f"{highest:.4g}: rescale them or change noise=."
-        )
+def limits_constraint(kind: str, means: Array | np.ndarray) -> Constraint:
+    limits = "lie in [0, 1]" if kind == "bernoulli" else "be 0 or more"
+    return (
+        allows(kind, means),
+        lambda: (
+            f"{kind.title()} means must {limits}, and these run from {means.min():.4g} to "
+            f"{means.max():.4g}: rescale them or change noise=."
+        ),
+    )
 
 
 def allows(kind: str, means: Array | np.ndarray) -> Array | np.ndarray:
     """Which means this kind of noise can have. One that rounding took past a limit counts."""
     low, high = MEAN_LIMITS.get(kind, (-math.inf, math.inf))
     return (means > low - 1e-6) & (means < high + 1e-6)
+
+
+def reward(kind: str, mean: Array, uniform: Array, sigma: Array) -> Array:
+    return after_choice(kind, mean, before_choice(kind, uniform, sigma))
 
 
 def before_choice(kind: str, uniform: Array, sigma: Array) -> Array:

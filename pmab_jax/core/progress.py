@@ -8,9 +8,11 @@ from contextlib import contextmanager
 
 import jax
 
+Progress = Callable[[float], None]  # is told of work as it is done
+
 
 @contextmanager
-def progress_bar(label: str, total: int, shown: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int, shown: bool | None) -> Iterator[Progress]:
     """Yields a function that advances the bar. `shown=None` shows it in terminals and notebooks."""
     if not (sys.stderr.isatty() or "ipykernel" in sys.modules if shown is None else shown):
         yield lambda done: None

@@ -3,18 +3,16 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from pmab_jax.core.arrays import floats
-from pmab_jax.core.checks import SCALARS, Domain, interval
+from pmab_jax.core.checks import SCALARS, Constraint, Domain, interval
 
 Node = TypeVar("Node", bound="Pytree")
 Entry = TypeVar("Entry")
@@ -213,22 +211,11 @@ def value_of(node: Pytree, name: str) -> Any:
     return operator.attrgetter(name)(node) if "." in name else getattr(node, name)
 
 
-def check_parameters(node: Pytree) -> None:
+def parameter_constraints(node: Pytree) -> Iterator[Constraint]:
     fields = all_fields(node)
     for name, domain in domains(node).items():
-        if (value := value_of(node, name)) is not None:
-            domain.check(name, value)
-        elif fields[name].default is not None:
-            raise ValueError(f"{name} must be {domain.description}; got None.")
-
-
-def parameters_are_valid(node: Pytree) -> Array:
-    """`check_parameters` for traced values, which cannot raise."""
-    valid = jnp.asarray(True)
-    for name, domain in domains(node).items():
-        if value_of(node, name) is not None:
-            valid &= domain.contains(floats(value_of(node, name))).all()
-    return valid
+        if (value := value_of(node, name)) is not None or fields[name].default is not None:
+            yield domain.constraint(name, value)
 
 
 def check_leaves(node: Pytree) -> None:
@@ -289,29 +276,3 @@ def _with_parts_changed(
         owner, _, rest = name.partition(".")
         by_part.setdefault(owner, {})[rest] = changes[name]
     return own | {k: change(own.get(k, getattr(node, k)), **x) for k, x in by_part.items()}
-
-
-def has_last_word(node: object, name: str, *others: str) -> bool:
-    """Whether none of the methods `others` was overridden by a class further down than `name`'s.
-
-    A parent's promise about a method says nothing of a subclass's version of that method.
-    """
-    for cls in type(node).__mro__:
-        if name in vars(cls) or not vars(cls).keys().isdisjoint(others):
-            return name in vars(cls)
-    return False
-
-
-def overrides(node: object, base: type, *names: str) -> bool:
-    return any(getattr(type(node), name) is not getattr(base, name) for name in names)
-
-
-def declares(node: Pytree, promise: str) -> bool:
-    """Whether a class variable is set, and no class below the one that set it has any method."""
-    for cls in type(node).__mro__:
-        if promise in vars(cls):
-            return bool(vars(cls)[promise])
-        members = (x for name, x in vars(cls).items() if not name.startswith("__"))
-        if any(callable(x) or hasattr(x, "__get__") for x in members):
-            break
-    return False

@@ -8,17 +8,17 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pmab_jax.core.devices import DeviceProfile, profile_for
+from pmab_jax.backends.devices import DeviceProfile, profile_for
+from pmab_jax.backends.workers import IN_FLIGHT, free_memory, usable_devices
 from pmab_jax.core.machine import cores
 from pmab_jax.engine.inputs import own_leaves
 from pmab_jax.engine.request import Request
-from pmab_jax.engine.workers import usable_devices
 
 Items = TypeVar("Items", range, list)
 
 # A CPU's batch has at least this many runs if it can, and more only while they fit in its cache.
 WIDE_ENOUGH, CACHE_BYTES = 256, 2**22
-# A CPU plays schedules a run at a time and skips spare entries, so one width serves for all. They
+# A CPU plays schedules a run at a time and skips the padding, so one width serves for all. They
 # differ in cost from run to run, so each worker gets several batches.
 SCHEDULE_WIDTH = 128
 WIDTHS = (2, 4, 8, *(size << power for power in range(3, 30) for size in (2, 3)))
@@ -38,9 +38,9 @@ class Capacity(NamedTuple):
         profile = profile_for(devices[0])
         if not profile.together:
             return cls(max(len(devices), cores()), profile, profile.batch_bytes)
-        # Two threads may feed one device, and XLA needs memory for its own buffers too.
-        memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 * profile.batch_bytes)
-        return cls(len(devices), profile, memory // 4)
+        # The rest is for XLA's own buffers, and for the workspace of FFTs, which it does not count.
+        memory = free_memory(devices[0]) or 3 * IN_FLIGHT * profile.batch_bytes
+        return cls(len(devices), profile, memory // (3 * IN_FLIGHT))
 
     def runs_that_fit(self, bytes_a_run: int) -> int:
         return int(np.clip(self.bytes // bytes_a_run, 1, self.profile.most_runs))
@@ -92,7 +92,7 @@ def cut(requests: Mapping[int, Request], runs: range, capacity: Capacity) -> lis
     cuts = []
     for points in groups.values():
         members = [requests[point] for point in points]
-        cutter = _cut_sharing_openings if members[0].shares_opening else _cut_side_by_side
+        cutter = _cut_sharing_openings if members[0].plan.loop != "step" else _cut_side_by_side
         cuts.append(list(cutter(points, members, runs, capacity)))
     return [batch for some in itertools.zip_longest(*cuts) for batch in some if batch]
 
@@ -109,11 +109,8 @@ def _cut_side_by_side(
         if is_own
     )
     bytes_a_run = first.bytes_a_run + 8 * copied
-    fitting, total, width = capacity.runs_that_fit(bytes_a_run), len(points) * len(runs), 0
-    if first.plan.by_schedule and not capacity.profile.together:
-        width = min(fitting, SCHEDULE_WIDTH)
-        fitting = min(width, math.ceil(total / (4 * workers)))
-    elif not capacity.profile.together:
+    fitting, total = capacity.runs_that_fit(bytes_a_run), len(points) * len(runs)
+    if not capacity.profile.together:
         fitting = min(fitting, max(WIDE_ENOUGH, CACHE_BYTES // bytes_a_run))
     share = math.ceil(total / (workers * math.ceil(total / (fitting * workers))))
     if len(points) > 1 and 2 * len(runs) <= min(fitting, 2 * share - 1):
@@ -122,7 +119,7 @@ def _cut_side_by_side(
     else:
         together, share = 1, math.ceil(len(runs) / math.ceil(len(runs) / share))
     own = own if together > 1 else own_leaves([first])
-    width = width or usual_width(together * share, fitting)
+    width = usual_width(together * share, fitting)
     for span, some in itertools.product(pieces(range(len(points)), together), pieces(runs, share)):
         kept = slice(span.start, span.stop)
         yield Batch(points[kept], requests[kept], some, width, own)
@@ -136,7 +133,9 @@ def _cut_sharing_openings(
     for number, request in enumerate(requests):
         by_bandit[id(request.bandit)].append(number)
     fitting, openings = capacity.runs_that_fit(requests[0].bytes_a_run), len(by_bandit) * len(runs)
-    if requests[0].plan.by_player:  # players are stepped side by side, a row for each estimate
+    if (
+        requests[0].plan.loop == "player"
+    ):  # players are stepped side by side, a row for each estimate
         fitting = fitting if capacity.profile.together else min(fitting, 2 * WIDE_ENOUGH)
         rows = math.ceil(len(points) * len(runs) / capacity.workers)
         width = usual_width(min(fitting, rows), fitting)

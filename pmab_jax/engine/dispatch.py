@@ -1,26 +1,29 @@
 """Sending batches to every core and local device, and collecting what they give."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar, cast
 
 import jax
 import numpy as np
 
-from pmab_jax.core.devices import profile_for
+from pmab_jax.backends.devices import profile_for
+from pmab_jax.backends.workers import claim_room, in_threads, is_out_of_memory, worker_count
 from pmab_jax.core.machine import memory_limit
+from pmab_jax.core.progress import Progress
 from pmab_jax.core.streams import raw_numbers
 from pmab_jax.core.types import Key
 from pmab_jax.engine.batches import Batch, Capacity, cut
 from pmab_jax.engine.inputs import RunInputs, padded_indices
-from pmab_jax.engine.players import estimate_and_step
-from pmab_jax.engine.request import Plan, Request
+from pmab_jax.engine.pacing import Watch, watch
+from pmab_jax.engine.plan import Plan
+from pmab_jax.engine.request import Request
 from pmab_jax.engine.result import Distinct, Outcome
-from pmab_jax.engine.schedules.programs import play_schedules
-from pmab_jax.engine.schedules.shared_openings import SharedOpenings
+from pmab_jax.engine.staged import Pipeline
 from pmab_jax.engine.stepping import step_runs
-from pmab_jax.engine.workers import in_threads, moved_to, worker_count
 
 Rows = TypeVar("Rows")
+PARTS = 2**16  # of a run, in which progress is told
 # Gives NumPy arrays, with a row for each run of the batch's first grid point, then of the next.
 Job = Callable[[Key, Batch, jax.Device], Rows]
 
@@ -32,41 +35,74 @@ def play_batch(key: Key, batch: Batch, device: jax.Device) -> Outcome:
 
 def play_distinct(key: Key, batch: Batch, device: jax.Device) -> Distinct:
     request, profile = batch.requests[0], profile_for(device)
-    if request.shares_opening:
-        return SharedOpenings(key, batch.requests, batch.runs, batch.width, device).play()
+    if request.plan.loop != "step":
+        return pipeline_for(key, batch, device).play()
     point, run = np.divmod(padded_indices(batch.size, batch.width), len(batch.runs))
     numbers = (batch.runs.start + run).astype(np.int32)
-    inputs = moved_to(device, RunInputs.of_points(batch.requests, point, numbers, batch.own))
-    play = play_schedules if request.plan.by_schedule else step_runs
-    play = estimate_and_step if request.plan.by_player else play
-    outcome = play(profile, request.plan, key, inputs, batch.size)
+    inputs = RunInputs.of_points(batch.requests, point, numbers, batch.own)
+    outcome = step_runs(profile, request.plan, key, inputs, batch.size)
     outcome = jax.tree.map(lambda leaf: np.asarray(leaf)[: batch.size], outcome)
     return Distinct(outcome, np.arange(batch.size))
 
 
-def dispatch(key: Key, batches: Sequence[Batch], job: Job[Rows]) -> Iterator[tuple[Batch, Rows]]:
-    """Each batch with its rows, within the memory bound. One that runs out comes back in halves."""
+def pipeline_for(key: Key, batch: Batch, device: jax.Device) -> Pipeline:
+    return Pipeline(profile_for(device), key, batch.requests, batch.runs, batch.width)
+
+
+def dispatch(
+    key: Key, batches: Sequence[Batch], job: Job[Rows], progress: Progress | None = None
+) -> Iterator[tuple[Batch, Rows]]:
+    """Each batch with its rows, within the memory bound. One that runs out comes back in halves.
+
+    An error or an interruption stops the batches that are under way.
+    """
     too_wide: dict[Plan, int] = {}
     words = cast(Key, raw_numbers(key))  # JAX takes a millisecond to hand a typed key to a batch
+    stop, told = threading.Event(), [0.0] * len(batches)
+    watches = [Watch(stop) for _ in batches]
 
     def attempt(batch: Batch, device: jax.Device) -> list[tuple[Batch, Rows]]:
         plan = batch.requests[0].plan
         if batch.width < too_wide.get(plan, batch.width + 1):
             try:
+                claim_room(device, batch.width * batch.requests[0].bytes_a_run)
                 with plan.code.in_use():
                     return [(batch, job(words, batch, device))]
             except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):
+                if not is_out_of_memory(error):
                     raise
                 too_wide[plan] = batch.width
         if batch.width == 1:
             raise MemoryError(f"One run does not fit on {device}: use smaller policy sizes.")
         return [part for half in batch.halves() for part in attempt(half, device)]
 
+    def watched(number: int, device: jax.Device) -> list[tuple[Batch, Rows]]:
+        watch.set(watches[number])
+        return attempt(batches[number], device)
+
+    def tell(number: int, runs: float) -> None:
+        if progress is not None and (gain := runs - told[number]) > 0:
+            progress(int(gain) if gain == int(gain) else gain)
+            told[number] = runs
+
+    def tell_of_unfinished() -> None:
+        for number in range(finished, min(finished + 4 * workers, len(batches))):
+            # In whole parts, which add up exactly, and short of all until the batch has ended.
+            tell(
+                number,
+                min(watches[number].runs_played * PARTS // 1, PARTS * batches[number].size - 1)
+                / PARTS,
+            )
+
     largest = max((batch.requests[0].bytes_a_run for batch in batches), default=1)
-    workers = max(1, min(worker_count(), memory_limit() // (4 * largest)))
-    for parts in in_threads(attempt, batches, workers):
-        yield from parts
+    workers, finished = max(1, min(worker_count(), memory_limit() // (4 * largest))), 0
+    try:
+        for parts in in_threads(watched, range(len(batches)), workers, tell_of_unfinished):
+            yield from parts
+            tell(finished, batches[finished].size)
+            finished += 1
+    finally:
+        stop.set()
 
 
 def collect(
@@ -74,11 +110,12 @@ def collect(
     requests: Sequence[Request],
     runs: range,
     job: Job[Rows],
-    progress: Callable[[int], None] | None = None,
+    progress: Progress | None = None,
 ) -> Rows:
     """The job's rows for the given runs of the first request, then of the next, along one axis."""
     tables: list[np.ndarray] = []
-    for batch, part in dispatch(key, cut(dict(enumerate(requests)), runs, Capacity.here()), job):
+    batches = cut(dict(enumerate(requests)), runs, Capacity.here())
+    for batch, part in dispatch(key, batches, job, progress):
         leaves, structure = jax.tree.flatten(part)
         tables = tables or [
             np.empty((len(requests) * len(runs), *x.shape[1:]), x.dtype) for x in leaves
@@ -86,8 +123,6 @@ def collect(
         rows = batch.rows(len(runs)) - runs.start
         for table, leaf in zip(tables, leaves, strict=True):
             table[slice(rows[0], rows[-1] + 1) if len(batch.points) == 1 else rows] = leaf
-        if progress is not None:
-            progress(batch.size)
     return jax.tree.unflatten(structure, tables)
 
 

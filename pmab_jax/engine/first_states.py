@@ -4,14 +4,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
+from pmab_jax.backends.programs import program
 from pmab_jax.core.checks import SCALARS
-from pmab_jax.core.programs import program
 from pmab_jax.core.pytree import domains, value_of, with_fields
 from pmab_jax.core.types import State, Values
 from pmab_jax.engine.inputs import RunInputs
-from pmab_jax.engine.request import Plan, are_valid, problem_for
+from pmab_jax.engine.plan import Plan
+from pmab_jax.engine.request import are_valid
 from pmab_jax.protocols.bandit import Bandit
-from pmab_jax.protocols.policy import Policy, Problem, takes_any_horizon
+from pmab_jax.protocols.policy import Policy
+from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.rewards import problem_for
 
 
 def first_states(plan: Plan, inputs: RunInputs) -> tuple[State, Bool[Array, " W"]]:
@@ -20,7 +23,7 @@ def first_states(plan: Plan, inputs: RunInputs) -> tuple[State, Bool[Array, " W"
     Runs lie along the last axis, or along the first if the policy has a large state.
     """
     policy = inputs.policy
-    if not takes_any_horizon(policy):
+    if not plan.any_horizon:
         return _start(plan, inputs, None, {})
     defaults = _defaults(policy, plan)
     return _start(plan._replace(horizon=0), inputs, np.float32(plan.horizon), defaults)
@@ -41,6 +44,8 @@ def _start(
 
     def start(bandit: Bandit, policy: Policy) -> tuple[State, Array]:
         settled = with_fields(policy, **defaults) if defaults else policy
-        return settled.init(problem_for(bandit, plan)), are_valid(bandit, policy, plan)
+        return settled.init(problem_for(bandit, plan.arms, plan.horizon)), are_valid(
+            bandit, policy, plan
+        )
 
-    return inputs.each(start, axis=0 if inputs.policy.has_large_state else -1)
+    return inputs.each(start, axis=0 if plan.large_state else -1)

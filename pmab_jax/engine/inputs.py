@@ -11,16 +11,15 @@ from jaxtyping import PyTree
 
 from pmab_jax.core.arrays import ints, iota, rows_of
 from pmab_jax.core.checks import array_module
-from pmab_jax.core.pytree import Pytree, declares, is_real, static
+from pmab_jax.core.pytree import Pytree, is_real, static
 from pmab_jax.core.types import State, Step, Values
+from pmab_jax.engine.plan import Plan
 from pmab_jax.engine.request import Request, is_small
 from pmab_jax.protocols import Bandit, Policy
 
 Answer = TypeVar("Answer")
-# Says whether a flag is set in any of the runs that advance together.
-InAnyRun = Callable[[Array], Array]
 
-NO_POLICY = Policy()  # stands in where a program needs none, so that all policies share it
+NO_POLICY = Policy()  # where a program needs none, so that all policies share it
 
 
 class RunInputs(Pytree):
@@ -79,11 +78,6 @@ class RunInputs(Pytree):
     def has_own_policies(self) -> bool:
         return any(self.own[len(jax.tree.leaves(self.bandit)) :])
 
-    def with_policy(self, policy: Policy) -> "RunInputs":
-        """Its first leaves lie as the former policy's did. All runs share any further ones."""
-        count = len(jax.tree.leaves((self.bandit, policy)))
-        return self.replace(policy=policy, own=(self.own + (False,) * count)[:count])
-
     def chosen(self, indices: np.ndarray) -> "RunInputs":
         """Some of the runs, each with its own copy of every small leaf.
 
@@ -124,12 +118,12 @@ class RunInputs(Pytree):
         mapped = jax.vmap(one, axes, None if shared else axis, axis_size=self.width)
         return mapped(self._own_leaves(), *columns)
 
-    def policy_method(self, name: str) -> Callable[..., PyTree]:
+    def policy_method(self, plan: Plan, name: str) -> Callable[..., PyTree]:
         """The policy's `name(state, t, *columns)`, for a last axis of runs on all but t."""
-        if declares(self.policy, "broadcasts_over_runs"):
+        if plan.runs_last:
             if not self.has_own_policies:
                 return getattr(self.policy, name)
-            if declares(self.policy, "broadcasts_over_parameters"):
+            if plan.numbers_by_run:
                 return jax.numpy_rank_promotion("allow")(getattr(self.policy, name))
 
         def in_each(state: State, t: Step, *columns: Array) -> PyTree:
@@ -162,9 +156,7 @@ def own_leaves(requests: Sequence[Request]) -> tuple[bool, ...]:
     """
     first = requests[0]
     # Such an axis would cost a policy that broadcasts over runs alone its speed.
-    can_vary = declares(first.policy, "broadcasts_over_parameters") or not declares(
-        first.policy, "broadcasts_over_runs"
-    )
+    can_vary = first.plan.numbers_by_run or not first.plan.runs_last
     might = [path[0].name == "sigma" for path, _ in jax.tree.leaves_with_path(first.bandit)]
     might += [can_vary and is_real(x) and not np.ndim(x) for x in jax.tree.leaves(first.policy)]
     columns = zip(*(request.flat[0] for request in requests), strict=True)
@@ -177,30 +169,21 @@ def own_leaves(requests: Sequence[Request]) -> tuple[bool, ...]:
 
 
 def padded_indices(needed: int, width: int) -> np.ndarray:
-    """0 to `needed` - 1, the last repeated to fill `width`. Spare entries so meet nothing new."""
+    """0 to `needed` - 1, the last repeated to fill `width`."""
     return np.minimum(np.arange(width), needed - 1)
 
 
 def in_groups(
-    function: Callable[[Array, InAnyRun], Answer], width: int, needed: int | Array, group: int
+    function: Callable[[Array], Answer], width: int, needed: int | Array, group: int
 ) -> Answer:
-    """`function(index, in_any_run)` for the first `needed` of `width` runs, `group` at a time.
-
-    Under `vmap`, a loop whose condition differs by run copies its whole state at every iteration,
-    to keep the finished runs as they were. A loop on `in_any_run(condition)` does not, and must
-    itself leave them unchanged.
-    """
-
-    def in_any_run(flag: Array) -> Array:
-        return lax.pmax(ints(flag), "runs") > 0
-
+    """`function(index)` for the first `needed` of `width` runs, `group` at a time."""
     group = min(group, width)
 
     @jax.jit  # so that finding its shapes and running it share one trace
     def play_group(start: Array) -> Answer:
         if group == 1:
-            return jax.tree.map(lambda leaf: leaf[None], function(start, lambda flag: flag))
-        return jax.vmap(lambda i: function(i, in_any_run), axis_name="runs")(start + iota(group))
+            return jax.tree.map(lambda leaf: leaf[None], function(start))
+        return jax.vmap(function)(start + iota(group))
 
     if group == width:
         return play_group(ints(0))

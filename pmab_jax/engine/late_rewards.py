@@ -18,11 +18,6 @@ class Pending(NamedTuple):
     rewards: Float[Array, "ring W"]
     counts: Int[Array, "K W"]
 
-    @classmethod
-    def none(cls, delay: int, arms: int, width: int) -> "Pending":
-        ring = jnp.full((delay + 1, width), -1, jnp.int32)
-        return cls(ring, jnp.zeros(ring.shape, jnp.float32), jnp.zeros((arms, width), jnp.int32))
-
     def spread(self, arm: Arm, untried: Bool[Array, "K W"], key: Key) -> Arm:
         """In place of an untried `arm`, the untried one with the fewest pending pulls.
 

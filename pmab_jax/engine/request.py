@@ -13,45 +13,28 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from pmab_jax.core.arrays import floats
-from pmab_jax.core.checks import MAX_HORIZON, is_traced, unknown_name, whole_number
+from pmab_jax.backends.devices import profile_for
+from pmab_jax.backends.workers import usable_devices
+from pmab_jax.core.checks import MAX_HORIZON, is_traced, whole_number
 from pmab_jax.core.code import Code
-from pmab_jax.core.devices import profile_for
 from pmab_jax.core.machine import check_memory
 from pmab_jax.core.noise import MEAN_LIMITS
-from pmab_jax.core.pytree import has_last_word, overrides, structure_and_shapes
+from pmab_jax.core.pytree import structure_and_shapes
 from pmab_jax.core.streams import is_key
 from pmab_jax.core.types import Number, Values
+from pmab_jax.engine.plan import Plan, make_plan
 from pmab_jax.engine.result import CHECKPOINTS
-from pmab_jax.engine.workers import usable_devices
 from pmab_jax.protocols.bandit import (
     Bandit,
-    bandit_code,
-    promised_periods,
-    promises_exact_sums,
     standardised_bandit,
 )
-from pmab_jax.protocols.policy import Policy, Problem, policy_code, standardised, takes_any_horizon
+from pmab_jax.protocols.policy import Policy, standardised
+from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.rewards import problem_for
 from pmab_jax.protocols.schedule import QuotaPolicy
-from pmab_jax.protocols.shared_opening import SharedOpeningPolicy
 
-ENGINES = ("auto", "step", "leap")
 LARGEST_COPIED = 2**12  # numbers; grid points that differ in a larger array go in separate batches
 OPENING_BYTES = 500  # allowed for each reward of an arm's opening: enough for a finely padded FFT
-
-
-class Plan(NamedTuple):
-    """The static side of a simulation, for which its programs are compiled."""
-
-    arms: int
-    horizon: int
-    engine: str
-    by_schedule: bool  # whether `schedules` plays it, or `stepping`
-    record: bool = False
-    report: bool = False
-    delay: int = 0
-    by_player: bool = False  # whether `players` steps a player that is told the estimates
-    code: Code = Code()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,17 +85,6 @@ class Request:
         by_run = of_bandit + (False,) * len(jax.tree.leaves(policy))
         return dataclasses.replace(self, policy=policy, by_run=by_run)
 
-    @property
-    def shares_opening(self) -> bool:
-        """Whether grid points that differ in the policy's numbers can share each run's opening."""
-        policy, of_policy = self.policy, self.by_run[len(jax.tree.leaves(self.bandit)) :]
-        return (
-            isinstance(policy, SharedOpeningPolicy)
-            and not _has_own(policy, "schedule", "reported_periods")
-            and (self.plan.by_schedule or self.plan.by_player)
-            and not (self.plan.report or any(of_policy))
-        )
-
 
 class Sizes(NamedTuple):
     """A `Request` without its bandit and policy, which can be a static argument of `jit`."""
@@ -138,19 +110,10 @@ def kind_of(leaf: Values, is_by_run: bool = False) -> Hashable:
     return (leaf.shape, leaf.dtype) if is_small(leaf, len(leaf) if is_by_run else 1) else id(leaf)
 
 
-def problem_for(bandit: Bandit, plan: Plan) -> Problem:
-    return Problem(plan.arms, plan.horizon, lax.stop_gradient(floats(bandit.told_sigma())))
-
-
-def sizes_only(plan: Plan) -> Problem:
-    """For asking a policy about its sizes, which cannot depend on sigma."""
-    return Problem(plan.arms, plan.horizon, np.zeros((), np.float32))
-
-
 def are_valid(bandit: Bandit, policy: Policy, plan: Plan) -> Array:
     """`prepare`'s checks for one instance's traced values, which cannot raise."""
     bandit, policy = lax.stop_gradient((bandit, policy))
-    return bandit.is_valid() & policy.is_valid(problem_for(bandit, plan))
+    return bandit.is_valid() & policy.is_valid(problem_for(bandit, plan.arms, plan.horizon))
 
 
 def prepare(
@@ -190,14 +153,7 @@ def prepare_policy(
     given, policy = policy, standardised(policy)
     check_values(bandit, given, horizon, delay)
 
-    hindrance = _why_not_by_schedule(policy, report, delay)
-    engine = _choose_engine(engine, hindrance or _why_not_leap(bandit, record))
-    by_player = _has_player(policy) and not (
-        report or delay or _has_own(policy, "init", "select", "update", "estimated_periods")
-    )
-    options = bool(record), bool(report), delay, by_player
-    plan = Plan(bandit.arms, horizon, engine, not hindrance, *options)
-    plan = plan._replace(code=code_of(bandit, policy, plan))
+    plan = make_plan(bandit, policy, horizon, engine, record, report, delay)
     working, reported = _policy_bytes(policy, plan)
     results = reported + 4 * (CHECKPOINTS + 2 + 2 * bandit.arms + (horizon if record else 0))
     remedy = "use fewer runs, a shorter delay or smaller policy sizes"
@@ -210,10 +166,6 @@ def prepare_policy(
     return Request(bandit, policy, runs, plan, bytes_a_run, tuple(by_run))
 
 
-def code_of(bandit: Bandit, policy: Policy, plan: Plan) -> Code:
-    return bandit_code(bandit).plus(policy_code(policy, sizes_only(plan), plan.report, plan.delay))
-
-
 def check_values(bandit: Bandit, policy: Policy, horizon: int, delay: int) -> None:
     """All that `prepare_policy` does with the policy's numbers. The rest needs only shapes."""
     policy.check(Problem(bandit.arms, horizon, bandit.told_sigma()))
@@ -222,52 +174,10 @@ def check_values(bandit: Bandit, policy: Policy, horizon: int, delay: int) -> No
     _warn_of_range(bandit, policy, horizon)
 
 
-def _why_not_by_schedule(policy: Policy, report: bool, delay: int) -> str | None:
-    name = type(policy).__name__
-    if not isinstance(policy, QuotaPolicy):
-        return f"only a QuotaPolicy, such as TwoStage, can leap, not {name}"
-    if _has_player(policy):
-        return f"{name} has a player with no schedule, and only one such as Tournament can leap"
-    if _has_own(policy, "init", "select", "update"):
-        return f"{name} has its own init, select or update, so it may not follow its schedule"
-    if report and _has_own(policy, "report", "estimated_periods"):
-        return f"{name}'s own report needs its state at every checkpoint"
-    return "late rewards change the choices at any step" if delay else None
-
-
-def _has_player(policy: Policy) -> bool:
-    return isinstance(policy, SharedOpeningPolicy) and policy.stepped_player() is not None
-
-
-def _has_own(policy: Policy, *methods: str) -> bool:
-    """Whether a subclass has changed methods that the declaration of its parent was about."""
-    if isinstance(policy, SharedOpeningPolicy):
-        return not has_last_word(policy, "stepped_player", *methods)
-    return overrides(policy, QuotaPolicy, *methods)
-
-
-def _why_not_leap(bandit: Bandit, record: bool) -> str | None:
-    name = type(bandit).__name__
-    if promised_periods(bandit) is None:
-        return f"{name} does not promise by repeats_every that its means repeat, as no table does"
-    if not promises_exact_sums(bandit):
-        return f"leaping is exact for Gaussian noise only, which {name} does not promise here"
-    return "record=True asks for every step" if record else None
-
-
-def _choose_engine(engine: str, obstacle: str | None) -> str:
-    if engine not in ENGINES:
-        raise unknown_name("engine", engine, ENGINES)
-    if engine == "leap" and obstacle:
-        raise ValueError(f'engine="leap" is not possible: {obstacle}. Use "step" or "auto".')
-    # A leap never takes more iterations than stepping, and draws less in each.
-    return "step" if obstacle or engine == "step" else "leap"
-
-
 def _warn_of_range(bandit: Bandit, policy: Policy, horizon: int) -> None:
     """Gaussian noise leaves any range now and then, so only means and typical noise count."""
-    limits = policy.assumed_reward_range()
-    if limits is None or is_traced((limits, bandit)) or not (means := bandit.mean_range(horizon)):
+    limits = policy._reward_range()
+    if limits is None or is_traced((limits, bandit)) or not (means := bandit._mean_range(horizon)):
         return
     low, high = float(limits[0]), float(limits[1])
     slack = 1e-6 * max(abs(low), abs(high))
@@ -284,15 +194,15 @@ def _warn_of_range(bandit: Bandit, policy: Policy, horizon: int) -> None:
 
 def _policy_bytes(policy: Policy, plan: Plan) -> tuple[int, int]:
     """The memory that a run works in, and that its reports take."""
-    problem, arms, opening = sizes_only(plan), plan.arms, 0
+    problem, arms, opening = plan.sizes_only, plan.arms, 0
     if isinstance(policy, QuotaPolicy):
         opening = (OPENING_BYTES + 128 * arms) * policy.opening_pulls(problem)
         # Tracing `init` would trace the work on the opening once more.
-        if not _has_player(policy) and (plan.by_schedule or not plan.report):
+        if plan.loop == "schedule":
             working = opening + 400 * arms * policy.longest_period(problem) + 2**13 * arms
             return working, 4 * CHECKPOINTS * arms * plan.report
     structure, shapes = structure_and_shapes(policy)
-    horizon = MAX_HORIZON if takes_any_horizon(policy) else plan.horizon
+    horizon = MAX_HORIZON if plan.any_horizon and plan.loop == "step" else plan.horizon
     state, reports = _state_bytes(structure, shapes, arms, horizon, plan.report, plan.code)
     return opening + 3 * state + 4 * profile_for(usable_devices()[0]).block * (arms + 4), reports
 

@@ -63,7 +63,7 @@ class Outcome(NamedTuple):
     arms: Int[Array, "W T"] | None = None
     reports: Reports | None = None
 
-    def voided(self, valid: Bool[Array, " W"], inputs: PyTree = ()) -> "Outcome":
+    def nan_unless(self, valid: Bool[Array, " W"], inputs: PyTree = ()) -> "Outcome":
         """NaN, or 0 for whole numbers, in the runs that are not valid or met a NaN."""
         valid &= jnp.isfinite(self.curve[:, -1]) & ~jnp.isnan(self.reward)
         return self._replace(

@@ -1,7 +1,6 @@
 """Choosing a `ReviewingPolicy`'s arms one run after another, each run's steps as one kernel.
 
 A large state then stays in a CPU's cache, and no kernel is dispatched at each step.
-The benchmark's `loops` section measures the gain for `HarmonicThompson`.
 """
 
 from typing import NamedTuple, cast
@@ -11,14 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from pmab_jax.backends.devices import DeviceProfile
+from pmab_jax.backends.hints import unfused
+from pmab_jax.backends.kernels import fits_one_kernel, fused
 from pmab_jax.core.arrays import first_best, ints, put_row, row_of
-from pmab_jax.core.devices import DeviceProfile
-from pmab_jax.core.kernels import fits_one_kernel, in_one_kernel, unfused
 from pmab_jax.core.streams import seed_key
 from pmab_jax.core.types import Key, State, Step
 from pmab_jax.engine.inputs import RunInputs
-from pmab_jax.engine.request import Plan
-from pmab_jax.protocols.reviews import ReviewingPolicy, is_played_in_parts, reviewed
+from pmab_jax.engine.plan import Plan
+from pmab_jax.protocols.reviews import ReviewingPolicy, reviewed
 
 BLOCK = 512  # steps; a run's state is copied in and out once for each
 
@@ -48,7 +48,7 @@ class _Progress(NamedTuple):
 
 def applies(profile: DeviceProfile, plan: Plan, inputs: RunInputs, states: State) -> bool:
     """Whether the device, the policy's class and the work in its steps all allow this loop."""
-    if plan.delay or not (profile.whole_loops and is_played_in_parts(inputs.policy)):
+    if plan.delay or not (profile.fuses_loops and plan.in_parts):
         return False
     own = cast(ReviewingPolicy, inputs.at(ints(0))[1])
     state = jax.tree.map(lambda table: table[..., 0], states)
@@ -74,7 +74,7 @@ def choose_arms(
         )
 
         def play_to_review(now: _Progress) -> _Progress:
-            now = in_one_kernel(_play_steps, now, policy, given, updates_first=True)
+            now = fused(_play_steps, now, policy, given)
             return now._replace(state=reviewed(policy, now.state))
 
         end = lax.while_loop(lambda now: now.row < stop, play_to_review, first)

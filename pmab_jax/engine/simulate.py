@@ -1,10 +1,11 @@
 """The entry point for every simulation."""
 
-from collections.abc import Callable
 from typing import cast
 
 import jax
 
+from pmab_jax.backends.devices import host
+from pmab_jax.core.progress import Progress
 from pmab_jax.core.streams import as_key
 from pmab_jax.core.types import Key
 from pmab_jax.engine.dispatch import collect, play_batch
@@ -24,7 +25,7 @@ def simulate(
     *,
     engine: str = "auto",
     record: bool = False,
-    progress: Callable[[int], None] | None = None,
+    progress: Progress | None = None,
     delay: int = 0,
     report: bool = False,
 ) -> Result:
@@ -45,8 +46,8 @@ def simulate(
             at a cost that hardly grows with the horizon. "auto" leaps where it can. Default "auto".
         record: whether to return every pull, which takes memory for `runs * horizon` of them.
             Default False.
-        progress: a function to call with a number of runs as they finish, or None. It works in a
-            plain call only.
+        progress: a function to call with a number of runs as they are played, or None. Within long
+            runs the number may be a fraction. It works in a plain call only.
         delay: the policy makes this many more choices before it hears of a pull's reward.
             Default 0.
         report: whether to return the policy's `report(state)` at each checkpoint. Default False.
@@ -63,7 +64,7 @@ def simulate(
         >>> import pmab_jax as pm
         >>> key = jax.random.key(0)
         >>> bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.8, 0.3]], sigma=0.1)
-        >>> result = simulate(key, bandit, pm.UCB(), horizon=1000, runs=8)
+        >>> result = pm.simulate(key, bandit, pm.UCB(), horizon=1000, runs=8)
         >>> result.regret.shape, result.curve.shape
         ((8,), (8, 100))
     """
@@ -72,15 +73,13 @@ def simulate(
     return play_request(key, request, progress)
 
 
-def play_request(
-    key: Key, request: Request, progress: Callable[[int], None] | None = None
-) -> Result:
+def play_request(key: Key, request: Request, progress: Progress | None = None) -> Result:
     """`simulate` for a request that is checked already."""
     if is_being_transformed(key, request.bandit, request.policy):
-        outcome = play_traced(key, request)
-    else:
-        outcome = collect(key, [request], range(request.runs), play_batch, progress)
-    return jax.device_put(as_result(request, outcome))
+        return jax.device_put(as_result(request, play_traced(key, request)))
+    outcome = collect(key, [request], range(request.runs), play_batch, progress)
+    with jax.default_device(host()):  # an accelerator may have no room for all of it
+        return jax.device_put(as_result(request, outcome))
 
 
 def as_result(request: Request, outcome: Outcome) -> Result:

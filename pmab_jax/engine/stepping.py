@@ -14,36 +14,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jax.tree_util import PyTreeDef
+from jaxtyping import Bool, Float, Int, PyTree
 
+from pmab_jax.backends.devices import DeviceProfile
+from pmab_jax.backends.jaxprs import equations, flat_trace
+from pmab_jax.backends.kernels import fused
+from pmab_jax.backends.programs import program
+from pmab_jax.backends.reductions import sums_floats
 from pmab_jax.core.arrays import Sum, ints, iota, put_row, take
-from pmab_jax.core.devices import DeviceProfile, settled_on
-from pmab_jax.core.hoisting import hoisted
-from pmab_jax.core.jaxprs import equations
-from pmab_jax.core.programs import program
-from pmab_jax.core.pytree import declares
+from pmab_jax.core.checks import array_module, is_traced
+from pmab_jax.core.pytree import structure_and_shapes
 from pmab_jax.core.streams import CHOICE, NOISE, Stream, run_stream
 from pmab_jax.core.types import Key, State, Step
-from pmab_jax.engine import run_by_run, whole_loops
+from pmab_jax.engine import run_by_run
 from pmab_jax.engine.first_states import first_states
 from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.late_rewards import Pending
+from pmab_jax.engine.pacing import Pace
+from pmab_jax.engine.plan import Plan
 from pmab_jax.engine.pull_counter import PackedCounter
-from pmab_jax.engine.request import Plan
 from pmab_jax.engine.result import CHECKPOINTS, Outcome, Reports, padded_checkpoints
 from pmab_jax.engine.rewards import Block, RewardSource
-from pmab_jax.engine.whole_loops import WholeLoop
 from pmab_jax.protocols.policy import untried_arms
 from pmab_jax.protocols.reviews import (
     EARLY_REWARDS,
     EARLY_SPACING,
     LATE_SPACING,
-    is_played_in_parts,
     reviewed,
 )
+from pmab_jax.protocols.rewards import problem_for
+from pmab_jax.rollout import step
 
-# Numbers in a state. For a single run XLA may copy them all at each step.
-MOST_ALONE = 2**12
+MOST_ALONE = 2**11  # numbers in a state
+FIRST_TURN = 2**33  # steps times the bytes that a batch works in: a fraction of a second
 
 
 class _Player(NamedTuple):
@@ -82,114 +86,132 @@ def step_runs(
     profile: DeviceProfile, plan: Plan, key: Key, inputs: RunInputs, needed: int
 ) -> Outcome:
     """Play the first `needed` runs to the horizon, and perhaps the rest."""
+    if needed == 1 and _may_play_alone(profile, plan, inputs):
+        inputs = inputs.first()
     state, valid = first_states(plan, inputs)
     # The loop need not know the horizon while it is compiled, so horizons can share it.
-    loop_plan = plan if profile.known_trips or plan.record else plan._replace(horizon=0)
-    limits = padded_checkpoints(plan.horizon), np.int32(needed)
-    in_kernel = 0
-    if whole_loops.are_allowed(profile, state):
-        in_kernel = 1 if (needed, inputs.width) == (1, 2) else inputs.width
-    streams = run_stream(key, inputs.numbers[None], np.array([[NOISE], [CHOICE]], np.uint32))
-    return _step(profile, loop_plan, in_kernel, streams, inputs, state, valid, limits)[0]
+    shared = plan if profile.known_trips or plan.record else plan._replace(horizon=0)
+    epochs, purposes = padded_checkpoints(plan.horizon), np.array([[NOISE], [CHOICE]], np.uint32)
+    given = (run_stream(key, inputs.numbers[None], purposes), inputs, epochs, np.int32(needed))
+    now = _first_progress(plan, inputs, state, valid)
+    if is_traced((now, given)):
+        return _step(profile, shared, *given, now, None)[1]
+    size = sum(x.nbytes for x in jax.tree.leaves(state)) + 2**10 * plan.arms * inputs.width
+    pace, t = Pace(FIRST_TURN / size, needed, plan.horizon), 0
+    while pace.steps_left:
+        stop = np.int32(min(t + 1 + pace.amount, plan.horizon))
+        now, outcome = _step(profile, shared, *given, now, stop)
+        t = int(now.t)
+        pace.note(needed * (plan.horizon - t))
+    return outcome
 
 
-@program(static=3)
+def _may_play_alone(profile: DeviceProfile, plan: Plan, inputs: RunInputs) -> bool:
+    """A batch is padded to two runs, since XLA sums in another order where an axis has length 1.
+
+    One run is twice as fast, if it sums nothing and its state is small enough to be copied.
+    """
+    is_possible = profile.fuses_loops and not (plan.in_parts or plan.report)
+    return is_possible and _is_light(plan, *structure_and_shapes(inputs))
+
+
+@functools.lru_cache(maxsize=256)
+def _is_light(plan: Plan, structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> bool:
+    def one_step(inputs: RunInputs, t: Step) -> State:
+        (bandit, policy), stream = inputs.at(ints(0)), Stream(t, t)
+        state = policy.init(problem_for(bandit, plan.arms, plan.horizon))
+        return step(bandit, policy, stream, stream, state, t)
+
+    jaxpr = flat_trace(one_step, jax.tree.unflatten(structure, shapes), np.int32(0))[0]
+    size = sum(x.aval.size for x in jaxpr.outvars)
+    return size <= MOST_ALONE and not any(map(sums_floats, equations(jaxpr)))
+
+
+def _first_progress(plan: Plan, inputs: RunInputs, state: State, valid: Array) -> _Progress:
+    xp, width = array_module(state, valid), inputs.width
+
+    def zeros(*shape: int, dtype: type = np.float32) -> Array:
+        return xp.zeros((*shape, width), dtype)
+
+    def report(inputs: RunInputs, state: State) -> Reports:
+        axis = 0 if plan.large_state else -1
+        rows = inputs.each(lambda _, policy, own: policy.report(own), state, axis=axis)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, axis, -1), rows)
+
+    reports = jax.eval_shape(report, inputs, state) if plan.report else None
+    ring = (plan.delay + 1,)
+    pending = Pending(
+        zeros(*ring, dtype=np.int32) - 1, zeros(*ring), zeros(plan.arms, dtype=np.int32)
+    )
+    record = zeros(plan.horizon, dtype=np.int32) if plan.record else None
+    return _Progress(
+        xp.zeros((), np.int32),
+        _Player(state, pending if plan.delay else None, record),
+        valid,
+        Sum(zeros(), zeros()),
+        Sum(zeros(), zeros()),
+        zeros(plan.arms, dtype=np.int32),
+        xp.array(max(CHECKPOINTS - plan.horizon, 0), np.int32),
+        zeros(CHECKPOINTS),
+        jax.tree.map(lambda x: xp.zeros((CHECKPOINTS, *x.shape), x.dtype), reports),
+    )
+
+
+@program(static=2)
 def _step(
     profile: DeviceProfile,
     plan: Plan,
-    in_kernel: int,
     streams: Stream,
     inputs: RunInputs,
-    state: State,
-    valid: Array,
-    limits: tuple[Array, Array],
-) -> tuple[Outcome, State]:
-    """`in_kernel` is the number of runs to play in one kernel if possible: none, the first or all.
-
-    `streams` has a row for the noise and one for the choices. The last state is returned so that
-    `jax.debug_nans` sees a NaN in it.
-    """
-    # Under debug_nans nothing is jitted, and these may be NumPy's arrays.
-    streams, inputs, (epochs, needed) = jax.tree.map(jnp.asarray, (streams, inputs, limits))
-    if inputs.policy.has_large_state:  # `_Loop.stored` undoes this, so XLA moves nothing
-        state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), state)
-    one_by_one = run_by_run.applies(profile, plan, inputs, state)
-    if one_by_one or not in_kernel:
-        return _play(profile, plan, one_by_one, streams, epochs, needed, inputs, state, valid)
-    profile = profile._replace(in_kernel=True)
-    play = settled_on(profile)(
-        functools.partial(_play, profile, plan, False, streams, epochs, needed)
-    )
-    if in_kernel < inputs.width and sum(x.size for x in jax.tree.leaves(state)) <= MOST_ALONE:
-        first = (inputs.first(), *jax.tree.map(lambda x: x[..., :1], (state, valid)))
-        alone = WholeLoop(lambda: play(*first))
-        if alone.fits and not alone.sums_floats:
-            return alone()
-    loop = WholeLoop(lambda: play(inputs, state, valid))
-    return loop.as_written() if whole_loops.REORDER_SUMS and loop.sums_floats else loop()
-
-
-def _play(
-    profile: DeviceProfile,
-    plan: Plan,
-    one_by_one: bool,
-    streams: Stream,
     epochs: Array,
     needed: Array,
-    inputs: RunInputs,
-    state: State,
-    valid: Array,
-) -> tuple[Outcome, State]:
-    profile = profile._replace(block=run_by_run.BLOCK) if one_by_one else profile
-    runs_first = one_by_one or _suits_runs_first(profile, inputs, state)
-    reviews = is_played_in_parts(inputs.policy) and (
-        inputs.each(lambda _, policy, own: policy.review_is_due(own), state) is not None
-    )
-    loop = _Loop(profile, plan, streams, inputs, epochs, needed, one_by_one, runs_first, reviews)
-    width = inputs.width
+    now: _Progress,
+    stop: Array | None,
+) -> tuple[_Progress, Outcome]:
+    """Play the blocks that begin before `stop`. `streams` has a row for noise and one for choices.
 
-    def rows(count: int, dtype: type) -> Array:
-        return jnp.zeros((count, width), dtype)
+    Between calls, the runs lie along the first axis of a large state, and otherwise the last.
+    """
+    # Under debug_nans nothing is jitted, and these may be NumPy's arrays.
+    streams, inputs, epochs, now = jax.tree.map(jnp.asarray, (streams, inputs, epochs, now))
+    outer = 0 if plan.large_state else -1
+    state = _moved(now.player.state, outer, -1)
+    loop = _Loop(profile, plan, streams, inputs, epochs, needed, stop, state)
 
-    pending = Pending.none(plan.delay, plan.arms, width) if plan.delay else None
-    state = loop.stored(state)
-    reports = jax.eval_shape(loop.report, state) if plan.report else None
-    now = _Progress(
-        ints(0),
-        _Player(state, pending, rows(plan.horizon, jnp.int32) if plan.record else None),
-        valid,
-        Sum.zeros((width,)),
-        Sum.zeros((width,)),
-        rows(plan.arms, jnp.int32),
-        (epochs == 0).sum(dtype=jnp.int32),
-        rows(CHECKPOINTS, jnp.float32),
-        jax.tree.map(lambda x: jnp.zeros((CHECKPOINTS, *x.shape), x.dtype), reports),
-    )
-    if plan.delay:
-        now = loop.play_until(now, 0, plan.delay, learns=False)
-    end = loop.play_until(now, plan.delay, plan.horizon or epochs[-1], learns=True)
-    last_state = loop.runs_last(end.player.state)
-    periods = inputs.each(lambda _, policy, state: policy.estimated_periods(state), last_state)
+    def play(now: _Progress) -> _Progress:
+        if plan.delay:
+            now = loop.play_until(now, 0, plan.delay, learns=False)
+        return loop.play_until(now, plan.delay, plan.horizon or epochs[-1], learns=True)
+
+    now = now._replace(player=now.player._replace(state=_moved(state, -1, loop.axis)))
+    end = play(now) if loop.one_by_one else fused(play, now, keeps_sums=True)
+    state = loop.runs_last(end.player.state)
+    periods = inputs.each(lambda _, policy, state: policy.estimated_periods(state), state)
     outcome = Outcome(
         end.reward.value,
         end.curve.T,
         jnp.ones_like(end.pulls.T) if periods is None else ints(periods).T,
         end.pulls.T,
         None if end.player.arms is None else end.player.arms.T,
-        jax.tree.map(lambda table: jnp.moveaxis(table, -1, 0), end.reports),
+        _moved(end.reports, -1, 0),
     )
-    return outcome.voided(end.valid), end.player.state
+    end = end._replace(player=end.player._replace(state=_moved(state, -1, outer)))
+    return end, outcome.nan_unless(end.valid)
 
 
-def _suits_runs_first(profile: DeviceProfile, inputs: RunInputs, state: State) -> bool:
+def _moved(tree: PyTree, source: int, target: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, source, target), tree)
+
+
+def _suits_runs_first(profile: DeviceProfile, plan: Plan, inputs: RunInputs, state: State) -> bool:
     """Under `vmap`, a CPU would otherwise transpose a table at every step to scatter into it."""
-    if inputs.policy.has_large_state:
+    if plan.large_state:
         return True
-    if profile.together or declares(inputs.policy, "broadcasts_over_runs"):
+    if profile.together or plan.runs_last:
         return False
     pull = (jnp.zeros(inputs.width, dtype) for dtype in (jnp.int32, jnp.float32))
-    update = jax.make_jaxpr(inputs.policy_method("update"))(state, ints(0), *pull)
-    return any(x.primitive.name.startswith("scatter") for x in equations(update.jaxpr))
+    update = flat_trace(inputs.policy_method(plan, "update"), state, ints(0), *pull)[0]
+    return any(x.primitive.name.startswith("scatter") for x in equations(update))
 
 
 class _Loop:
@@ -203,80 +225,98 @@ class _Loop:
         inputs: RunInputs,
         epochs: Array,
         needed: Array,
-        one_by_one: bool,
-        runs_first: bool,
-        reviews: bool,
+        stop: Array | None,
+        state: State,
     ) -> None:
-        self.profile, self.plan, self.inputs, self.epochs = profile, plan, inputs, epochs
-        self.needed, self.one_by_one = needed, one_by_one
-        noise, self.choices = map(Stream, *(words[:, : inputs.width] for words in streams))
-        self.rewards = RewardSource(inputs, noise)
-        self.runs_first = runs_first
+        self.one_by_one = run_by_run.applies(profile, plan, inputs, state)
+        self.profile = profile._replace(block=run_by_run.BLOCK) if self.one_by_one else profile
+        self.plan, self.inputs, self.epochs, self.needed, self.stop = (
+            plan,
+            inputs,
+            epochs,
+            needed,
+            stop,
+        )
+        noise, self.choices = map(Stream, *streams)
+        self.rewards = RewardSource(plan, inputs, noise)
+        self.axis = 0 if self.one_by_one or _suits_runs_first(profile, plan, inputs, state) else -1
         # A report needs the state at a checkpoint, so steps are taken in stretches that end there.
         self.knows_trips = profile.known_trips and not plan.report
-        self.reviews_between_blocks = self.knows_trips and reviews
+        self.reviews_between_blocks = (
+            self.knows_trips
+            and plan.in_parts
+            and (inputs.each(lambda _, policy, own: policy.review_is_due(own), state) is not None)
+        )
         self.select, self.update = (
-            functools.partial(inputs.with_states_first, method)
-            if self.runs_first
-            else inputs.policy_method(method)
+            inputs.policy_method(plan, method)
+            if self.axis
+            else functools.partial(inputs.with_states_first, method)
             for method in ("select", "learn_reward" if self.reviews_between_blocks else "update")
         )
-        self.counter = PackedCounter(plan.arms, profile.block)
-
-    def stored(self, state: State) -> State:
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), state) if self.runs_first else state
+        self.counter = PackedCounter(plan.arms, self.profile.block)
 
     def runs_last(self, state: State) -> State:
-        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), state) if self.runs_first else state
+        return _moved(state, self.axis, -1)
 
     def report(self, state: State) -> Reports:
         return self.inputs.each(lambda _, policy, own: policy.report(own), self.runs_last(state))
 
-    def play_until(self, now: _Progress, start: int, stop: int | Array, learns: bool) -> _Progress:
+    def play_until(self, now: _Progress, start: int, end: int | Array, learns: bool) -> _Progress:
         size = self.profile.block
-        if self.knows_trips:
-            steps = int(stop) - start
-            if learns and self.reviews_between_blocks:
-                early = min(steps, EARLY_REWARDS)
-                now = self._play_blocks(now, early, math.gcd(size, EARLY_SPACING), learns)
-                steps, size = steps - early, math.gcd(size, LATE_SPACING)
-            return self._play_blocks(now, steps, size, learns)
-        return lax.while_loop(
-            lambda now: now.t < stop,
-            lambda now: self._play_block(now, jnp.minimum(stop - now.t, size), learns),
-            now,
-        )
+        if not self.knows_trips:
+            return self._repeat(
+                lambda x: self._play_block(x, jnp.minimum(end - x.t, size), learns), now, end
+            )
+        if learns and self.reviews_between_blocks:
+            early = min(int(end), start + EARLY_REWARDS)
+            now = self._play_blocks(now, start, early, math.gcd(size, EARLY_SPACING), learns)
+            start, size = early, math.gcd(size, LATE_SPACING)
+        return self._play_blocks(now, start, int(end), size, learns)
 
-    def _play_blocks(self, now: _Progress, steps: int, size: int, learns: bool) -> _Progress:
-        def whole_block(_: Array, now: _Progress) -> _Progress:
+    def _repeat(
+        self,
+        play: Callable[[_Progress], _Progress],
+        now: _Progress,
+        end: int | Array,
+        times: int = 0,
+    ) -> _Progress:
+        """Until the step `end`, which takes so many `times` if that is known."""
+        if self.stop is None and times:
+            return lax.fori_loop(0, times, lambda _, now: play(now), now)
+        end = end if self.stop is None else jnp.minimum(end, self.stop)
+        return lax.while_loop(lambda now: now.t < end, play, now)
+
+    def _play_blocks(
+        self, now: _Progress, start: int, end: int, size: int, learns: bool
+    ) -> _Progress:
+        def whole_block(now: _Progress) -> _Progress:
             now = self._play_block(now, size, learns)
             if not self.reviews_between_blocks:
                 return now
             state = self.inputs.each(
-                lambda _, policy, own: reviewed(policy, own),
-                now.player.state,
-                axis=0 if self.runs_first else -1,
+                lambda _, policy, own: reviewed(policy, own), now.player.state, axis=self.axis
             )
             return now._replace(player=now.player._replace(state=state))
 
-        blocks, rest = divmod(steps, size)
-        now = lax.fori_loop(0, blocks, whole_block, now) if blocks else now
-        return self._play_block(now, rest, learns) if rest else now
+        blocks, rest = divmod(end - start, size)
+        now = self._repeat(whole_block, now, end - rest, blocks) if blocks else now
+        return (
+            self._repeat(lambda x: self._play_block(x, rest, learns), now, end, 1) if rest else now
+        )
 
     def _play_block(self, now: _Progress, length: int | Array, learns: bool) -> _Progress:
         block = self.rewards.prepare(now.t + iota(self.profile.block))
         nothing = jnp.zeros(self.inputs.width, jnp.float32)
         start = _InBlock(now.player, nothing, nothing, self.counter.zeros(self.inputs.width))
-        play, first = functools.partial(self._play_step, block, learns), now.t
+        first = now.t
 
-        def whole_step(row: Array, inner: _InBlock) -> _InBlock:
-            return play(first + ints(row), row, inner)
+        def play_step(row: Array, inner: _InBlock) -> _InBlock:
+            return self._play_step(block, learns, first + ints(row), row, inner)
 
-        step = hoisted(play, block.steps, start) if self.profile.in_kernel else whole_step
         if self.knows_trips:
-            end, now = self._play_at_once(now, start, step, int(length))
+            end, now = self._play_at_once(now, start, play_step, int(length))
         else:
-            end, now = self._play_between_checkpoints(now, block, start, step, length)
+            end, now = self._play_between_checkpoints(now, block, start, play_step, length)
         pulls = self.counter.counts(end.pulls)
         is_allowed = block.is_allowed | (iota(self.profile.block)[:, None] >= length)
         return now._replace(
@@ -295,14 +335,13 @@ class _Loop:
         self, block: Block, learns: bool, t: Step, row: Array, now: _InBlock
     ) -> _InBlock:
         (state, pending, arms, chosen), delay = now.player, self.plan.delay
-        arm = ints(
-            self.select(state, t, self.choices.key(t)) if chosen is None else take(chosen, row)
-        )
+        key = self.choices.key(t)
+        arm = ints(self.select(state, t, key) if chosen is None else take(chosen, row))
         if pending is not None:
             untried = self.inputs.each(
                 lambda _, policy, own: untried_arms(policy, own, t, delay), self.runs_last(state)
             )
-            arm = arm if untried is None else pending.spread(arm, untried, self.choices.key(t))
+            arm = arm if untried is None else pending.spread(arm, untried, key)
         mean, reward = self.rewards.pay(block, ints(row), arm)
         # Choices are piecewise constant in the rewards, so this leaves out no gradient.
         heard, paid = arm, lax.stop_gradient(reward)

@@ -12,18 +12,18 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from pmab_jax.backends.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.arrays import iota
 from pmab_jax.core.checks import is_traced
-from pmab_jax.core.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.types import Key
 from pmab_jax.engine.inputs import RunInputs
-from pmab_jax.engine.players import estimate_and_step
-from pmab_jax.engine.request import Request, Sizes, sizes_only
+from pmab_jax.engine.request import Request, Sizes, are_valid
 from pmab_jax.engine.result import Outcome
 from pmab_jax.engine.schedules.context import NARROW
 from pmab_jax.engine.schedules.long_cycles import play_long_cycles
-from pmab_jax.engine.schedules.programs import LOOPS, Loop, play_schedules
+from pmab_jax.engine.schedules.playing import LOOPS, Loop
 from pmab_jax.engine.schedules.short_cycles import play_short_cycles
+from pmab_jax.engine.staged import Pipeline
 from pmab_jax.engine.stepping import step_runs
 from pmab_jax.protocols import Bandit, Policy, QuotaPolicy
 from pmab_jax.protocols.bandit import promised_periods
@@ -47,27 +47,28 @@ def _play(
     sizes: Sizes, loops: tuple[Loop, ...], key: Key, bandit: Bandit, policy: Policy
 ) -> Outcome:
     def play(profile: DeviceProfile, bandit: Bandit, key: Key, policy: Policy) -> Outcome:
-        inputs = RunInputs.of(sizes.with_nodes((bandit, policy)), iota(sizes.runs))
-        if sizes.plan.by_schedule:
-            return play_schedules(profile, sizes.plan, key, inputs, sizes.runs, loops)
-        step = estimate_and_step if sizes.plan.by_player else step_runs
-        return step(profile, sizes.plan, key, inputs, sizes.runs)
+        request, runs = sizes.with_nodes((bandit, policy)), sizes.runs
+        if sizes.plan.loop == "step":
+            return step_runs(profile, sizes.plan, key, RunInputs.of(request, iota(runs)), runs)
+        return Pipeline(profile, key, [request], range(runs), runs).play(loops).outcomes
 
     differentiable = _with_forward_derivatives(functools.partial(on_any_platform, play))
     outcome = differentiable(bandit, key, lax.stop_gradient(policy))
-    return outcome.voided(~jnp.isnan(outcome.reward), (bandit, policy))
+    inputs = RunInputs.of(sizes.with_nodes((bandit, policy)), iota(sizes.runs))
+    valid = inputs.each(functools.partial(are_valid, plan=sizes.plan))
+    return outcome.nan_unless(valid, (bandit, policy))
 
 
 def _possible_loops(request: Request) -> tuple[Loop, ...]:
     """Those that some run's joint period may need. Leaving one out saves compiling it."""
     periods, policy = promised_periods(request.bandit), request.policy
-    if not (request.plan.by_schedule and isinstance(policy, QuotaPolicy)):
+    if not (request.plan.loop == "schedule" and isinstance(policy, QuotaPolicy)):
         return ()
     if periods is None:
         return (play_long_cycles,)
     if is_traced(periods):
         return LOOPS
-    longest = min(policy.longest_period(sizes_only(request.plan)), NARROW)
+    longest = min(policy.longest_period(request.plan.sizes_only), NARROW)
     joint = math.lcm(*np.unique(periods).astype(int).tolist(), *range(1, longest + 1))
     return (play_short_cycles,) if joint <= NARROW else LOOPS
 

@@ -83,7 +83,7 @@ def worst_case(
         optimizer = optax.adam(optax.cosine_decay_schedule(0.08, steps, 0.1), b1=0.5, b2=0.9)
     choice_key, fresh_key, *step_keys = jax.random.split(as_key(key), steps + 2)
     [parameter] = named_parameters(all_parameters(request), "bandit.means")
-    scale = Scale(LEVEL, jnp.sign(cast(Values, bandit.natural_units(horizon, 1.0)["means"])))
+    scale = Scale(LEVEL, jnp.sign(cast(Values, bandit._natural_units(horizon, 1.0)["means"])))
     path = [jnp.clip(floats(bandit.means), 0, 1)]
     check_optimizer(optimizer, path[0])
     state = optimizer.init(path[0])

@@ -13,7 +13,8 @@ from pmab_jax.engine.request import Request
 from pmab_jax.gradients.parameters import Parameter, known_scale, leaves_of, level_unit, with_leaves
 from pmab_jax.gradients.scales import Scale
 from pmab_jax.gradients.smoothing import trial_units
-from pmab_jax.protocols.policy import Policy, Problem, standardised
+from pmab_jax.protocols.policy import Policy, standardised
+from pmab_jax.protocols.problem import Problem
 
 FURTHEST = 12.0  # from the start, in each number's natural scale
 SCOUTING = 2.5  # a factor of 12

@@ -11,15 +11,13 @@ from pmab_jax.bandits.periodic import has_own_table
 from pmab_jax.core.checks import REAL
 from pmab_jax.core.intervals import independent
 from pmab_jax.core.noise import WITH_DENSITY
-from pmab_jax.core.pytree import overrides
 from pmab_jax.core.types import Key, Values
 from pmab_jax.engine.request import Request
 from pmab_jax.gradients import smoothing
 from pmab_jax.gradients.parameters import Parameter, known_scale, leaves_of, level_unit
 from pmab_jax.gradients.scales import Scale
 from pmab_jax.gradients.score import score_slopes
-from pmab_jax.protocols.bandit import Bandit
-from pmab_jax.protocols.policy import SampledPolicy
+from pmab_jax.protocols.declarations import declares
 
 MOST_DIFFERENCED = 16  # numbers in a policy's or a bandit's arrays, which cost two simulations each
 SCORE, DENSITY = "score function", "likelihood ratio"
@@ -87,14 +85,13 @@ def scales_for(
     return list(scales.values())  # type: ignore[arg-type]
 
 
-def draws_by_its_chances(request: Request) -> bool:
-    policy = request.policy
-    return isinstance(policy, SampledPolicy) and not overrides(policy, SampledPolicy, "select")
-
-
 def _estimator(request: Request, parameter: Parameter, parameters: Sequence[Parameter]) -> str:
     leaves, is_whole = leaves_of(request), bool(parameter.domain and parameter.domain.whole)
-    if not parameter.is_bandits and draws_by_its_chances(request) and not is_whole:
+    if (
+        not parameter.is_bandits
+        and declares(request.policy, "_draws_by_its_chances")
+        and not is_whole
+    ):
         return SCORE
     if parameter.name == "bandit.means" and has_own_table(request.bandit):
         return DIRECTIONS
@@ -102,8 +99,8 @@ def _estimator(request: Request, parameter: Parameter, parameters: Sequence[Para
     count = sum(np.prod(np.shape(leaves[k.place])[request.by_run[k.place] :]) for k in loose)
     if parameter not in loose or count <= MOST_DIFFERENCED:
         return DIFFERENCES
-    has_density = request.bandit.noise_kind() in WITH_DENSITY and not overrides(
-        request.bandit, Bandit, "draw", "shape_noise", "reward"
+    has_density = request.bandit.noise_kind() in WITH_DENSITY and declares(
+        request.bandit, "_has_built_in_noise"
     )
     return (
         DENSITY

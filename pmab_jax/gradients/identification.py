@@ -1,14 +1,15 @@
 """A smooth version of the chance that stage one finds every period."""
 
-from collections.abc import Callable
+import functools
 from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
 
+from pmab_jax.backends.hints import either
+from pmab_jax.backends.programs import program
 from pmab_jax.bandits.periodic import true_periods
 from pmab_jax.core.arrays import floats, host_floats, ints, iota
 from pmab_jax.core.checks import (
@@ -19,20 +20,19 @@ from pmab_jax.core.checks import (
     is_traced,
     whole_number,
 )
-from pmab_jax.core.devices import DeviceProfile, on_any_platform
 from pmab_jax.core.noise import MEAN_LIMITS
-from pmab_jax.core.programs import program
 from pmab_jax.core.pytree import field_names, with_fields
 from pmab_jax.core.streams import NOISE, as_key, run_stream
 from pmab_jax.core.types import Key, Number
 from pmab_jax.core.validity import nan_unless
-from pmab_jax.engine.schedules.opening import play_opening
+from pmab_jax.engine.opening import play_opening
 from pmab_jax.paper import parameters
-from pmab_jax.paper.peak_search import Periodogram, Search, search_peaks
-from pmab_jax.paper.periodogram import BYTES_A_SAMPLE, Grid, squared_heights
+from pmab_jax.paper.peak_search import Findings, Search, algorithm_one
+from pmab_jax.paper.periodogram import BYTES_A_SAMPLE, Grid
 from pmab_jax.paper.threshold import check_g
 from pmab_jax.protocols.bandit import Bandit, bandit_code, standardised_bandit
 
+MOST_BYTES = 2**32  # of the runs that are taken together
 TAIL = 12  # temperatures below the threshold at which a peak no longer counts
 
 
@@ -121,74 +121,50 @@ def _relaxed(
     sigma: Array | None,
     temperature: Array,
 ) -> Array:
-    def mean_chances(
-        profile: DeviceProfile, bandit: Bandit, numbers: PyTree
-    ) -> tuple[Array, Array]:
-        g, H, sigma, temperature = numbers
-        wholes = lax.stop_gradient(jnp.floor(g)) + floats([0, 1])
-        grid = Grid.of(n)
-        # An accelerator takes arms and both g side by side, and as many runs as fit.
-        inner = 0 if profile.together else None
-        fitting = profile.batch_bytes // (4 * BYTES_A_SAMPLE * n * periods.shape[-1])
+    wholes, numbers = lax.stop_gradient(jnp.floor(g)) + floats([0, 1]), (g, H, sigma, temperature)
+    padded = Grid.of(n).padded
 
-        # Recomputing a run's FFTs for its gradient keeps memory flat in the number of runs.
-        @jax.checkpoint
-        def one_run(run: Array) -> tuple[Array, Array]:
-            number = run % (bandit.instances or 1)
-            instance = bandit if bandit.instances is None else bandit.instance(number)
-            stream, own = run_stream(key, run, NOISE), jnp.atleast_2d(periods)[number]
-            opening = play_opening(instance, stream, len(own), n, grid.padded, ints([0]))
-            noise = floats(instance.told_sigma())
+    # Recomputing a run's FFTs for its gradient keeps memory flat in the number of runs.
+    @jax.checkpoint
+    def one_run(run: Array) -> tuple[Array, Array]:
+        number = run % (bandit.instances or 1)
+        instance = bandit if bandit.instances is None else bandit.instance(number)
+        stream, own = run_stream(key, run, NOISE), jnp.atleast_2d(periods)[number]
+        opening = play_opening(instance, stream, len(own), n, padded, ints([0]))
+        noise = floats(instance.told_sigma())
 
-            def one_arm(inputs: tuple[Array, Array]) -> Array:
-                periodogram = Periodogram.of(squared_heights(grid, inputs[0]))
-                top = periodogram.top
-                softness = temperature * jnp.maximum(noise / n**0.5, 1e-4 * top + 1e-12)
+        def chance(g: Array, rewards: Array, period: Array) -> Array:
+            search = Search.of(n, noise if sigma is None else sigma, g, H, max_period)
+            softness = temperature * jnp.maximum(noise / n**0.5, 1e-4 * abs(rewards).max() + 1e-30)
+            found = algorithm_one(search, rewards, TAIL * softness)
+            peaks = _decisive_peaks(search, found, period)
+            margins = (jnp.where(jnp.isinf(peaks), 0, peaks) - found.threshold) / softness
+            above = jnp.where(jnp.isinf(peaks), floats(peaks > 0), jax.nn.sigmoid(margins))
+            return jnp.maximum(above[0] - above[1], 0) + 0 * found.threshold  # a NaN must show
 
-                def chance(g: Array) -> Array:
-                    search = Search.of(n, g, H, max_period)
-                    floor = search.threshold.at(top, noise if sigma is None else sigma)
-                    lowest = floor - TAIL * softness
-                    peaks = _decisive_peaks(search, periodogram, lowest, inputs[1])
-                    margins = (jnp.where(jnp.isinf(peaks), 0, peaks) - floor) / softness
-                    above = jnp.where(jnp.isinf(peaks), floats(peaks > 0), jax.nn.sigmoid(margins))
-                    return jnp.maximum(above[0] - above[1], 0) + 0 * floor  # a NaN floor must show
+        each = jax.vmap(jax.vmap(chance, (None, 0, 0)), (0, None, None))
+        chances = each(wholes, opening.samples, own).prod(axis=1)
+        return chances, opening.valid & lax.stop_gradient(instance).is_valid()
 
-                return _map(chance, wholes, inner)
-
-            chances = _map(one_arm, (opening.samples, own), inner).prod(axis=0)
-            return chances, opening.valid & lax.stop_gradient(instance).is_valid()
-
-        chances, valid = _map(
-            one_run, iota(runs), min(runs, fitting or 1) if profile.together else None
-        )
-        return chances.mean(axis=0), valid.all()
-
-    numbers = (g, H, sigma, temperature)
-    at_wholes, valid = on_any_platform(mean_chances, bandit, numbers)
+    fitting = max(1, MOST_BYTES // (4 * BYTES_A_SAMPLE * n * periods.shape[-1]))
+    in_groups = functools.partial(lax.map, one_run, batch_size=min(runs, fitting))
+    chances, valid = either(functools.partial(lax.map, one_run), in_groups, iota(runs))
+    at_wholes, valid = chances.mean(axis=0), valid.all()
     chance = at_wholes[0] + (g - lax.stop_gradient(jnp.floor(g))) * (at_wholes[1] - at_wholes[0])
     valid &= POSITIVE.contains(H) & POSITIVE.contains(temperature) & ~jnp.isnan(chance)
     return nan_unless(valid, chance, (bandit, numbers))
 
 
-def _decisive_peaks(search: Search, periodogram: Periodogram, floor: Array, period: Array) -> Array:
+def _decisive_peaks(search: Search, findings: Findings, period: Array) -> Array:
     """The heights of the two peaks that decide whether Algorithm 1 finds `period`.
 
     From the first on, the estimate is a multiple of the period; from the second on, it does not
     divide it. The first is infinite for a period of 1, and one that is below the floor is minus
     infinity. They are differentiable in the periodogram.
     """
-    one_arm = jax.tree.map(lambda x: x[None], periodogram)
-    found = search_peaks(*lax.stop_gradient((search, one_arm, ints(0), search.whole_g, floor)))
+    found = findings.peaks
     is_reached = jnp.stack([found.periods % period == 0, period % found.periods != 0])
     points = found.points[jnp.argmax(is_reached, axis=1)]
-    own = search.grid.height_at(periodogram.squares, points)
+    own = findings.periodogram.at(search.grid, points)
     completing, spoiling = jnp.where(is_reached.any(axis=1), own, -jnp.inf)
     return jnp.stack([jnp.where(period == 1, jnp.inf, completing), spoiling])
-
-
-def _map(function: Callable[..., PyTree], rows: PyTree, together: int | None) -> PyTree:
-    """Row by row, `together` rows at a time, or with 0 all at once."""
-    return (
-        jax.vmap(function)(rows) if together == 0 else lax.map(function, rows, batch_size=together)
-    )

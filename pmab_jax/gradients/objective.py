@@ -12,11 +12,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
+from pmab_jax.backends.programs import program
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.arrays import floats
 from pmab_jax.core.checks import OPEN_UNIT, is_traced
 from pmab_jax.core.intervals import Estimate
-from pmab_jax.core.programs import program
 from pmab_jax.core.streams import as_key
 from pmab_jax.core.types import Key, Values
 from pmab_jax.core.validity import nan_unless

@@ -16,7 +16,7 @@ from pmab_jax.core.pytree import Pytree, all_fields, domains, is_real, parts_of,
 from pmab_jax.core.types import Number, Values
 from pmab_jax.engine.request import Request
 from pmab_jax.gradients.scales import Scale
-from pmab_jax.protocols.bandit import Bandit, sampled_means, sampled_steps
+from pmab_jax.protocols.bandit import Bandit, has_sigma_by_arm, sampled_means, sampled_steps
 
 WHOLE = Domain("a whole number", whole=True)
 
@@ -51,7 +51,7 @@ def with_leaves(request: Request, changed: Mapping[int, Number]) -> Request:
 def all_parameters(request: Request) -> list[Parameter]:
     """Every leaf that holds real or whole numbers, the policy's first."""
     parameters, bandit = [], request.bandit
-    fixed = {name for name, unit in bandit.natural_units(1, 1.0).items() if unit is None}
+    fixed = {name for name, unit in bandit._natural_units(1, 1.0).items() if unit is None}
     owners = [(request.policy, "", len(jax.tree.leaves(bandit))), (bandit, "bandit.", 0)]
     for node, prefix, first in owners:
         for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(node), first):
@@ -106,13 +106,13 @@ def known_scale(request: Request, parameter: Parameter, level: Values) -> Scale 
     """`level` is from `level_unit`. None if the scale has to be found by trial."""
     field = parameter.field.removeprefix("bandit.")
     units = (
-        request.bandit.natural_units(request.plan.horizon, level) if parameter.is_bandits else {}
+        request.bandit._natural_units(request.plan.horizon, level) if parameter.is_bandits else {}
     )
     if (unit := units.get(field)) is not None:
         return Scale(LEVEL, unit)
     if parameter.domain is None:
         return None
-    unit, limits = level.min(), request.policy.assumed_reward_range()
+    unit, limits = level.min(), request.policy._reward_range()
     if parameter.domain is LEVEL and limits:
         unit = jnp.minimum(unit, limits[1] - limits[0])
     is_sigma = field.rpartition(".")[2] == "sigma"
@@ -133,7 +133,7 @@ def level_unit(bandit: Bandit, horizon: int) -> Array:
 
 @jax.jit
 def _level_unit(bandit: Bandit, means: Array) -> Array:
-    sigma = floats(bandit.sigma).min(axis=-1) if bandit.has_sigma_by_arm() else floats(bandit.sigma)
+    sigma = floats(bandit.sigma).min(axis=-1) if has_sigma_by_arm(bandit) else floats(bandit.sigma)
     unit = jnp.maximum(sigma, 0.01 * jnp.ptp(means, axis=(-2, -1)))
     return jnp.where(unit > 0, unit, 0.01)
 

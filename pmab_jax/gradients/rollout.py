@@ -15,14 +15,17 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, PyTree
 
-from pmab_jax.core.arrays import floats, ints, iota, ordered_sum, pick
+from pmab_jax.backends.hints import ordered_sum
+from pmab_jax.core.arrays import floats, ints, iota, pick
 from pmab_jax.core.noise import log_density
 from pmab_jax.core.streams import CHOICE, NOISE, Stream, run_stream
 from pmab_jax.core.types import Key, State
 from pmab_jax.engine.inputs import RunInputs
-from pmab_jax.engine.request import Plan, problem_for
+from pmab_jax.engine.plan import Plan
 from pmab_jax.engine.rewards import Block, RewardSource
+from pmab_jax.protocols.bandit import sigma_of
 from pmab_jax.protocols.policy import draw_arm
+from pmab_jax.protocols.rewards import problem_for
 
 
 class Steps(NamedTuple):
@@ -52,13 +55,17 @@ class Rollout(NamedTuple):
         return (self.length - 1 - floats(iota(self.length))) / self.length
 
     def first_state(self, inputs: RunInputs) -> State:
-        return inputs.each(lambda bandit, policy: policy.init(problem_for(bandit, self.plan)))
+        return inputs.each(
+            lambda bandit, policy: policy.init(
+                problem_for(bandit, self.plan.arms, self.plan.horizon)
+            )
+        )
 
     def play(
         self, key: Key, inputs: RunInputs, choices: int | Array, state: State, segment: Array
     ) -> tuple[State, Steps]:
         """One segment. `choices` names the stream of the policy's own randomness."""
-        rewards = RewardSource(inputs, run_stream(key, inputs.numbers, NOISE))
+        rewards = RewardSource(self.plan, inputs, run_stream(key, inputs.numbers, NOISE))
         step = functools.partial(self._step, rewards, run_stream(key, inputs.numbers, choices))
         block, is_real = self._block(rewards, segment)
         state, played = lax.scan(step, state, block)
@@ -77,7 +84,7 @@ class Rollout(NamedTuple):
         # A mean that the noise cannot have must not pass for a number.
         gaps = (here.best - means) / floats(here.is_allowed)
         if self.of_choices:
-            chances = floats(inputs.policy_method("probabilities")(state, t))
+            chances = floats(inputs.policy_method(self.plan, "probabilities")(state, t))
             arm = draw_arm(lax.stop_gradient(chances), stream.key(t))
             chances = chances / ordered_sum(chances)[None]
             # Averaging the step's own regret over its choice removes that part of the variance.
@@ -85,16 +92,16 @@ class Rollout(NamedTuple):
                 ordered_sum(chances * gaps), jnp.log(jnp.maximum(pick(chances, arm), 1e-30))
             )
         else:
-            arm = ints(inputs.policy_method("select")(state, t, stream.key(t)))
+            arm = ints(inputs.policy_method(self.plan, "select")(state, t, stream.key(t)))
         mean, reward = rewards.pay(here, ints(0), arm)
         reward = lax.stop_gradient(reward)
         if not self.of_choices:
-            sigma = inputs.each(lambda bandit, _, own: floats(bandit.for_arm(own).sigma), arm)
+            sigma = inputs.each(lambda bandit, _, own: sigma_of(bandit, own), arm)
             density = log_density(
                 inputs.bandit.noise_kind(), reward, mean, lax.stop_gradient(sigma)
             )
             step = Steps(pick(gaps, arm), density)
-        return inputs.policy_method("update")(state, t, arm, reward), step
+        return inputs.policy_method(self.plan, "update")(state, t, arm, reward), step
 
     def forward(
         self, key: Key, inputs: RunInputs, choices: int | Array
@@ -183,7 +190,7 @@ class Rollout(NamedTuple):
                 point: PyTree, state: State, ahead: Array, row: PyTree
             ) -> tuple[Array, tuple[State, Array]]:
                 block, is_real, later_share = row
-                rewards = RewardSource(inputs_at(point), noise)
+                rewards = RewardSource(self.plan, inputs_at(point), noise)
                 state, step = self._step(rewards, stream, state, block)
                 regret, log_chance = (jnp.where(is_real, x, 0) for x in step)
                 ahead -= lax.stop_gradient(regret)
@@ -194,7 +201,10 @@ class Rollout(NamedTuple):
                 more, after = jax.grad(objective, has_aux=True)(point, *carry[1:], row)
                 return (jax.tree.map(jnp.add, carry[0], more), *after), None
 
-            rows = (*self._block(RewardSource(inputs, noise), number), self._later_shares)
+            rows = (
+                *self._block(RewardSource(self.plan, inputs, noise), number),
+                self._later_shares,
+            )
             return lax.scan(add_step, (gradient, first, ahead), rows)[0][0], None
 
         return lax.scan(add_segment, jax.tree.map(jnp.zeros_like, point), segments)[0]

@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
+from pmab_jax.backends.products import with_fast_products
+from pmab_jax.backends.programs import program
+from pmab_jax.backends.workers import in_threads, moved_to, worker_count
 from pmab_jax.core.arrays import floats
-from pmab_jax.core.products import with_fast_products
-from pmab_jax.core.programs import program
 from pmab_jax.core.streams import CHOICE, TWIN
 from pmab_jax.core.types import Key
 from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.request import Request, Sizes
 from pmab_jax.engine.traced import is_being_transformed
-from pmab_jax.engine.workers import in_threads, moved_to, worker_count
 from pmab_jax.gradients.parameters import Parameter, leaves_of, with_leaves
 from pmab_jax.gradients.rollout import Rollout
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pmab_jax.backends.programs import program
 from pmab_jax.core.arrays import floats, iota
 from pmab_jax.core.checks import LEVEL, REAL, array_module
 from pmab_jax.core.noise import MEAN_LIMITS
-from pmab_jax.core.programs import program
 from pmab_jax.core.streams import DIRECTION, run_stream
 from pmab_jax.core.types import Key, Number, Values
 from pmab_jax.engine.dispatch import regrets_of

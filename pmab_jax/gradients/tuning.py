@@ -29,7 +29,8 @@ from pmab_jax.gradients.parameters import (
 )
 from pmab_jax.gradients.search import Trials, search
 from pmab_jax.gradients.training import train
-from pmab_jax.protocols.policy import Policy, Problem, standardised
+from pmab_jax.protocols.policy import Policy, standardised
+from pmab_jax.protocols.problem import Problem
 
 MOST_SEARCHED = 8  # numbers
 FRESH_BATCHES = 16
@@ -114,7 +115,9 @@ def tune(
     search_key, fresh_key = jax.random.split(as_key(key))
     family = Family(search_key, bandit, policy, horizon)
     runs = (
-        (8 if family.first.plan.by_schedule else 64) if runs is None else whole_number("runs", runs)
+        (8 if family.first.plan.loop == "schedule" else 64)
+        if runs is None
+        else whole_number("runs", runs)
     )
     start, chosen = _start(
         dataclasses.replace(family.first, runs=family.whole_batches(runs)), policy, parameters

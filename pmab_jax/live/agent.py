@@ -25,7 +25,8 @@ from pmab_jax.live.carrying import carried_over
 from pmab_jax.live.clock import Clock, When
 from pmab_jax.live.inputs import Available
 from pmab_jax.policies.catalogue import is_built_in
-from pmab_jax.protocols.policy import Policy, Problem, standardised
+from pmab_jax.protocols.policy import Policy, standardised
+from pmab_jax.protocols.problem import Problem
 
 STATE_COPIES = 4  # that a step or a save may hold at once
 BULK = 2**14  # rows learnt in one call
@@ -398,7 +399,7 @@ class Agent:
 
     def _adopt(self, policy: Policy, arms: int, horizon: int, state: State) -> None:
         self._policy, self._parameters = policy, jax.device_put(standardised(policy))
-        self._arms, self._horizon, self._limits = arms, horizon, policy.assumed_reward_range()
+        self._arms, self._horizon, self._limits = arms, horizon, policy._reward_range()
         leaves, self._structure = jax.tree.flatten(state)
         self._leaves = tuple(leaves)
         self._next = None

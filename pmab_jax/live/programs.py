@@ -8,10 +8,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
 from pmab_jax.core.arrays import first_best, floats, ints, iota, one_hot
-from pmab_jax.core.pytree import has_last_word
 from pmab_jax.core.streams import REQUEST, TIES, Stream, uniforms
 from pmab_jax.core.types import Key, State, Step
-from pmab_jax.protocols.policy import Policy, Problem, untried_arms
+from pmab_jax.protocols.declarations import declares
+from pmab_jax.protocols.policy import Policy, untried_arms
+from pmab_jax.protocols.problem import Problem
 
 TRIAL_DRAWS = 4096
 MOST_SCORES = 2**22  # that trial requests hold at once
@@ -71,11 +72,7 @@ def chances(
 
 def _choice(policy: Policy, state: State, t: Step, key: Key, available: Array) -> Array:
     # A subclass with its own `select` no longer chooses by its parent's preferences.
-    scores = (
-        policy.preferences(state, t, key)
-        if has_last_word(policy, "preferences", "select")
-        else None
-    )
+    scores = policy.preferences(state, t, key) if declares(policy, "preferences") else None
     if scores is None:
         arm = ints(policy.select(state, t, key))
         return jnp.where((available & one_hot(arm, len(available))).any(), arm, -1)

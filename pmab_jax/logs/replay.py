@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pmab_jax.backends.programs import program
 from pmab_jax.core.arrays import host_floats, ints
 from pmab_jax.core.checks import MAX_HORIZON
 from pmab_jax.core.machine import check_memory
-from pmab_jax.core.programs import program
-from pmab_jax.core.pytree import overrides
 from pmab_jax.core.streams import CHOICE, run_stream, seed_key
 from pmab_jax.core.types import State
 from pmab_jax.live import programs
 from pmab_jax.logs.estimates import Estimate, interval
 from pmab_jax.logs.log import Log
-from pmab_jax.protocols import LiveMethods
-from pmab_jax.protocols.policy import Policy, Problem, standardised
+from pmab_jax.protocols.declarations import declares
+from pmab_jax.protocols.policy import Policy, standardised
+from pmab_jax.protocols.problem import Problem
 
 MOST_PULLS = 10**7
 RUNS, MOST_WORK = 16, 4 * 10**6  # a long log gets fewer runs, down to two
@@ -104,7 +104,7 @@ def _choices(
     def show(row: Array, now: tuple) -> tuple:
         state, before, chosen = now
         t, arm, reward = (column[row] for column in rows)
-        if overrides(policy, LiveMethods, "skip"):
+        if not declares(policy, "_ignores_skips"):
             state = _skipped(policy, state, before, jnp.maximum(t - before, 0))
         request = jnp.stack([0 * row, row]).astype(jnp.uint32)
         choice = ints(programs.choose(policy, state, t, stream, request, available))

@@ -9,7 +9,6 @@ import numpy as np
 from pmab_jax.bandits import PeriodicBandit
 from pmab_jax.bandits.periodic import as_periodic, true_periods
 from pmab_jax.core.checks import MAX_HORIZON, whole_number
-from pmab_jax.core.pytree import overrides
 from pmab_jax.paper import parameters
 from pmab_jax.paper.bounds import (
     ANY_HORIZON,
@@ -18,6 +17,7 @@ from pmab_jax.paper.bounds import (
     stage_one_constants,
 )
 from pmab_jax.protocols.bandit import Bandit
+from pmab_jax.protocols.declarations import declares
 
 
 class Finding(NamedTuple):
@@ -89,9 +89,7 @@ def check_assumptions(
     Raises:
         ValueError: if the bandit is a batch, or a setting is out of range.
     """
-    own_noise = isinstance(bandit, Bandit) and overrides(
-        bandit, Bandit, "draw", "shape_noise", "reward"
-    )
+    own_noise = isinstance(bandit, Bandit) and not declares(bandit, "_has_built_in_noise")
     periods = np.asarray(true_periods(bandit, "check_assumptions"))
     bandit = as_periodic(bandit, "check_assumptions")
     if bandit.instances is not None:

@@ -72,10 +72,26 @@ class Grid(NamedTuple):
     def padded(self) -> int:
         return 2 * len(self.first) - 2
 
-    def height_at(self, squares: Float[Array, "bins 24"], points: Array) -> Array:
-        first = ints(self.first)
+
+class Periodogram(NamedTuple):
+    """Line 8's heights, squared. Only those that are read have their root taken."""
+
+    squares: Float[Array, "*arms bins 24"]
+    largest: Float[Array, "*arms bins"]  # of each bin's squares
+
+    @classmethod
+    def of(cls, grid: Grid, y: Float[Array, " padded"]) -> "Periodogram":
+        squares = squared_heights(grid, y)
+        return cls(squares, squares.max(axis=-1))
+
+    @property
+    def top(self) -> Float[Array, "*arms"]:
+        return safe_sqrt(self.largest.max(axis=-1))
+
+    def at(self, grid: Grid, points: Array) -> Array:
+        first = ints(grid.first)
         place = (first[None] <= points[:, None]).sum(axis=1) - 1
-        return safe_sqrt(squares[place, points - first[place]])
+        return safe_sqrt(self.squares[place, points - first[place]])
 
 
 def squared_heights(grid: Grid, y: Float[Array, " padded"]) -> Float[Array, "bins 24"]:

@@ -1,6 +1,5 @@
 """Algorithm 3, for arms that share a period and a best arm."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -12,8 +11,9 @@ from pmab_jax.core.arrays import NEVER, Sum, first_best, floats, ints
 from pmab_jax.core.checks import MAX_PERIOD, NON_NEGATIVE, whole_number
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.types import Number, Periods, Values
-from pmab_jax.protocols.policy import Problem
+from pmab_jax.protocols.problem import Problem
 from pmab_jax.protocols.schedule import QuotaPolicy, QuotaState, Schedule
+from pmab_jax.protocols.stages import GivenPeriods, Stages
 
 MOST_ROUNDS = 15  # round s has over 4^s pulls, so no horizon outlasts these
 
@@ -33,11 +33,6 @@ class Elimination(NamedTuple):
     @property
     def periods(self) -> Periods:
         return jnp.ones_like(self.pulls_left)
-
-    @property
-    def room(self) -> Array:
-        """Another name for `pulls_left`."""
-        return self.pulls_left
 
     def choose(self, steps: Array) -> tuple[Array, Array]:
         """Line 5."""
@@ -66,6 +61,23 @@ class Elimination(NamedTuple):
         )
 
 
+class Rounds(NamedTuple):
+    """Line 1's inputs, as a `SecondStage`."""
+
+    sigma: Number
+    lengths: Values
+
+    def start(self, samples: Array, n: int | Array, periods: Periods, phases: int) -> Elimination:
+        """Line 2."""
+        lengths, everyone = ints(self.lengths), jnp.ones(len(periods), bool)
+        empty, left = Sum.zeros(everyone.shape), jnp.full(len(periods), lengths[0], jnp.int32)
+        sigma = floats(self.sigma)
+        return Elimination(sigma, lengths, ints(0), everyone, everyone, left, empty.value, empty)
+
+    def rounded_up(self) -> "Rounds":
+        return self
+
+
 class SequentialElimination(QuotaPolicy):
     """Finds the best arm when all share a known period, and one is best at every phase.
 
@@ -90,31 +102,23 @@ class SequentialElimination(QuotaPolicy):
         self._set("period", whole_number("period", self.period, high=MAX_PERIOD))
 
     def schedule(self, problem: Problem, samples: Array) -> Elimination:
-        """Line 2."""
-        lengths = ints(self._round_lengths(problem))
-        everyone = jnp.ones(problem.arms, bool)
-        empty = Sum.zeros(everyone.shape)
-        pulls_left = jnp.full(problem.arms, lengths[0], jnp.int32)
-        sigma = problem.noise(self.sigma)
-        return Elimination(
-            sigma, lengths, ints(0), everyone, everyone, pulls_left, empty.value, empty
-        )
+        return self._rounds(problem).start(samples, 0, ints(np.ones(problem.arms)), 1)
 
-    def _round_lengths(self, problem: Problem) -> Values:
+    def _stages(self, problem: Problem) -> Stages:
+        given = GivenPeriods(np.full(problem.arms, self.period, np.int32))
+        return Stages(given, self._rounds(problem, MOST_ROUNDS))
+
+    def _rounds(self, problem: Problem, fewest: int = 0) -> Rounds:
         """Line 4, on the host, since the rounding up needs double precision."""
         lengths: list[int] = []
         while sum(lengths) <= problem.horizon:
             s = len(lengths) + 1
             wanted = 4 ** (s + 1) * math.log(problem.arms * problem.horizon * s**2)
             lengths.append(min(max(math.ceil(wanted / self.period), 1) * self.period, NEVER))
-        return np.array(lengths, np.int32)
-
-    def for_any_horizon(self, problem: Problem) -> QuotaPolicy | None:
-        if type(self) is not SequentialElimination:
-            return None
-        lengths = self._round_lengths(problem)
-        padded = np.pad(lengths, (0, MOST_ROUNDS - len(lengths)), "edge")
-        return _WithLengths(self.period, self.sigma, lengths=padded)
+        lengths += lengths[-1:] * (fewest - len(lengths))
+        return Rounds(
+            problem.sigma if self.sigma is None else self.sigma, np.array(lengths, np.int32)
+        )
 
     def reported_periods(self, schedule: Schedule) -> Periods:
         return schedule.periods * self.period
@@ -126,13 +130,3 @@ class SequentialElimination(QuotaPolicy):
                 f"so it can only skip a multiple of {self.period} steps."
             )
         return state
-
-
-class _WithLengths(SequentialElimination):
-    lengths: Values = dataclasses.field(kw_only=True)
-
-    def __post_init__(self) -> None:
-        """Its sigma may be an array with one for each run, or invalid."""
-
-    def _round_lengths(self, problem: Problem) -> Values:
-        return self.lengths

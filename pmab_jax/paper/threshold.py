@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from pmab_jax.core.arrays import floats, host_floats
-from pmab_jax.core.checks import NON_NEGATIVE, array_module, is_traced
+from pmab_jax.core.checks import NON_NEGATIVE, Constraint, array_module, enforce, is_traced, known
 from pmab_jax.core.types import Number
 from pmab_jax.core.validity import nan_unless
 from pmab_jax.paper.parameters import NEIGHBOURHOOD, default_g, default_H
@@ -135,11 +135,17 @@ def smallest_g(n: int) -> int:
     return next(g for g in range(2, 64) if math.pi * leakage(n, g)[1] < 1)
 
 
+def g_constraint(n: int, g: Number | None) -> Constraint:
+    return (
+        g is None or known(g) >= smallest_g(n),
+        lambda: (
+            f"With n = {n:,} and g = {(whole := int(np.min(g)))}, pi * U2 = "  # type: ignore[arg-type]
+            f"{math.pi * leakage(n, whole)[1]:.3f} >= 1, so the threshold is undefined: use g >= "
+            f"{smallest_g(n)} (the default is {default_g(n)})."
+        ),
+    )
+
+
 def check_g(n: int, g: Number | None) -> None:
     NEIGHBOURHOOD.check("g", g)
-    if g is not None and not is_traced(g) and g < smallest_g(n):
-        raise ValueError(
-            f"With n = {n:,} and g = {int(g)}, pi * U2 = {math.pi * leakage(n, int(g))[1]:.3f} "
-            f">= 1, so the threshold is undefined: use g >= {smallest_g(n)} (the default is "
-            f"{default_g(n)})."
-        )
+    enforce([g_constraint(n, g)])

@@ -7,38 +7,37 @@ sigma. A full cell never changes, and an (arm, phase) fills its cells in order, 
 open at a time. A width is always above sigma / sqrt(T), so lines 11 to 13 never run.
 """
 
+import functools
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple, Self, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import (
     NEVER,
     Sum,
+    fitted,
     floats,
     host_floats,
     ints,
     iota,
-    largest,
     one_hot,
     remainder,
     row_of,
     take,
 )
 from pmab_jax.core.checks import OPEN_UNIT
-from pmab_jax.core.devices import DeviceProfile, on_any_platform
-from pmab_jax.core.kernels import materialised
 from pmab_jax.core.pytree import Pytree, parameter, static, with_fields
-from pmab_jax.core.tally import tally
 from pmab_jax.core.types import Arm, Number, Periods, Step, Values
 from pmab_jax.paper.parameters import default_delta
-from pmab_jax.protocols import Policy, Problem, QuotaPolicy, Schedule
+from pmab_jax.protocols import Problem, QuotaPolicy, Schedule
 
 PADDED_ROUNDS = (7, 14)  # enough for T = 10^6, and for any horizon
-LONGEST_SUM = 2048  # rewards that are added one by one, which keeps float32 accurate
 
 
 def reachable_rounds(horizon: int, arms: int, delta: float) -> int:
@@ -91,11 +90,6 @@ class Cells(NamedTuple):
     pulls_left: Int[Array, " KP"]
     sums: Sum  # of the open cell
 
-    @property
-    def room(self) -> Int[Array, " KP"]:
-        """Another name for `pulls_left`."""
-        return self.pulls_left
-
     @classmethod
     def start(
         cls,
@@ -113,26 +107,23 @@ class Cells(NamedTuple):
         first_pull = remainder(ints(_column(phases).T - arm * n), period)
         fewest = lax.div(ints(n), period)
         counts = fewest + ints(first_pull < n - fewest * period)
-        counts = materialised(counts)
-        anchors = take(samples.ravel(), arm * padded + jnp.minimum(first_pull, n - 1))
-        anchors = materialised(jnp.where(counts > 0, anchors, 0).ravel())
-        number, cells = iota(padded)[None], arms * phases
-        cell = materialised(arm * phases + remainder(arm * n + number, period))
-        offsets = jnp.where(number < n, samples - take(anchors, cell), 0)
-        block = max(LONGEST_SUM, phases)
-        place = cell + cells * lax.div(number, ints(block))
-        place, offsets = materialised((place, offsets))  # flattened first, they would not vectorise
-        sums = tally(place.ravel(), offsets.ravel(), cells * math.ceil(padded / block))
-        sums = sums.reshape(-1, cells).sum(axis=0)
+        places = arm * padded + jnp.minimum(first_pull, n - 1)
+        anchors, sums = (
+            jnp.where(counts > 0, take(table.ravel(), places), 0).ravel()
+            for table in (
+                samples,
+                lax.map(functools.partial(_sums_by_phase, ints(n)), (samples, periods)),
+            )
+        )
 
         # An arm's phases hold one of two counts, so two quotas an arm and round are enough.
         log_scale = jnp.log(8 * floats(periods.sum())) - jnp.log(floats(delta))
-        pair = quotas(fewest + _column(2).T, materialised(log_scale), rounds)
+        pair = quotas(fewest + _column(2).T, log_scale, rounds)
         needed = jnp.where((counts == fewest)[None], pair[..., :1], pair[..., 1:])
         needed, counts = needed.reshape(rounds, -1), counts.ravel()
         # With sigma = 0 one reward is exact, and the best mean is played from then on.
         exact = jnp.where(_column(rounds) == 0, ints(counts == 0)[None], NEVER)
-        needed = materialised(jnp.where(sigma > 0, needed, exact))
+        needed = jnp.where(sigma > 0, needed, exact)
 
         opening_means = anchors + sums / floats(jnp.maximum(counts, 1))
         means = jnp.where(needed[:-1] == 0, opening_means[None], jnp.inf)
@@ -144,32 +135,11 @@ class Cells(NamedTuple):
     def choose(self, steps: Int[Array, " W"]) -> tuple[Int[Array, " W"], Int[Array, " W"]]:
         """Lines 5 to 18 at each of the steps: the arm to pull, and its cell."""
         arms, phases = len(self.periods), len(self.pulls_left) // len(self.periods)
-        cells = materialised(_column(arms) * phases + remainder(steps[None], self.periods[:, None]))
-        means, sigma = lax.stop_gradient((floats(self.means), self.sigma))
-
-        def play_round(carry: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
-            active, margin = carry
-            # Line 15. An open cell's infinite mean beats every full one, in this round and all
-            # later ones, so its arm is left to be pulled, as in lines 8 and 9.
-            contenders = jnp.where(active, take(row, cells), -jnp.inf)
-            contenders = materialised(contenders)  # it has two readers
-            return contenders >= (largest(contenders) - margin)[None], margin / 2
-
-        def play_rounds(profile: DeviceProfile) -> Array:
-            start = (jnp.ones(cells.shape, bool), sigma)
-            if profile.known_trips:
-                each = lax.scan(
-                    lambda *x: (play_round(*x), None), start, means, unroll=profile.unroll
-                )
-                return each[0][0]
-            # A round in which no cell is full drops no arm.
-            reached = jnp.minimum(self.open_round.max(), len(means))
-            return lax.fori_loop(
-                ints(0), reached, lambda i, carry: play_round(carry, row_of(means, i)), start
-            )[0]
-
-        active = on_any_platform(play_rounds)
-        cell = -largest(-jnp.where(active, cells, len(self.pulls_left) - 1))
+        cells = _column(arms) * phases + remainder(steps[None], self.periods[:, None])
+        # A round in which no cell is full drops no arm.
+        reached = jnp.minimum(self.open_round.max(), len(self.means))
+        active = _survivors(reached, *lax.stop_gradient((floats(self.means), self.sigma, cells)))
+        cell = jnp.where(active, cells, len(self.pulls_left) - 1).min(axis=0)
         return lax.div(cell, ints(phases)), cell
 
     def cell_of(self, t: Step, arm: Arm) -> Int[Array, ""]:
@@ -247,7 +217,7 @@ class Tournament(QuotaPolicy):
                 "Tournament()), or TwoStage(periods=...) if the periods are known."
             )
 
-    def with_defaults(self, problem: Problem) -> Policy:
+    def with_defaults(self, problem: Problem) -> Self:
         is_default = self.delta is None
         return with_fields(self, delta=default_delta(problem.horizon)) if is_default else self
 
@@ -260,7 +230,7 @@ class Tournament(QuotaPolicy):
         Returns:
             The stage.
         """
-        return StageTwo.of(problem, self.assumed_sigma(problem), self.delta)
+        return StageTwo.of(problem, problem.sigma, self.delta)
 
     def schedule(self, problem: Problem, samples: Float[Array, "K n"]) -> Cells:
         periods, phases = cast(Periods, problem.periods), cast(int, problem.max_period)
@@ -269,6 +239,57 @@ class Tournament(QuotaPolicy):
     def cell_of(self, schedule: Schedule, t: Step, arm: Arm) -> Int[Array, ""]:
         """A late reward counts toward the round of its arm and phase that is open by then."""
         return cast(Cells, schedule).cell_of(ints(t), ints(arm))
+
+
+def _play_rounds(rounds: int | Array, means: Array, sigma: Array, cells: Array) -> Array:
+    """Which arms are active after so many rounds, given each one's cell at some steps."""
+
+    def survive(contenders: Array, margin: Array) -> Array:
+        # Line 15. An open cell's infinite mean beats every full one, in this round and all later
+        # ones, so its arm is left to be pulled, as in lines 8 and 9.
+        return contenders >= (contenders.max(axis=0) - margin)[None]
+
+    def next_round(s: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(survive(*now), take(row_of(means, s), cells), -jnp.inf), now[1] / 2
+
+    first, is_known = (take(means[0], cells), sigma), isinstance(rounds, int)
+    return survive(
+        *lax.fori_loop(
+            1 if is_known else ints(1), rounds, next_round, first, unroll=is_known or None
+        )
+    )
+
+
+_survivors = custom_vmap(_play_rounds)
+
+
+@_survivors.def_vmap
+def _in_all_rounds(
+    size: int, is_batched: list[bool], _: Array, *given: Array
+) -> tuple[Array, bool]:
+    """Runs that go side by side would wait for the furthest anyway."""
+    play = functools.partial(_play_rounds, given[0].shape[int(is_batched[1])])
+    return jax.vmap(play, [0 if flag else None for flag in is_batched[1:]], axis_size=size)(
+        *given
+    ), True
+
+
+def _sums_by_phase(n: Array, arm: tuple[Array, Array]) -> Array:
+    """At each of an arm's first pulls, the sum of its phase's rewards less the first of them.
+
+    The pulls are folded in half until one cycle is left, so the order is fixed on any device.
+    """
+    (rewards, period), size = arm, len(arm[0])
+
+    def fold(_: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        sums, cycles = now
+        half = (cycles + 1) >> 1
+        later = lax.dynamic_slice_in_dim(fitted(sums, 2 * size), half * period, size)
+        return jnp.where(iota(size) < half * period, sums + later, 0), half
+
+    offsets = jnp.where(iota(size) < n, rewards - take(rewards, remainder(iota(size), period)), 0)
+    first = (offsets, lax.div(n + period - 1, period))
+    return lax.fori_loop(0, (size - 1).bit_length(), fold, first)[0]
 
 
 def _column(size: int) -> np.ndarray:

@@ -17,10 +17,10 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
+from pmab_jax.backends.programs import program
+from pmab_jax.backends.tally import tally
 from pmab_jax.core.arrays import first_best, floats, ints, iota, remainder
 from pmab_jax.core.checks import MAX_PERIOD, array_module, is_traced, whole_number
-from pmab_jax.core.programs import program
-from pmab_jax.core.tally import tally
 from pmab_jax.files.frames import series_in_rows
 from pmab_jax.periods.length import season_length
 from pmab_jax.periods.lines import find_lines, share_at

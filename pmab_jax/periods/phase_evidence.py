@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import centred, first_best, floats, ints, iota, put_row, remainder
+from pmab_jax.backends.tally import tally
+from pmab_jax.core.arrays import centred, first_best, fitted, floats, ints, iota, put_row, remainder
 from pmab_jax.core.pytree import Pytree, static
-from pmab_jax.core.tally import tally
 from pmab_jax.core.types import Number, Values
 from pmab_jax.protocols import PeriodEstimator
 
@@ -33,12 +33,10 @@ class PhaseEvidence(PeriodEstimator):
     """
 
     def period(self, samples: Values, sigma: Number, max_period: int) -> Number:
-        return PhaseEvidence.periods(self, floats(samples)[None], sigma, max_period)[0]
+        return self._first_stage(len(samples), sigma, max_period).periods(floats(samples)[None])[0]
 
-    def periods(
-        self, samples: Float[Array, "K n"], sigma: Number, max_period: int | None
-    ) -> Int[Array, " K"]:
-        return Candidates.of(self, samples.shape[1], max_period).best(samples)
+    def _first_stage(self, n: int, sigma: Number, max_period: int | None) -> "Candidates":
+        return Candidates.of(self, n, max_period)
 
 
 class Candidates(Pytree):
@@ -67,14 +65,13 @@ class Candidates(Pytree):
             )
         return cls(n, longest, padded, max(longest, capacity, 2))
 
-    def best(self, samples: Float[Array, "K given"]) -> Int[Array, " K"]:
+    def periods(self, samples: Float[Array, "K given"]) -> Int[Array, " K"]:
         odds = self.log_odds(samples)
         return jnp.where(odds.max(axis=0) > 0, first_best(odds) + 2, 1)
 
     def log_odds(self, samples: Float[Array, "K given"]) -> Float[Array, "periods K"]:
         """Of each period from 2 to `capacity`, against a flat arm. Samples past n are ignored."""
-        samples = jnp.pad(samples, ((0, 0), (0, self.padded - samples.shape[1])))
-        y, n = centred(samples, self.n).T, floats(self.n)
+        y, n = centred(fitted(samples, self.padded), self.n).T, floats(self.n)
         y /= jnp.maximum(jnp.abs(y).max(axis=0, keepdims=True), 1e-30)
         y /= jnp.sqrt(jnp.maximum((y**2).sum(axis=0, keepdims=True), 1))
 

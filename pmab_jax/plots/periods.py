@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from pmab_jax.files.frames import series_in_rows
 from pmab_jax.paper import parameters
 from pmab_jax.paper import periodogram as spectrum
-from pmab_jax.paper.period_estimate import estimate_period
 from pmab_jax.periods.detect import PeriodDetection
+from pmab_jax.periods.period_estimate import estimate_period
 from pmab_jax.plots.figures import axes_or_new, legend
 
 if TYPE_CHECKING:

@@ -8,10 +8,9 @@ from pmab_jax.core.identity import UnidentifiableError, content, digest
 from pmab_jax.core.importing import build, import_class
 from pmab_jax.core.pytree import Node, Pytree, field_names, parts_of
 from pmab_jax.core.types import Json
-from pmab_jax.paper.period_estimate import PeakSearch
+from pmab_jax.paper.peak_search import PeakSearch
 from pmab_jax.paper.sequential_elimination import SequentialElimination
 from pmab_jax.paper.tournament import Tournament
-from pmab_jax.paper.two_stage import TwoStage
 from pmab_jax.periods.phase_evidence import PhaseEvidence
 from pmab_jax.policies.baselines.discounted_ucb import DiscountedUCB
 from pmab_jax.policies.baselines.epsilon_greedy import EpsilonGreedy
@@ -30,6 +29,7 @@ from pmab_jax.policies.baselines.uniform import Uniform
 from pmab_jax.policies.seasonal.harmonic_thompson import HarmonicThompson
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 from pmab_jax.policies.staged import Staged
+from pmab_jax.policies.two_stage import TwoStage
 from pmab_jax.protocols import PeriodEstimator
 from pmab_jax.protocols.policy import Policy
 

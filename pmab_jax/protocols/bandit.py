@@ -1,7 +1,9 @@
 """The protocol that every environment follows."""
 
+import contextlib
 import functools
-from typing import Self
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +12,31 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 from numpy.typing import ArrayLike
 
+from pmab_jax.backends.programs import program
 from pmab_jax.core import noise as noises
-from pmab_jax.core.arrays import NEVER, as_input, floats, host_floats, ints, joint_period
-from pmab_jax.core.checks import COUNT, NON_NEGATIVE, is_traced
+from pmab_jax.core.arrays import as_input, floats, host_floats, ints
+from pmab_jax.core.checks import (
+    COUNT,
+    NON_NEGATIVE,
+    Constraint,
+    all_hold,
+    enforce,
+    is_traced,
+    known,
+)
 from pmab_jax.core.code import Code, any_pull, traced_code
-from pmab_jax.core.programs import program
 from pmab_jax.core.pytree import (
     Pytree,
     check_leaves,
-    check_parameters,
     domains,
     field_names,
-    has_last_word,
-    parameters_are_valid,
+    parameter_constraints,
     with_fields,
 )
 from pmab_jax.core.streams import uniforms
-from pmab_jax.core.types import Key, Number, Periods, Step, Values
+from pmab_jax.core.types import Key, Number, Step, Values
+from pmab_jax.protocols.declarations import declares
+from pmab_jax.protocols.precision import check_rounding, precision_constraints
 
 SAMPLED_STEPS = 2048  # of a bandit whose means can only be found by asking
 
@@ -40,7 +50,9 @@ class Bandit(Pytree):
         sigma: the noise's standard deviation, or one for each arm. Policies are told the largest.
 
     Example:
-        >>> class Rising(Bandit):
+        >>> import jax.numpy as jnp
+        >>> import pmab_jax as pm
+        >>> class Rising(pm.Bandit):
         ...     slope: float = 0.001
         ...     def mean(self, t):
         ...         return jnp.array([0.5, self.slope * t])
@@ -50,9 +62,10 @@ class Bandit(Pytree):
 
     sigma: Values
 
+    _has_built_in_noise: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
-        _check_sigma(self.sigma)
-        check_parameters(self)
+        enforce(Bandit._constraints(self))
 
     def mean(self, t: Step) -> Float[Array, " K"]:
         """Give every arm's mean reward at step t.
@@ -61,7 +74,7 @@ class Bandit(Pytree):
             t: an int32, which may be traced.
 
         Returns:
-            [K] means.
+            [K] means, or [instances, K] for a batch.
         """
         raise NotImplementedError(f"{type(self).__name__} must define mean(t).")
 
@@ -74,10 +87,16 @@ class Bandit(Pytree):
             arm: the arm's number, from 0.
 
         Returns:
-            The reward. By default it is the mean plus sigma times a normal draw.
+            The reward, or one for each instance of a batch. By default it is the mean plus sigma
+            times a normal draw.
         """
-        mean, own = self.means_at(ints(t)[None])[arm, 0], self.for_arm(arm)
-        return own.reward(mean, own.shape_noise(uniforms(key, 1)[0]))
+        if self.instances is not None:
+            keys, arms = jax.random.split(key, self.instances), jnp.full(self.instances, arm)
+            return each_instance(
+                self, lambda own, key, arm: Bandit.draw(own, key, t, arm), keys, arms
+            )
+        mean = self.means_at(ints(t)[None])[arm, 0]
+        return noises.reward(self.noise_kind(), mean, uniforms(key, 1)[0], sigma_of(self, arm))
 
     def repeats_every(self) -> ArrayLike | None:
         """Promise that the means repeat, which lets the engine reuse work.
@@ -111,7 +130,7 @@ class Bandit(Pytree):
     def arms(self) -> int:
         """K, the number of arms."""
         single = self if self.instances is None else self.instance(0)
-        shape = jax.eval_shape(lambda t: floats(single.mean(t)), np.int32(0)).shape
+        shape = jax.eval_shape(lambda own, t: floats(own.mean(t)), single, np.int32(0)).shape
         if len(shape) != 1 or shape == (0,):
             raise ValueError(f"mean(t) must return one mean for each arm; its shape is {shape}.")
         return shape[0]
@@ -143,8 +162,6 @@ class Bandit(Pytree):
             ValueError: if a field is invalid, or the bandit cannot last so long.
         """
         noises.check_noise(self.noise_kind())
-        _check_sigma(self.sigma)
-        check_parameters(self)
         batch = () if self.instances is None else (self.instances,)
         if np.shape(self.sigma) not in ((), batch, (*batch, self.arms)):
             each = "for each instance, or [instances, arms]" if batch else "for each arm"
@@ -152,9 +169,7 @@ class Bandit(Pytree):
                 f"sigma must be one number, or one {each}; got shape {np.shape(self.sigma)} "
                 f"for {self.arms} arms."
             )
-        is_limited = self.noise_kind() in noises.MEAN_LIMITS
-        if is_limited and (extent := self.mean_range(horizon or 1)):
-            noises.check_mean_limits(self.noise_kind(), *extent)
+        enforce(self._constraints())
 
     def is_valid(self) -> Array:
         """Check one instance as `check` does, but for traced values, which cannot raise.
@@ -162,37 +177,31 @@ class Bandit(Pytree):
         Returns:
             A boolean. Where it is false, the results are NaN.
         """
-        return NON_NEGATIVE.contains(floats(self.sigma)).all() & parameters_are_valid(self)
+        return all_hold(self._constraints())
 
-    def mean_range(self, horizon: int) -> tuple[float, float] | None:
-        """Find the lowest and highest mean, among the first steps and a spread of later ones.
-
-        Args:
-            horizon: T, the number of steps, up to 2 x 10^9.
-
-        Returns:
-            The two means, or None if the bandit is traced.
-        """
-        if is_traced(self):
-            return None
-        with jax.ensure_compile_time_eval():
-            means = sampled_means(self, sampled_steps(horizon))
-        return None if is_traced(means) else (float(np.min(means)), float(np.max(means)))
-
-    def natural_units(self, horizon: int, level: Number) -> dict[str, Values | None]:
-        """Give the scales on which gradients move the fields.
-
-        The scales of fields that are left out are found by trial.
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, checked as a new one would be.
 
         Args:
-            horizon: T, the number of steps, up to 2 x 10^9.
-            level: for each instance, the change in a mean that matters.
+            **changes: new values, by the fields' names. A batch's `sigma` may be [instances, 1] or
+                [1, K], and must be one of those if there are as many instances as arms.
 
         Returns:
-            By field, the change in each number that counts as large. None marks a field with no
-            gradient.
+            The copy.
+
+        Raises:
+            TypeError: if a field is unknown.
+            ValueError: if a value is out of range.
         """
-        return {}
+        shape = np.shape(changes.get("sigma", 0))
+        if shape == (self.instances,) == (self.arms,) != (1,):
+            raise ValueError(
+                "This batch has as many instances as arms, so say which sigma varies by: give it "
+                "the shape [instances, 1] or [1, arms]."
+            )
+        if self.instances and shape not in ((), (self.instances,)) and changes.keys() == {"sigma"}:
+            changes["sigma"] = batch_sigma(changes["sigma"], self.instances, self.arms)
+        return super().replace(**changes)
 
     def told_sigma(self) -> Array:
         """Give the noise level that policies are told.
@@ -200,77 +209,83 @@ class Bandit(Pytree):
         Returns:
             The largest sigma of each instance's arms.
         """
-        sigma = jnp.asarray(self.sigma) if is_traced(self.sigma) else np.asarray(self.sigma)
-        return sigma.max(axis=-1) if self.has_sigma_by_arm() else self.sigma  # type: ignore[return-value]
-
-    def has_sigma_by_arm(self) -> bool:
-        """Say whether each arm has a sigma of its own.
-
-        Returns:
-            True if `sigma` has an axis of arms.
-        """
-        return np.ndim(self.sigma) > (self.instances is not None)
-
-    def for_arm(self, arm: Array) -> Self:
-        """Narrow an instance's noise to one arm's.
-
-        Args:
-            arm: an arm's number, or an array of them for an array of sigmas.
-
-        Returns:
-            The instance, with that arm's sigma.
-        """
-        return with_fields(self, sigma=floats(self.sigma)[arm]) if self.has_sigma_by_arm() else self
+        return known(self.sigma).max(axis=-1) if has_sigma_by_arm(self) else self.sigma  # type: ignore[return-value]
 
     def means_at(self, steps: Int[Array, " W"]) -> Float[Array, "K W"]:
         """Give `mean` at many steps. The engine asks for means through this alone.
 
         Args:
-            steps: [W] steps, or [K, W] for each arm's own.
+            steps: [W] steps.
 
         Returns:
-            [K, W] means.
+            [K, W] means, or [instances, K, W] for a batch.
         """
-        if np.ndim(steps) == 2:  # each arm's own steps
-            return jnp.stack([self.means_at(own)[arm] for arm, own in enumerate(steps)])
+        if self.instances is not None:
+            return each_instance(self, lambda own: Bandit.means_at(own, steps))
         return jax.vmap(lambda t: floats(self.mean(t)), out_axes=1)(ints(steps))
 
-    def shape_noise(self, uniform: Array) -> Array:
-        """Make the part of a reward that can be drawn before the arm is chosen.
+    def _constraints(self) -> Iterator[Constraint]:
+        """The rules for its numbers, which both `check` and `is_valid` apply."""
+        yield NON_NEGATIVE.constraint("sigma", self.sigma)
+        yield from parameter_constraints(self)
 
-        Args:
-            uniform: draws from U(0, 1).
+    def _means_to_check(self, horizon: int) -> Iterator[tuple[Values, int]]:
+        """Ever more of the means, as [*instances, K, steps], for `check_precision`.
 
-        Returns:
-            The noise, of the same shape.
+        With each comes the number of steps in which noise can be averaged out. Computed means are
+        rounded before any noise hides it, so for them there is no end to that.
         """
-        return noises.before_choice(self.noise_kind(), uniform, floats(self.sigma))
+        means = sampled_means(self, sampled_steps(horizon))
+        if not is_traced(means) and (np.asarray(means) == np.asarray(means)[..., :1, :]).all():
+            # Either the arms are equal, or float32 has made them so.
+            with jax.ensure_compile_time_eval(), jax.enable_x64(), contextlib.suppress(TypeError):
+                own = jax.tree.map(jnp.asarray, self.instance(0) if self.instances else self)
+                exact = jax.vmap(own.mean, out_axes=1)(ints(sampled_steps(horizon)))
+                check_rounding(np.asarray(exact, np.float64))
+        yield means, 2**62
 
-    def reward(self, mean: Array, noise: Array) -> Array:
-        """Combine a mean with its noise.
+    def _mean_range(self, horizon: int) -> tuple[float, float] | None:
+        """The lowest and highest mean among some of the steps, or None if they are traced."""
+        means = sampled_means(self, sampled_steps(horizon))
+        return None if is_traced(means) else (float(np.min(means)), float(np.max(means)))
 
-        Args:
-            mean: the pulled arm's mean.
-            noise: what `shape_noise` made.
+    def _natural_units(self, horizon: int, level: Number) -> dict[str, Values | None]:
+        """By field, the change that counts as large, given that in a mean; None for no gradient.
 
-        Returns:
-            The reward.
+        Gradients find the scales of the other fields by trial.
         """
-        return noises.after_choice(self.noise_kind(), mean, noise)
+        return {}
 
-    def joint_period(self, others: Periods) -> Array:
-        """Find when the means and some other cycles all repeat together.
 
-        Args:
-            others: [K] lengths of the other cycles.
+def each_instance(bandit: Bandit, function: Callable[..., Array], *columns: Array) -> Array:
+    """`function(instance, *its entries of the columns)` over a batch."""
+    places = np.arange(bandit.instances or 0, dtype=np.int32)
+    return jax.vmap(lambda i, *own: function(bandit.instance(i), *own))(places, *columns)
 
-        Returns:
-            The number of steps.
-        """
-        periods = promised_periods(self)
-        if periods is None:
-            return ints(NEVER)
-        return joint_period(jnp.concatenate([ints(periods).ravel(), others]))
+
+def has_sigma_by_arm(bandit: Bandit) -> bool:
+    return np.ndim(bandit.sigma) > (bandit.instances is not None)
+
+
+def sigma_of(bandit: Bandit, arms: Array) -> Array:
+    return floats(bandit.sigma)[arms] if has_sigma_by_arm(bandit) else floats(bandit.sigma)
+
+
+def batch_sigma(sigma: ArrayLike, instances: int | None, arms: int) -> Values:
+    """`sigma` as a batch holds it. A list has one for each arm, and a column one an instance."""
+    NON_NEGATIVE.check("sigma", sigma)
+    sigma = host_floats(sigma)
+    if instances is None:
+        return sigma
+    rows, columns = (1, 1, *sigma.shape)[-2:]
+    if sigma.ndim > 2 or rows not in (1, instances) or columns not in (1, arms):
+        raise ValueError(
+            f"sigma has the shape {sigma.shape}. Give one number, a list with one for each of the "
+            f"{arms} arms, or a column such as [[0.1], [0.2]] with one for each of the {instances} "
+            "instances."
+        )
+    table = sigma.reshape(rows, columns) + np.zeros((instances, 1), np.float32)
+    return table[:, 0] if columns == 1 else table
 
 
 def check_is_bandit(bandit: object) -> None:
@@ -295,6 +310,7 @@ def standardised_bandit(bandit: Bandit, horizon: int) -> Bandit:
     reals = {name: host_floats(value) for name, value in reals.items() if value is not None}
     try:
         bandit.check(horizon)
+        _check_means(bandit, horizon)
     except NotImplementedError as error:
         raise ValueError(str(error)) from None
     ready = jax.tree.map(as_input, with_fields(bandit, **reals))
@@ -306,17 +322,42 @@ def standardised_bandit(bandit: Bandit, horizon: int) -> Bandit:
     return ready
 
 
+def table_constraints(bandit: Bandit, means: Values) -> Iterator[Constraint]:
+    """What can be told from a table of means with no horizon, and so for traced ones too."""
+    if (kind := bandit.noise_kind()) in noises.MEAN_LIMITS:
+        yield noises.limits_constraint(kind, means)
+    if is_traced(bandit):
+        means, sigma = jax.lax.stop_gradient((floats(means), floats(bandit.sigma)))
+        yield from precision_constraints(abs(means).max(), jnp.ptp(means), sigma.max(), kind, 1)
+
+
+def _check_means(bandit: Bandit, horizon: int) -> None:
+    """More steps can only widen the largest gap, so a few that pass spare looking at the rest."""
+    if is_traced(bandit):
+        return
+    kind, sigma = bandit.noise_kind(), np.asarray(bandit.sigma, np.float64)
+    sigma = sigma.max(axis=-1) if has_sigma_by_arm(bandit) else sigma
+    for means, steps in bandit._means_to_check(horizon):
+        if is_traced(means) or not np.isfinite(means := np.asarray(means, np.float64)).all():
+            return  # the results are NaN
+        if kind in noises.MEAN_LIMITS:
+            enforce([noises.limits_constraint(kind, means)])
+        top, gap = np.abs(means).max(axis=(-2, -1)), np.ptp(means, axis=-2).max(axis=-1)
+        rules = list(precision_constraints(top, gap, sigma, kind, steps))
+        if gap.all() and all(np.all(holds) for holds, _ in rules):
+            return
+    enforce(rules)
+
+
 def promised_periods(bandit: Bandit) -> ArrayLike | None:
-    """`repeats_every`, if the class that made the promise is the one whose means it is about."""
-    is_kept = has_last_word(bandit, "repeats_every", "mean", "means_at")
-    return bandit.repeats_every() if is_kept else None
+    return bandit.repeats_every() if declares(bandit, "repeats_every") else None
 
 
 def promises_exact_sums(bandit: Bandit) -> bool:
-    is_kept = has_last_word(bandit, "noise_sums_exactly", "draw", "shape_noise", "reward")
-    return is_kept and bandit.noise_sums_exactly()
+    return declares(bandit, "noise_sums_exactly") and bandit.noise_sums_exactly()
 
 
+@functools.lru_cache(maxsize=16)
 def sampled_steps(horizon: int) -> np.ndarray:
     half = SAMPLED_STEPS // 2
     later = np.random.default_rng(0).integers(horizon, size=half - 1)
@@ -333,7 +374,7 @@ def bandit_code(bandit: Bandit) -> Code:
 
 
 def sampled_means(bandit: Bandit, steps: np.ndarray) -> Float[Array, "*instances K W"]:
-    with bandit_code(bandit).in_use():
+    with bandit_code(bandit).in_use(), jax.ensure_compile_time_eval():  # known under `jit` too
         return _sampled_means(bandit, steps)
 
 
@@ -341,10 +382,4 @@ def sampled_means(bandit: Bandit, steps: np.ndarray) -> Float[Array, "*instances
 def _sampled_means(bandit: Bandit, steps: Array) -> Array:
     if bandit.instances is None:
         return bandit.means_at(steps)
-    return jax.vmap(lambda i: bandit.instance(i).means_at(steps))(np.arange(bandit.instances))
-
-
-def _check_sigma(sigma: object) -> None:
-    if sigma is None:
-        raise ValueError(f"sigma must be {NON_NEGATIVE.description}; got None.")
-    NON_NEGATIVE.check("sigma", sigma)
+    return each_instance(bandit, lambda own: own.means_at(steps))

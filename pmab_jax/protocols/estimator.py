@@ -1,5 +1,6 @@
 """The protocol for the first stage of a `Staged` policy."""
 
+from collections.abc import Iterator
 from typing import Self
 
 import jax
@@ -8,10 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from pmab_jax.core.arrays import ints
-from pmab_jax.core.checks import is_traced
-from pmab_jax.core.pytree import Pytree, check_parameters, has_last_word
-from pmab_jax.core.types import Number, Periods
+from pmab_jax.core.arrays import floats, ints
+from pmab_jax.core.checks import Constraint, all_hold, enforce, is_traced
+from pmab_jax.core.pytree import Pytree, parameter_constraints, static
+from pmab_jax.core.types import Number, Periods, Values
+from pmab_jax.protocols.declarations import declares
+from pmab_jax.protocols.stages import FirstStage
 
 FEWEST_CYCLES = 4
 USUAL_LONGEST = 200  # covers a week of hours
@@ -24,7 +27,7 @@ class PeriodEstimator(Pytree):
     """
 
     def __post_init__(self) -> None:
-        check_parameters(self)
+        enforce(parameter_constraints(self))
 
     def period(self, samples: Float[Array, " n"], sigma: Array, max_period: int) -> Number:
         """Estimate one arm's period.
@@ -44,7 +47,7 @@ class PeriodEstimator(Pytree):
     def periods(
         self, samples: Float[Array, "K n"], sigma: Array, max_period: int | None
     ) -> Periods:
-        """Estimate every arm's period.
+        """Estimate every arm's period, as a `Staged` does.
 
         Args:
             samples: [K, n] rewards of the opening.
@@ -52,21 +55,9 @@ class PeriodEstimator(Pytree):
             max_period: the longest period allowed. None means `longest_period`.
 
         Returns:
-            [K] periods.
+            [K] periods, with 0 for one that is out of bounds.
         """
-        longest = max_period or self.longest_period(samples.shape[1])
-
-        def of_arm(rewards: Array) -> Array:
-            found = self.period(rewards, sigma, longest)
-            if np.ndim(found) or not (is_traced(found) or found in range(1, longest + 1)):
-                shown = f"an array of shape {np.shape(found)}" if np.ndim(found) else found
-                raise ValueError(
-                    f"{type(self).__name__}.period gave {shown}: it must give one whole number "
-                    f"from 1 to max_period, which is {longest}. Staged(max_period=) sets that."
-                )
-            return jnp.where(found == jnp.round(found), ints(found), 0)
-
-        return jax.vmap(of_arm)(samples)
+        return first_stage_of(self, samples.shape[1], sigma, max_period).periods(floats(samples))
 
     def longest_period(self, n: int) -> int:
         """Give the bound on periods to use when none is set.
@@ -88,6 +79,7 @@ class PeriodEstimator(Pytree):
         Raises:
             ValueError: if the estimator is known to be unable to work on so many.
         """
+        enforce(self._constraints(n))
 
     def is_valid(self, n: int) -> Array:
         """Check as `check` does, but for traced values, which cannot raise.
@@ -98,7 +90,7 @@ class PeriodEstimator(Pytree):
         Returns:
             A boolean. Where it is false, the results are NaN.
         """
-        return jnp.asarray(True)
+        return all_hold(self._constraints(n))
 
     def with_defaults(self, n: int) -> Self:
         """Fill in the parameters that were left as None.
@@ -111,13 +103,37 @@ class PeriodEstimator(Pytree):
         """
         return self
 
+    def _constraints(self, n: int) -> Iterator[Constraint]:
+        return parameter_constraints(self)
 
-def periods_by(
-    estimator: PeriodEstimator, samples: Float[Array, "K n"], sigma: Array, max_period: int | None
-) -> Periods:
-    """Every arm's estimate, or 0 for one that is out of bounds."""
-    # A parent's `periods` does not speak for a subclass that has its own `period`.
-    owner = type(estimator) if has_last_word(estimator, "periods", "period") else PeriodEstimator
-    found = ints(owner.periods(estimator, samples, sigma, max_period))
-    longest = max_period or estimator.longest_period(samples.shape[1])
-    return jnp.where((found >= 1) & (found <= longest), found, 0)
+
+def first_stage_of(
+    estimator: PeriodEstimator, n: int, sigma: Values, max_period: int | None
+) -> FirstStage:
+    if declares(estimator, "_first_stage"):
+        return estimator._first_stage(n, sigma, max_period)  # type: ignore[attr-defined]
+    return _ArmByArm(estimator, sigma, n, max_period or estimator.longest_period(n))
+
+
+class _ArmByArm(Pytree):
+    """The `FirstStage` of any estimator, which compiles for each n."""
+
+    estimator: PeriodEstimator
+    sigma: Values
+    n: int = static()
+    longest: int = static()
+
+    def periods(self, samples: Float[Array, "K padded"]) -> Periods:
+        def of_arm(rewards: Array) -> Array:
+            found = self.estimator.period(rewards, floats(self.sigma), self.longest)
+            if np.ndim(found) or not (is_traced(found) or found in range(1, self.longest + 1)):
+                shown = f"an array of shape {np.shape(found)}" if np.ndim(found) else found
+                raise ValueError(
+                    f"{type(self.estimator).__name__}.period gave {shown}: it must give one whole "
+                    f"number from 1 to max_period, which is {self.longest}. Staged(max_period=) "
+                    "sets that."
+                )
+            fits = (found == jnp.round(found)) & (found >= 1) & (found <= self.longest)
+            return jnp.where(fits, ints(found), 0)
+
+        return jax.vmap(of_arm)(samples[:, : self.n])

@@ -1,13 +1,16 @@
 """What an `Agent` asks of a policy beyond `init`, `select` and `update`. No simulation does."""
 
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
-from pmab_jax.core.pytree import overrides
 from pmab_jax.core.types import Arm, Key, PerArm, Reward, State, Step
+from pmab_jax.protocols.declarations import declares
 
 
 class LiveMethods:
     """Every policy inherits these defaults, and overrides those that do not suit it."""
+
+    _ignores_skips: ClassVar[bool] = True
+    _observes_by_update: ClassVar[bool] = True
 
     if TYPE_CHECKING:
 
@@ -77,9 +80,7 @@ class LiveMethods:
         Raises:
             ValueError: if `observe` cannot take many rewards a step, in any order.
         """
-        keeps_time = overrides(self, LiveMethods, "skip") and not overrides(
-            self, LiveMethods, "observe"
-        )
+        keeps_time = declares(self, "_observes_by_update") and not declares(self, "_ignores_skips")
         try:
             self.check_delay(1)
         except ValueError:

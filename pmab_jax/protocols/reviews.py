@@ -1,11 +1,11 @@
 """Policies whose steps are light, and whose heavy work comes in occasional reviews."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pmab_jax.core.arrays import first_best, ints
-from pmab_jax.core.batching import in_any_run
-from pmab_jax.core.pytree import overrides
+from pmab_jax.core.arrays import first_best, in_any_run, ints
 from pmab_jax.core.types import Arm, Key, PerArm, Reward, State, Step
 from pmab_jax.protocols.policy import Policy
 
@@ -24,9 +24,10 @@ class ReviewingPolicy(Policy):
     """A policy in parts, so that a CPU can compile a run's steps between reviews as one kernel.
 
     A subclass leaves `select`, `preferences` and `update` as they are. Where `arm_scores` or
-    `learn_reward` does what a kernel cannot, such as `.at[].add` or a sort, it is played like any
-    other policy.
+    `learn_reward` does what a kernel cannot, such as a sort, it is played like any other policy.
     """
+
+    _plays_in_parts: ClassVar[bool] = True
 
     def random_draws(self, state: State, key: Key) -> Array:
         """Draw one step's random numbers. They are drawn ahead, so read only the state's shapes.
@@ -99,12 +100,6 @@ class ReviewingPolicy(Policy):
 
     def update(self, state: State, t: Step, arm: Arm, reward: Reward) -> State:
         return reviewed(self, self.learn_reward(state, t, arm, reward))
-
-
-def is_played_in_parts(policy: Policy) -> bool:
-    """Whether an engine may call a policy's parts in place of `select` and `update`."""
-    whole = ("select", "preferences", "update")
-    return isinstance(policy, ReviewingPolicy) and not overrides(policy, ReviewingPolicy, *whole)
 
 
 def reviewed(policy: ReviewingPolicy, state: State) -> State:

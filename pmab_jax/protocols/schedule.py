@@ -7,16 +7,18 @@ Between two moments at which a cell fills, the choices repeat. So an engine can 
 once, and can leap: draw the noise of all those steps as one sum.
 """
 
-from typing import NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import floats, ints, one_hot
-from pmab_jax.core.pytree import overrides
+from pmab_jax.core.pytree import Pytree, static
 from pmab_jax.core.types import Arm, Key, Periods, Reward, Step
-from pmab_jax.protocols.policy import Policy, Problem
+from pmab_jax.protocols.declarations import declares
+from pmab_jax.protocols.policy import Policy
+from pmab_jax.protocols.problem import Problem
 
 
 class Schedule(Protocol):
@@ -56,11 +58,6 @@ class Schedule(Protocol):
         """
 
 
-def pulls_left(schedule: Schedule) -> Int[Array, " cells"]:
-    """A schedule may also give them under the name `room`."""
-    return schedule.room if hasattr(schedule, "room") else schedule.pulls_left
-
-
 class QuotaState(NamedTuple):
     problem: Problem
     samples: Float[Array, "K n"]  # the opening's rewards
@@ -72,6 +69,10 @@ class QuotaPolicy(Policy):
 
     A subclass defines `schedule`, and leaves `init`, `select` and `update` as they are.
     """
+
+    _follows_its_stages: ClassVar[bool] = True
+    _reports_its_periods: ClassVar[bool] = True
+    _cannot_bear_a_delay: ClassVar[bool] = True
 
     def opening_pulls(self, problem: Problem) -> int:
         """Say how often each arm is pulled in the opening.
@@ -107,20 +108,6 @@ class QuotaPolicy(Policy):
         """
         raise NotImplementedError(f"{type(self).__name__} must define schedule(problem, samples).")
 
-    def for_any_horizon(self, problem: Problem) -> "QuotaPolicy | None":
-        """Give a stand-in that holds all that depends on T as arrays, so horizons share a program.
-
-        The stand-in is told a horizon of 0. Its fields are the policy's own, whose numbers may have
-        a first axis of runs, and then those arrays.
-
-        Args:
-            problem: the `Problem`: K and T.
-
-        Returns:
-            The stand-in, or None to compile the schedule's start for each T.
-        """
-        return None
-
     def cell_of(self, schedule: Schedule, t: Step, arm: Arm) -> Int[Array, ""]:
         """Find the cell that takes the reward of a pull.
 
@@ -137,7 +124,7 @@ class QuotaPolicy(Policy):
         return schedule.choose(ints(t)[None])[1][0]
 
     def check_delay(self, delay: int) -> None:
-        if not overrides(self, QuotaPolicy, "cell_of"):
+        if declares(self, "_cannot_bear_a_delay"):
             raise ValueError(
                 f"{type(self).__name__} cannot bear a delay: it would go on pulling for a quota "
                 "that late rewards have already met. Use delay=0, or another policy."
@@ -182,7 +169,7 @@ class QuotaPolicy(Policy):
     def update(self, state: QuotaState, t: Step, arm: Arm, reward: Reward) -> QuotaState:
         def follow_schedule() -> QuotaState:
             schedule = state.schedule
-            pulled = one_hot(self.cell_of(schedule, t, arm), len(pulls_left(schedule)))
+            pulled = one_hot(self.cell_of(schedule, t, arm), len(schedule.pulls_left))
             offsets = jnp.where(pulled, floats(reward) - schedule.anchors, 0)
             return state._replace(schedule=schedule.absorb(ints(pulled), offsets))
 
@@ -201,3 +188,20 @@ class QuotaPolicy(Policy):
 
     def estimated_periods(self, state: QuotaState) -> Periods:
         return self.reported_periods(state.schedule)
+
+
+class OwnSchedule(Pytree):
+    """The `SecondStage` of any `QuotaPolicy`, which compiles for each n and T."""
+
+    policy: QuotaPolicy
+    problem: Problem
+    n: int = static()
+
+    def start(self, samples: Array, n: int | Array, periods: Periods, phases: int) -> Schedule:
+        return self.policy.schedule(self.problem, samples[:, : self.n])
+
+    def reported_periods(self, schedule: Schedule) -> Periods:
+        return self.policy.reported_periods(schedule)
+
+    def rounded_up(self) -> Self:
+        return self

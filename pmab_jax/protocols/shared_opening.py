@@ -1,48 +1,20 @@
 """Policies whose settings can share one opening."""
 
-from typing import Protocol, Self
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from pmab_jax.core.pytree import has_last_word, with_fields
+from pmab_jax.core.arrays import ints
+from pmab_jax.core.pytree import Pytree, static, with_fields
 from pmab_jax.core.types import Periods
-from pmab_jax.protocols.policy import Policy, Problem
-from pmab_jax.protocols.schedule import QuotaPolicy, Schedule
-
-
-class SecondStage(Protocol):
-    """A pytree of the few numbers that matter once the periods are estimated."""
-
-    def start(
-        self,
-        samples: Float[Array, "K padded"],
-        n: int | Int[Array, ""],
-        periods: Periods,
-        phases: int,
-    ) -> Schedule:
-        """Make the schedule that follows the opening.
-
-        Args:
-            samples: each arm's rewards in the opening, padded with zeros.
-            n: how many of them there are for each arm.
-            periods: the estimates.
-            phases: a bound on those, which may set the schedule's shapes and nothing else. If it
-                does, the schedule needs `cell_numbers(phases)`: the number that each of its cells
-                would have under another bound.
-
-        Returns:
-            A `Schedule`.
-        """
-
-    def rounded_up(self) -> Self:
-        """Round static sizes up to one of a few values, so that horizons share programs.
-
-        Returns:
-            An equivalent stage.
-        """
+from pmab_jax.protocols.declarations import declares
+from pmab_jax.protocols.policy import Policy
+from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.schedule import OwnSchedule, QuotaPolicy, Schedule
+from pmab_jax.protocols.stages import Decision, GivenPeriods, SecondStage, Stages
 
 
 class SharedOpeningPolicy(QuotaPolicy):
@@ -52,6 +24,8 @@ class SharedOpeningPolicy(QuotaPolicy):
     leaves `schedule` as it is. In a sweep, each run then plays its opening once, and its second
     stage once for each distinct pair of estimate and `SecondStage`.
     """
+
+    _shares_estimates: ClassVar[bool] = True
 
     def periods_from(self, problem: Problem, samples: Float[Array, "K n"]) -> Periods:
         """Estimate the periods from the opening.
@@ -90,31 +64,36 @@ class SharedOpeningPolicy(QuotaPolicy):
         """
         return None
 
-    def rounded_up(self, problem: Problem) -> "SharedOpeningPolicy | None":
-        """Give a stand-in that holds n and T as numbers, so that nearby sizes share a program.
-
-        The stand-in is asked only for its estimates, its second stage and whether it is valid. It
-        is told a horizon of 0, and gets the rewards padded with zeros to its own `opening_pulls`.
-        The policy's numbers may have a first axis of grid points, which what is computed from
-        them must keep. A stepped player is told the stand-in's `longest_period`.
-
-        Args:
-            problem: the `Problem`: K and T.
-
-        Returns:
-            The stand-in, or None to compile the estimate for each n and T.
-        """
-        return None
-
     def schedule(self, problem: Problem, samples: Float[Array, "K n"]) -> Schedule:
         periods, phases = self.periods_from(problem, samples), self.longest_period(problem)
         return self.second_stage(problem).start(samples, samples.shape[1], periods, phases)
 
 
-def stand_in_for(policy: SharedOpeningPolicy, problem: Problem) -> SharedOpeningPolicy | None:
-    """A parent's stand-in does not speak for a subclass that answers in its own way."""
-    hooks = ("periods_from", "second_stage", "stepped_player", "longest_period", "is_valid")
-    return policy.rounded_up(problem) if has_last_word(policy, "rounded_up", *hooks) else None
+class _OwnStages(Pytree):
+    """Those of any `SharedOpeningPolicy`, which compile for each n and T."""
+
+    policy: SharedOpeningPolicy
+    problem: Problem
+    bound: int = static()
+
+    def decide(self, samples: Float[Array, "K padded"]) -> Decision:
+        policy, problem = self.policy, self.problem
+        periods = ints(policy.periods_from(problem, samples[:, : policy.opening_pulls(problem)]))
+        is_stepped = policy.stepped_player() is not None
+        return Decision(
+            jnp.where((periods >= 1) & (periods <= self.bound), periods, 0),
+            None if is_stepped else policy.second_stage(problem).rounded_up(),
+        )
+
+
+def stages_of(policy: QuotaPolicy, problem: Problem) -> "Stages | _OwnStages":
+    """The policy's numbers and the problem's sigma may have axes of runs, which are kept."""
+    if declares(policy, "_stages"):
+        return policy._stages(problem)  # type: ignore[attr-defined]
+    if isinstance(policy, SharedOpeningPolicy) and declares(policy, "_shares_estimates"):
+        return _OwnStages(policy, problem, policy.longest_period(problem))
+    whole = OwnSchedule(policy, problem, policy.opening_pulls(problem))
+    return Stages(GivenPeriods(np.ones(problem.arms, np.int32)), whole)
 
 
 def before_estimates(problem: Problem, max_period: int) -> Problem:
@@ -123,5 +102,5 @@ def before_estimates(problem: Problem, max_period: int) -> Problem:
 
 
 def told(problem: Problem, periods: Periods, max_period: int) -> Problem:
-    """The problem as a player sees it. A run with the invalid estimate 0 is voided elsewhere."""
+    """The problem as a player sees it. A run with the invalid estimate 0 gets NaN elsewhere."""
     return with_fields(problem, periods=jnp.maximum(periods, 1), max_period=max_period)

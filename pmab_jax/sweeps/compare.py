@@ -1,7 +1,7 @@
 """Several named policies on one bandit and the same noise."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.checks import MAX_HORIZON, whole_number
 from pmab_jax.core.intervals import mean_and_margin
+from pmab_jax.core.progress import Progress
 from pmab_jax.core.streams import as_key
 from pmab_jax.core.types import Key
 from pmab_jax.engine.dispatch import collect, play_batch
@@ -79,7 +80,7 @@ def play_policies(
     runs: int,
     engine: str = "auto",
     delay: int = 0,
-    progress: Callable[[int], None] | None = None,
+    progress: Progress | None = None,
     record: bool = False,
 ) -> dict[str, Result]:
     """All are checked before any is played, and they compile side by side."""

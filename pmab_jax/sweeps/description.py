@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pmab_jax.backends.workers import usable_devices
 from pmab_jax.bandits import PeriodicBandit, ReplayBandit
 from pmab_jax.core.identity import LONGEST_LISTED, UnidentifiableError, content, digest
 from pmab_jax.core.types import Json
-from pmab_jax.engine.workers import usable_devices
 from pmab_jax.policies.catalogue import named_arguments
 from pmab_jax.protocols import PeriodEstimator
 from pmab_jax.protocols.policy import Policy

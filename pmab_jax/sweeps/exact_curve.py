@@ -13,18 +13,18 @@ from numpy.typing import ArrayLike
 
 from pmab_jax.core.arrays import host_floats
 from pmab_jax.core.checks import MAX_PERIOD, NON_NEGATIVE, POSITIVE
-from pmab_jax.core.pytree import overrides, with_fields
+from pmab_jax.core.pytree import with_fields
 from pmab_jax.core.streams import as_key
 from pmab_jax.core.types import Key, Values
 from pmab_jax.engine.batches import Batch
-from pmab_jax.engine.dispatch import collect
+from pmab_jax.engine.dispatch import collect, pipeline_for
 from pmab_jax.engine.request import Request, prepare
-from pmab_jax.engine.schedules.shared_openings import Estimate, SharedOpenings, stage_of
-from pmab_jax.paper.peak_search import Search
-from pmab_jax.paper.period_estimate import PeakSearch, run_algorithm_one, search_for
-from pmab_jax.paper.two_stage import Padded, TwoStage, peak_search_of
+from pmab_jax.paper.peak_search import PeakSearch, Search
 from pmab_jax.policies.staged import Staged
-from pmab_jax.protocols import Bandit, Policy, Problem, SecondStage
+from pmab_jax.policies.two_stage import TwoStage
+from pmab_jax.protocols import Bandit, Policy, SecondStage
+from pmab_jax.protocols.declarations import declares
+from pmab_jax.protocols.stages import Decision, Stages
 
 
 class RegretOverH(NamedTuple):
@@ -113,16 +113,11 @@ def regret_over_H(
 
 def has_exact_curve(policy: Policy) -> bool:
     """Whether it estimates its periods by Algorithm 1, and H has no other effect on it."""
-    hooks: tuple[str, ...] = ("periods_from", "second_stage", "schedule", "reported_periods")
-    hooks += ("init", "select", "update")
-    if isinstance(policy, TwoStage):
-        return policy.periods is None and not overrides(policy, TwoStage, *hooks)
-    return (
-        isinstance(policy, Staged)
-        and isinstance(policy.estimator, PeakSearch)
-        and not overrides(policy, Staged, *hooks)
-        and not overrides(policy.estimator, PeakSearch, "period", "periods", "findings")
-    )
+    if not isinstance(policy, TwoStage | Staged) or getattr(policy, "periods", None):
+        return False
+    is_plain = declares(policy, "_stages") and declares(policy, "_follows_its_stages")
+    estimator = policy.estimator
+    return is_plain and isinstance(estimator, PeakSearch) and declares(estimator, "_first_stage")
 
 
 def full_name(policy: Policy, name: str) -> str:
@@ -154,20 +149,15 @@ class _Peaks(NamedTuple):
     stage: SecondStage | None
 
 
-def _peaks(policy: TwoStage | Staged | Padded, problem: Problem, samples: jax.Array) -> _Peaks:
-    sigma = problem.noise(None if isinstance(policy, Staged) else policy.sigma)
-    if isinstance(policy, Padded):
-        search = cast(Search, policy.search)
-    else:
-        settings = peak_search_of(policy) if isinstance(policy, TwoStage) else policy.estimator
-        search = search_for(cast(PeakSearch, settings), samples.shape[1], policy.max_period)
-    found = run_algorithm_one(search, samples, sigma)
+def _peaks(stages: Stages, samples: jax.Array) -> _Peaks:
+    search = cast(Search, stages.first)
+    found = search.findings(samples)
     return _Peaks(
         found.peaks.heights,
         found.peaks.periods,
-        search.threshold._replace(H=0.0).at(found.tops, sigma),
-        search.threshold._replace(H=1.0).at(0.0, sigma),
-        stage_of(policy, problem),
+        search.threshold._replace(H=0.0).at(found.periodogram.top, search.sigma),
+        search.threshold._replace(H=1.0).at(0.0, search.sigma),
+        stages.second,
     )
 
 
@@ -175,8 +165,8 @@ def _steps(
     lowest: float, key: Key, batch: Batch, device: jax.Device
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's `starts` and `regrets`, padded to the most steps that any curve can have."""
-    openings = SharedOpenings(key, batch.requests, batch.runs, batch.width, device)
-    peaks = openings.ask(_peaks)
+    openings = pipeline_for(key, batch, device)
+    peaks = openings.estimate(_peaks)
     lead = np.asarray(peaks.heights, np.float64) - np.asarray(peaks.intercept)[..., None]
     with np.errstate(divide="ignore", invalid="ignore"):  # with no noise, H changes nothing
         ends = np.where(
@@ -189,8 +179,8 @@ def _steps(
     row, step = np.nonzero(np.isfinite(starts))
     is_above = ends[row] > starts[row, step][:, None, None]
     periods = np.where(is_above, peaks.periods[row], 1).max(axis=2).astype(np.int32)
-    estimates = Estimate(periods, jax.tree.map(lambda x: x[row], peaks.stage))
+    estimates = Decision(periods, jax.tree.map(lambda x: x[row], peaks.stage))
     regrets = np.zeros(starts.shape, np.float32)
-    outcomes, which = openings.play_on(row, estimates)
+    outcomes, which = openings.play_merged(row, estimates)
     regrets[row, step] = outcomes.curve[which, -1]
     return starts, regrets

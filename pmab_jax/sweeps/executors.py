@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
+from pmab_jax.backends.workers import applied, current_settings
+from pmab_jax.core.progress import Progress
 from pmab_jax.core.streams import seed_key
 from pmab_jax.engine.batches import Batch, Capacity, cut, pieces
 from pmab_jax.engine.dispatch import dispatch, play_distinct
 from pmab_jax.engine.request import Request
-from pmab_jax.engine.workers import applied, current_settings
 from pmab_jax.sweeps.description import source_digest, versions
 from pmab_jax.sweeps.payloads import Job, Packer, unpack
 from pmab_jax.sweeps.results import Rows
@@ -42,11 +43,13 @@ class Finished(NamedTuple):
     versions: str
 
 
-def compute_here(seed: int, work: Work, curves: bool) -> Iterator[Finished]:
-    return _play(seed, _cut(work, Capacity.here()), curves)
+def compute_here(seed: int, work: Work, curves: bool, progress: Progress) -> Iterator[Finished]:
+    return _play(seed, _cut(work, Capacity.here()), curves, progress)
 
 
-def compute_through(executor: Executor, seed: int, work: Work, curves: bool) -> Iterator[Finished]:
+def compute_through(
+    executor: Executor, seed: int, work: Work, curves: bool, progress: Progress
+) -> Iterator[Finished]:
     """Batches as they finish. They are cut to suit the first worker that answers."""
     if not work:
         return
@@ -82,7 +85,9 @@ def compute_through(executor: Executor, seed: int, work: Work, curves: bool) -> 
                 return
             done, running = wait(running, return_when=FIRST_COMPLETED)
             while done:
-                yield from done.pop().result()
+                for finished in done.pop().result():
+                    yield finished
+                    progress(len(finished.which))
     finally:
         for future in running:
             future.cancel()
@@ -92,8 +97,10 @@ def _cut(work: Work, capacity: Capacity) -> list[Batch]:
     return [batch for runs, requests in work.items() for batch in cut(requests, runs, capacity)]
 
 
-def _play(seed: int, batches: Sequence[Batch], curves: bool) -> Iterator[Finished]:
-    for batch, (outcomes, which) in dispatch(seed_key(seed), batches, play_distinct):
+def _play(
+    seed: int, batches: Sequence[Batch], curves: bool, progress: Progress | None = None
+) -> Iterator[Finished]:
+    for batch, (outcomes, which) in dispatch(seed_key(seed), batches, play_distinct, progress):
         yield Finished(batch.points, batch.runs, Rows.of(outcomes, curves), which, versions())
 
 

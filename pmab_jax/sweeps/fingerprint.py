@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmab_jax.backends.workers import current_settings
 from pmab_jax.core.code import Code
 from pmab_jax.core.identity import digest
 from pmab_jax.core.pytree import structure_and_shapes
 from pmab_jax.engine.request import Request
-from pmab_jax.engine.workers import current_settings
 from pmab_jax.sweeps.description import describe, libraries, versions
 
 LONGEST_ALIKE = 10_000  # steps, within which another device's rounding changes few runs

@@ -15,15 +15,14 @@ from pmab_jax.core.pytree import all_fields
 from pmab_jax.core.streams import seed_key
 from pmab_jax.core.types import Key
 from pmab_jax.engine.batches import Batch
-from pmab_jax.engine.dispatch import collect
-from pmab_jax.engine.players import checked_periods
+from pmab_jax.engine.dispatch import collect, pipeline_for
 from pmab_jax.engine.request import Request
-from pmab_jax.engine.schedules.shared_openings import SharedOpenings
+from pmab_jax.engine.staged import decide
 from pmab_jax.paper import parameters
-from pmab_jax.paper.period_estimate import PeakSearch
+from pmab_jax.paper.peak_search import PeakSearch
 from pmab_jax.paper.tournament import Tournament
-from pmab_jax.paper.two_stage import TwoStage
 from pmab_jax.policies.staged import Staged
+from pmab_jax.policies.two_stage import TwoStage
 from pmab_jax.protocols import PeriodEstimator, Policy
 from pmab_jax.sweeps.description import describe, describe_each, provenance, versions
 from pmab_jax.sweeps.grid import GridLike, Point, expand
@@ -96,8 +95,7 @@ def identification_sweep(
             reasons[number] = str(error)
 
     def judge(key: Key, batch: Batch, device: jax.Device) -> np.ndarray:
-        openings = SharedOpenings(key, batch.requests, batch.runs, batch.width, device)
-        found = openings.ask(checked_periods)
+        found = pipeline_for(key, batch, device).estimate(decide).periods
         tables = (truths[id(request.bandit)] for request in batch.requests)
         truth = np.concatenate([table.take(batch.runs, axis=0, mode="wrap") for table in tables])
         flags = [(found % truth).any(axis=1), (truth % np.maximum(found, 1)).any(axis=1)]

@@ -20,7 +20,8 @@ from pmab_jax.core.pytree import field_names
 from pmab_jax.core.streams import is_key
 from pmab_jax.core.types import Json, Values
 from pmab_jax.engine.batches import Batch
-from pmab_jax.engine.request import Sizes, code_of, is_small
+from pmab_jax.engine.plan import code_of
+from pmab_jax.engine.request import Sizes, is_small
 from pmab_jax.sweeps.description import describe
 from pmab_jax.sweeps.fingerprint import Fingerprint
 

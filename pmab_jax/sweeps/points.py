@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from pmab_jax.bandits import Bandit, PeriodicBandit
-from pmab_jax.bandits.families import sigmas_for
+from pmab_jax.core.arrays import host_floats
 from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, unknown_name, whole_number
 from pmab_jax.core.importing import for_field
-from pmab_jax.core.pytree import all_fields, field_names, parts_of, value_of
+from pmab_jax.core.pytree import all_fields, field_names, parts_of, value_of, with_fields
 from pmab_jax.engine.request import Request, check_values, kind_of, prepare_policy
-from pmab_jax.protocols.bandit import check_is_bandit, standardised_bandit
+from pmab_jax.protocols.bandit import batch_sigma, check_is_bandit, standardised_bandit
 from pmab_jax.protocols.policy import Policy, standardised
 from pmab_jax.sweeps.grid import Grid, Point
 
@@ -172,9 +172,10 @@ def _changed(bandit: Bandit, point: Point) -> Bandit:
             raise ValueError("bandit.means replaces a whole batch: give bandit.sigma with it.")
     if "sigma" in changes:
         NON_NEGATIVE.check("bandit.sigma", changes["sigma"])
-        changes["sigma"] = sigmas_for(
-            changes["sigma"], None if "means" in changes else bandit.instances
-        )
+        changes["sigma"] = host_floats(changes["sigma"])
+        if bandit.instances and "means" not in changes:
+            sigma = batch_sigma(changes.pop("sigma"), bandit.instances, bandit.arms)
+            bandit = with_fields(bandit, sigma=sigma)
     return (
         bandit.replace(**{k: _like(bandit, k, v) for k, v in changes.items()})
         if changes

@@ -14,14 +14,14 @@ from pmab_jax.core.importing import for_field
 from pmab_jax.core.pytree import all_fields, field_names
 from pmab_jax.engine.result import Result
 from pmab_jax.paper import parameters
-from pmab_jax.paper.two_stage import TwoStage
 from pmab_jax.policies import catalogue
-from pmab_jax.policies.baselines.index import ByPhase
 from pmab_jax.policies.seasonal.harmonic_thompson import HarmonicThompson
 from pmab_jax.policies.seasonal.seasonal_thompson import SeasonalThompson
 from pmab_jax.policies.staged import Staged
+from pmab_jax.policies.two_stage import TwoStage
 from pmab_jax.protocols.bandit import Bandit, promised_periods
-from pmab_jax.protocols.policy import Policy, Problem
+from pmab_jax.protocols.policy import Policy
+from pmab_jax.protocols.problem import Problem
 
 DEFAULT_POLICIES = ("two-stage", "seasonal-thompson", "ucb")
 FILE_POLICIES = (*DEFAULT_POLICIES, "harmonic-thompson")
@@ -76,7 +76,7 @@ def build_policies(
         arguments = {k: v for k, v in offered.items() if k in field_names(cls)}
         for field in _NEEDS.keys() & (set(field_names(cls)) - arguments.keys()):
             is_needed = cls.__dataclass_fields__[field].default is dataclasses.MISSING
-            if is_needed or (field == "periods" and issubclass(cls, ByPhase)):
+            if is_needed or (field == "periods" and getattr(cls, "_needs_periods", False)):
                 raise ValueError(f"{name} must be told {_NEEDS[field]}.")
         policy = catalogue.build_policy(name, arguments)
         # --H and --g are the estimator's.
@@ -103,7 +103,7 @@ def implied_settings(bandit: Bandit, horizon: int, longest: int | None) -> dict[
     implied: dict[str, object] = {} if longest is None else {"max_period": longest}
     if (periods := promised_periods(bandit)) is not None:
         return implied | {"periods": np.asarray(periods).tolist()}
-    low, high = bandit.mean_range(horizon) or (0, 1)
+    low, high = bandit._mean_range(horizon) or (0, 1)
     return implied | {"low": low, "high": high if high > low else low + 1}
 
 

@@ -11,7 +11,7 @@ from pmab_jax.files.atomic import write_atomically
 from pmab_jax.files.locking import sole_writer
 from pmab_jax.files.text import spreadsheet_safe
 from pmab_jax.paper import parameters
-from pmab_jax.paper.two_stage import TwoStage
+from pmab_jax.policies.two_stage import TwoStage
 from pmab_jax.sweeps.description import describe, describe_each
 from pmab_jax.sweeps.executors import Executor
 from pmab_jax.sweeps.grid import expand

@@ -10,7 +10,7 @@ from pmab_jax.bandits import Bandit
 from pmab_jax.core.checks import MAX_HORIZON, unknown_name, whole_number
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.types import FilePath
-from pmab_jax.engine.request import ENGINES
+from pmab_jax.engine.plan import ENGINES
 from pmab_jax.protocols.policy import Policy
 from pmab_jax.sweeps.description import describe, describe_each, provenance
 from pmab_jax.sweeps.executors import Executor, compute_here, compute_through
@@ -77,7 +77,7 @@ def sweep(
         >>> import pmab_jax as pm
         >>> bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.8, 0.3]], sigma=0.1)
         >>> grid = {"exploration": [0.5, 2], "bandit.sigma": [0.1]}
-        >>> dict(sweep(bandit, pm.UCB(), 1000, 8, grid).regret.sizes)
+        >>> dict(pm.sweep(bandit, pm.UCB(), 1000, 8, grid).regret.sizes)
         {'exploration': 2, 'bandit.sigma': 1, 'run': 8}
     """
     runs, seed = whole_number("runs", runs), whole_number("seed", seed, low=0, high=2**32 - 1)
@@ -112,11 +112,10 @@ def sweep(
         missing = results.missing(requests).items()
         work = {some: {point: requests[point] for point in lacking} for some, lacking in missing}
         with progress_bar("sweeping", int((~results.finished).sum()), progress) as advance:
-            for numbers, some, rows, which, versions in compute(seed, work, curves):
+            for numbers, some, rows, which, versions in compute(seed, work, curves, advance):
                 results.add(numbers, some, rows, which)
                 results.versions.add(versions)
                 if folder:
                     folder.save(numbers, some, rows, which, versions)
-                advance(len(which))
     lazy = folder.lazy_curves(points.shape) if folder and is_lazy else None
     return results.dataset(points, provenance(specification, results.versions), lazy)

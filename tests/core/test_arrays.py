@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
+from pmab_jax.backends.hints import ordered_sum
 from pmab_jax.core import arrays
 from pmab_jax.core.intervals import student_factor
 from pmab_jax.core.normal import to_normal
@@ -31,7 +32,7 @@ def test_joint_period_is_the_lcm_or_never(periods):
 def test_sums_along_the_first_axis():
     for length in (1, 5, 8):
         values = np.arange(3.0 * length).reshape(length, 3)
-        assert (arrays.ordered_sum(jnp.array(values)) == values.sum(0)).all()
+        assert (ordered_sum(jnp.array(values)) == values.sum(0)).all()
         assert (arrays.running_sum(jnp.array(values)) == values.cumsum(0)).all()
 
 

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pmab_jax.core.jaxprs import equations
-from pmab_jax.core.products import with_fast_products
+from pmab_jax.backends.jaxprs import equations
+from pmab_jax.backends.products import with_fast_products
 
 
 @pytest.mark.parametrize(

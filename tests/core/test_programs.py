@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 import pmab_jax as pm
-from pmab_jax.core import devices, program_cache, programs, progress
+from pmab_jax.backends import devices, program_cache, programs
+from pmab_jax.core import progress
 
 KEY, BANDIT = jax.random.key(0), pm.PeriodicBandit.from_means([[0.9], [0.2]], 0.1)
 TABLE = np.zeros(5000, np.int32)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pmab_jax as pm
-from pmab_jax.core import devices, tally
+from pmab_jax.backends import devices, tally
 from pmab_jax.engine import batches
 from pmab_jax.engine.request import prepare
 from tests.own import Optimist

@@ -9,9 +9,7 @@ import pytest
 
 import pmab_jax as pm
 from pmab_jax.core.arrays import NEVER
-from pmab_jax.core.pytree import declares
 from pmab_jax.engine.request import prepare
-from pmab_jax.engine.schedules.shared_openings import SharedOpenings
 from pmab_jax.protocols import SharedOpeningPolicy
 
 KEY = jax.random.key(0)
@@ -19,11 +17,11 @@ BANDIT = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.45, 0.55]], 0.3)
 
 
 class Commit(NamedTuple):
-    """The arm with the best mean of the opening at each phase. It says `room`, as it may."""
+    """The arm with the best mean of the opening at each phase."""
 
     periods: jax.Array
     plan: jax.Array
-    room: jax.Array
+    pulls_left: jax.Array
     anchors: jax.Array
 
     def choose(self, steps):
@@ -67,9 +65,7 @@ class AlternationByStep(Alternation):
         return super().select(state, t, key)
 
 
-def test_a_users_grid_points_share_openings_and_each_estimate_is_played_once(monkeypatch):
-    played, finish = [], SharedOpenings._finish
-    monkeypatch.setattr(SharedOpenings, "_finish", lambda *x: played.append(x[-1]) or finish(*x))
+def test_a_users_grid_points_share_openings_and_each_estimate_is_played_once(played):
     levels = np.linspace(0.01, 1.5, 1100)
     data = pm.sweep(BANDIT, Alternation(), 500, 4, {"level": levels[::-1]}, engine="step")
     assert sum(played) == sum(len(np.unique(data.periods[:, i], axis=0)) for i in range(4)) <= 12
@@ -93,7 +89,6 @@ def test_a_subclass_keeps_its_parents_path_until_it_overrides_what_that_rests_on
             return super().schedule(problem, samples - samples.mean())
 
     requests = [prepare(BANDIT, cls(), 1000, 1) for cls in (pm.TwoStage, Empty, OwnSchedule)]
-    assert [x.shares_opening for x in requests] == [True, True, False]
     assert all(x.plan.engine == "leap" for x in requests)
     with pytest.raises(ValueError, match="Algorithm 1"):
         pm.regret_over_H(KEY, BANDIT, OwnSchedule(), 1000, 1)
@@ -101,8 +96,20 @@ def test_a_subclass_keeps_its_parents_path_until_it_overrides_what_that_rests_on
     class Bold(pm.UCB):
         exploration: float = 9.0
 
-    class OwnIndex(Bold):
-        def index(self, arms, t, key):
-            return arms.means
+    class Helped(Bold):
+        def index(self, arm, t):
+            return self.bonus(arm) + arm.mean
 
-    assert [declares(cls(), "broadcasts_over_runs") for cls in (Bold, OwnIndex)] == [True, False]
+        def bonus(self, arm):
+            return 1 / arm.count
+
+    class Stubborn:
+        def select(self, state, t, key):
+            return 0
+
+    class Mixed(Stubborn, Bold):
+        pass
+
+    plans = [prepare(BANDIT, cls(), 1000, 1).plan for cls in (Bold, Helped, Mixed)]
+    assert [plan.runs_last for plan in plans] == [True, True, False]
+    assert plans[0].loop == "step" and "only a QuotaPolicy" in plans[0].why

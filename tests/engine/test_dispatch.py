@@ -24,14 +24,14 @@ KEY = jax.random.key(0)
     ids=["simulate", "sweep", "identification_sweep", "regret_over_H"],
 )
 def test_a_batch_that_does_not_fit_is_halved(study, monkeypatch):
-    def on_a_small_device(key, batches, job):
+    def on_a_small_device(key, batches, job, progress=None):
         def attempt(key, batch, device):
             widths.append(batch.width)
             if batch.width > most:
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
             return job(key, batch, device)
 
-        return usual(key, batches, attempt)
+        return usual(key, batches, attempt, progress)
 
     monkeypatch.setattr("pmab_jax.engine.batches.cores", lambda: 2)
     expected, usual, widths, most = np.asarray(study()), dispatch.dispatch, [], 6

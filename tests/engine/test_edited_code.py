@@ -86,7 +86,8 @@ def test_code_that_has_not_changed_is_not_compiled_again(compilations, monkeypat
     monkeypatch.setenv("PMAB_NO_CACHE", "1")
     mean_regret(Gapped(0.1), Fixed())
     compilations.clear()
-    assert mean_regret(Gapped(0.2), Fixed()) == pytest.approx(1) and not compilations
+    regret = float(mean_regret(Gapped(0.2), Fixed()))
+    assert not compilations and regret == pytest.approx(1)
 
 
 @pytest.mark.slow

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import pmab_jax as pm
+from pmab_jax.backends.workers import in_threads
 from pmab_jax.core import machine
-from pmab_jax.engine.workers import in_threads
 from tests.own import Optimist
 from tests.policies.examples import EXAMPLES
 
@@ -80,7 +80,7 @@ TWO_DEVICES = """
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
 import pmab_jax as pm
-from pmab_jax.engine.workers import in_threads
+from pmab_jax.backends.workers import in_threads
 second = jax.devices()[1]
 table = np.random.default_rng(0).random((40_000, 2), np.float32)
 committed = pm.ReplayBandit.from_array(table, 0.1).replace(rewards=jax.device_put(table, second))

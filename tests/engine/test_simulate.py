@@ -68,7 +68,7 @@ def test_plain_calls_compile_once_for_many_values(compilations):
         (np.float32(3), jnp.int32(20), 0, 7),
     ]:
         pm.simulate(KEY, BANDIT, pm.TwoStage(g=g, H=H, sigma=sigma, max_period=4), 9999, runs)
-    assert compilations.count("jit(_ask)") == 1 >= compilations.count("jit(_play_cycles)")
+    assert compilations.count("jit(_estimate)") == 1 >= compilations.count("jit(_play)")
 
 
 @pytest.mark.parametrize(("policy", "horizon"), [(TWO_STAGE, HORIZON), (pm.UCB(), 300)])

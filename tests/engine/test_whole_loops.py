@@ -12,10 +12,8 @@ from hypothesis import strategies as st
 from jax import lax
 
 import pmab_jax as pm
-from pmab_jax.core import devices, division, reductions, scatters
-from pmab_jax.core.hoisting import hoisted
-from pmab_jax.core.jaxprs import equations, rewritten
-from pmab_jax.engine import whole_loops
+from pmab_jax.backends import devices, reductions, scatters
+from pmab_jax.backends.jaxprs import equations, rewritten
 from tests.policies.examples import EXAMPLES
 
 KEY = jax.random.key(3)
@@ -82,10 +80,23 @@ def assert_alike_at_any_width(policy, horizon, widths):
         return [np.asarray(x) for x in (result.curve, result.reward, result.pulls)]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(whole_loops, "are_allowed", lambda *_: False)
+        patch.setattr(devices, "CPU", devices.CPU._replace(fuses_loops=False))
         ordinary = numbers(64)
     for runs in widths:
         chex.assert_trees_all_equal([x[:64] for x in numbers(runs)], [x[:runs] for x in ordinary])
+
+
+def is_one_kernel(policy):
+    """Whether all the loops of a program for a CPU lie inside one that XLA is to compile whole."""
+    with devices.settled_on(devices.profile_for(jax.devices("cpu")[0])):
+        program = jax.make_jaxpr(lambda key: pm.simulate(key, CLOSE, policy, 99, 5).regret)(KEY)
+    names = [x.primitive.name for x in equations(getattr(program, "jaxpr", program))]
+    marks = [
+        x
+        for x in equations(getattr(program, "jaxpr", program))
+        if "small_call" in str(x.params.get("xla_metadata_kvs"))
+    ]
+    return len(marks) == 1 and names.index("optimization_barrier") < names.index("while")
 
 
 @pytest.fixture(autouse=True)
@@ -96,14 +107,12 @@ def _one_batch(monkeypatch):
 @pytest.mark.parametrize(
     "name", [x if x in QUICK else pytest.param(x, marks=pytest.mark.as_shipped) for x in WORK]
 )
-def test_a_users_results_do_not_depend_on_the_loop(name, monkeypatch):
+def test_a_users_results_do_not_depend_on_the_loop(name):
     work, size, fits = WORK[name]
-    kernels, call = [], whole_loops.in_one_kernel
-    monkeypatch.setattr(whole_loops, "in_one_kernel", lambda *x: kernels.append(x) or call(*x))
     jax.clear_caches()
     assert_alike_at_any_width(Own(work, size), 40 if size > 1000 else 2000, (1, 5))
-    fits &= not (whole_loops.REORDER_SUMS and name in SUMMING)
-    assert len(kernels) == 2 * (fits and devices.CPU.whole_loops)
+    fits &= not (jax.__version_info__ >= (0, 11) and name in SUMMING)
+    assert is_one_kernel(Own(work, size)) == fits
 
 
 @pytest.mark.as_shipped
@@ -137,21 +146,8 @@ class Clocked(pm.Policy):
 
 
 @pytest.mark.as_shipped
-def test_nor_on_what_is_worked_out_ahead_for_a_block():
+def test_nor_do_those_that_hang_on_the_last_bit():
     assert_alike_at_any_width(Clocked(), 3000, (1, 5, 256))
-
-
-def test_a_step_looks_up_what_does_not_depend_on_its_state():
-    def step(t, row, total):
-        return jnp.sin(total) + jnp.log(t + 1.0) * (t % jnp.array([2, 3])) + row
-
-    steps, total = jnp.arange(5, 9), jnp.ones(2)
-    looking_up = hoisted(step, steps, total)
-    names = {x.primitive.name for x in equations(jax.make_jaxpr(looking_up)(2, total).jaxpr)}
-    assert "sin" in names and not names & {"log", "rem"}
-    np.testing.assert_allclose(
-        looking_up(jnp.int32(2), total), np.sin(1) + np.log(8) * np.array([1, 1]) + 2, rtol=1e-6
-    )
 
 
 @pytest.mark.as_shipped
@@ -173,11 +169,17 @@ def test_steps_outside_jit_compile_nothing_after_the_first(compilations):
 
 
 @pytest.mark.slow
-def test_a_newer_jax_gets_no_hints(monkeypatch):
-    expected = pm.simulate(KEY, CLOSE, pm.UCB(), 500)
-    monkeypatch.setattr(devices, "CPU", devices.CPU._replace(whole_loops=False))
-    monkeypatch.setattr(whole_loops, "in_one_kernel", lambda *_: pytest.fail("a hint was given"))
-    chex.assert_trees_all_equal(pm.simulate(KEY, CLOSE, pm.UCB(), 500), expected)
+def test_a_jax_that_was_not_tried_gets_no_kernels_and_the_user_is_told_once(monkeypatch, caplog):
+    with jax.default_device("cpu"):
+        expected = pm.simulate(KEY, CLOSE, pm.UCB(), 500)
+        assert is_one_kernel(pm.UCB()) and not caplog.records
+        monkeypatch.setattr(jax, "__version_info__", (*devices.UNTRIED_JAX, 0))
+        jax.clear_caches()
+        for _ in range(2):
+            chex.assert_trees_all_equal(pm.simulate(KEY, CLOSE, pm.UCB(), 500), expected)
+        assert not is_one_kernel(pm.UCB())
+    jax.clear_caches()
+    assert ["has not been tried" in record.message for record in caplog.records] == [True]
 
 
 INDICES = [
@@ -251,21 +253,3 @@ def _lone_search(name, dtype=np.float32):
     looped = rewritten(reductions.as_loop, closed)
     assert not any(x.primitive.name == name for x in equations(looped.jaxpr))
     return jax.jit(jax.extend.core.jaxpr_as_fun(looped))
-
-
-@pytest.mark.as_shipped
-def test_floats_give_every_remainder_exactly():
-    random = np.random.default_rng(0)
-    edges = [2**power + offset for power in range(32) for offset in (-1, 0, 1)]
-    sizes = np.concatenate([edges, 2 ** random.uniform(0, 31, 300)]).astype(np.int64)
-    numbers = np.clip(np.concatenate([sizes, -sizes]), -(2**31), 2**31 - 1)
-    dividend, divisor = np.meshgrid(numbers, numbers)
-    multiples = dividend - np.fmod(dividend, np.where(divisor == 0, 1, divisor))
-    dividend = np.stack([dividend, multiples, multiples - np.sign(multiples)])
-    divisor = np.broadcast_to(divisor, dividend.shape)
-    given = dividend.astype(np.int32), divisor.astype(np.int32)
-    looped = rewritten(division.by_floats, jax.make_jaxpr(lax.rem)(*given))
-    assert not any(x.primitive.name == "rem" for x in equations(looped.jaxpr))
-    [found] = jax.jit(jax.extend.core.jaxpr_as_fun(looped))(*given)
-    # XLA leaves the dividend as it is when the divisor is 0.
-    np.testing.assert_array_equal(found, np.fmod(dividend, np.where(divisor == 0, 2**40, divisor)))

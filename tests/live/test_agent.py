@@ -89,11 +89,14 @@ def test_skipping_keeps_phases_right():
     + [(pm.DiscountedUCB(0.5, 0), s, a) for s, a in ((3, 1), (500, 0))],
 )
 def test_skipped_time_is_forgotten_time(policy, steps, arm):
-    agent = pm.Agent(policy, 2, 1000, 0.1)
-    for _ in range(2):
-        agent.update(agent.select())
-    agent.skip(steps)
-    assert agent.select() == arm
+    def choice(seed):
+        agent = pm.Agent(policy, 2, 1000, 0.1, jax.random.key(seed))
+        for _ in range(2):
+            agent.update(agent.select())
+        agent.skip(steps)
+        return agent.select()
+
+    assert min(map(choice, range(8))) == arm  # arms that are both forgotten tie
 
 
 @pytest.mark.parametrize("name", ["two-stage", "sequential-elimination"])

@@ -67,7 +67,8 @@ def test_every_policy_that_can_learns_a_log_and_respects_availability(name):
         else chance[1] > 0.9
     )
     assert (
-        agent.add_arm(*[2] * hasattr(agent.policy, "periods")) == 3 and agent.choose(51, [3]) == 3
+        agent.add_arm(*[2] * bool(getattr(agent.policy, "periods", None))) == 3
+        and agent.choose(51, [3]) == 3
     )
 
 

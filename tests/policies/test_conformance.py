@@ -25,9 +25,13 @@ def test_so_does_harmonic_thompson_while_it_learns_seasons():
 
 def test_the_examples_cover_every_exported_policy():
     exported = {x for x in vars(pm).values() if isinstance(x, type) and issubclass(x, pm.Policy)}
-    assert exported - {pm.Policy, pm.SampledPolicy, pm.QuotaPolicy, pm.Tournament} == {
-        type(x) for x in EXAMPLES.values()
-    }
+    assert exported - {
+        pm.Policy,
+        pm.IndexPolicy,
+        pm.SampledPolicy,
+        pm.QuotaPolicy,
+        pm.Tournament,
+    } == {type(x) for x in EXAMPLES.values()}
 
 
 class Greedy(pm.Policy):

@@ -15,7 +15,7 @@ from pmab_jax.policies.seasonal.lock_in import spot_check_chances
 from pmab_jax.policies.seasonal.pull_memory import Memory
 from pmab_jax.policies.seasonal.residuals import CHUNK, Pulls
 from pmab_jax.policies.seasonal.reward_scale import Scale
-from pmab_jax.protocols.policy import Problem
+from pmab_jax.protocols.problem import Problem
 from tests.references.draws import policy_uniforms
 from tests.references.harmonic import KINDS, Filter, harmonic_thompson, unit_and_variety
 

@@ -70,7 +70,7 @@ def test_the_papers_parts_are_two_stage(engine, compilations):
     chex.assert_trees_all_equal(
         pm.simulate(KEY, BANDIT, policy, 60_000, 8, engine=engine), expected
     )
-    assert set(compilations) <= {"jit(_ask)"}
+    assert set(compilations) <= {"jit(_estimate)"}
 
 
 @pytest.mark.slow

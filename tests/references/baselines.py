@@ -11,12 +11,19 @@ from scipy.optimize import brentq
 from scipy.special import ndtri, rel_entr, softmax
 
 
-def play(choose, rewards, draws):
+def play(choose, rewards, draws, drawn=None):
+    """Where `choose` gives several arms that tie, the one that was `drawn` is taken."""
     pulls = []
     for t in range(len(rewards)):
         past = np.array(pulls, int)
-        pulls.append(int(choose(past, rewards[np.arange(t), past], draws[t])))
+        tied = np.atleast_1d(choose(past, rewards[np.arange(t), past], draws[t])).tolist()
+        pulls.append(int(drawn[t] if drawn is not None and drawn[t] in tied else tied[0]))
     return np.array(pulls)
+
+
+def best(scores, is_opening=True):
+    tied = np.flatnonzero(np.array(scores) == max(scores))
+    return tied[0] if is_opening and max(scores) == np.inf else tied
 
 
 def by_arm(pulls, paid, periods):
@@ -28,7 +35,7 @@ def by_arm(pulls, paid, periods):
 def best_index(index, periods):
     def choose(pulls, paid, draws):
         samples = zip(by_arm(pulls, paid, periods), draws, strict=True)
-        return np.argmax([index(x, len(pulls) + 1, u) if len(x) else np.inf for x, u in samples])
+        return best([index(x, len(pulls) + 1, u) if len(x) else np.inf for x, u in samples])
 
     return choose
 
@@ -103,7 +110,7 @@ def weighted_ucb(arms, sigma, weight_at_age, log_size):
             if count := weights[pulls == k].sum():
                 mean = (weights * paid)[pulls == k].sum() / count
                 scores[k] = mean + sigma * math.sqrt(2 * log_size(weights) / count)
-        return np.argmax(scores)
+        return best(scores, len(pulls) < arms)
 
     return choose
 
@@ -198,6 +205,9 @@ def monitored_ucb(arms, window, gamma, threshold):
             restarts.append(t)
         if int((t + 1) * gamma) > int(t * gamma):
             return int(t * gamma) % arms
+        untried = np.setdiff1d(np.arange(arms), pulls[restarts[-1] :])
+        if t >= arms and len(untried):
+            return untried
         return ucb((1,) * arms, 1)(pulls[restarts[-1] :], paid[restarts[-1] :], draws)
 
     return choose

@@ -12,7 +12,6 @@ from pmab_jax.core.pytree import domains, with_fields
 from pmab_jax.engine.first_states import first_states
 from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.request import prepare
-from pmab_jax.engine.schedules.shared_openings import SharedOpenings
 from pmab_jax.protocols import Problem
 from pmab_jax.sweeps import executors
 from pmab_jax.sweeps.study import summarise
@@ -71,9 +70,7 @@ def test_a_users_bandits_fields_and_the_delay_can_be_swept():
         pm.sweep(Rising(0.1), pm.UCB(), 300, 8, {"bandit.slop": [1]})
 
 
-def test_a_map_plays_each_distinct_estimate_once(monkeypatch):
-    played, play = [], SharedOpenings._finish
-    monkeypatch.setattr(SharedOpenings, "_finish", lambda *x: played.append(x[-1]) or play(*x))
+def test_a_map_plays_each_distinct_estimate_once(played):
     heights, widths = np.geomspace(0.1, 9, 20).tolist(), list(range(3, 40))
     data = pm.sweep(BANDIT, pm.TwoStage(max_period=6), 10**5, 4, {"H": heights, "g": widths})
     estimates = data.periods.where(data.valid).stack(point=("H", "g")).dropna("point")
@@ -113,9 +110,9 @@ class OwnEvidence(pm.PhaseEvidence):
 def test_a_new_horizon_compiles_one_program_of_several(policy, compilations, monkeypatch, tmp_path):
     monkeypatch.setenv("PMAB_CACHE_DIR", str(tmp_path))
     jax.clear_caches()
-    pm.simulate(KEY, BANDIT, policy, 5000, 3)
+    pm.simulate(KEY, BANDIT, policy, 5000, 4)
     first = len(compilations)
-    pm.simulate(KEY, BANDIT, policy, 9000, 3)
+    pm.simulate(KEY, BANDIT, policy, 9000, 4)
     assert first > 1 and len(compilations) == first + 1
 
 

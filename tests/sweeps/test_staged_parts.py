@@ -10,7 +10,6 @@ import pytest
 import xarray as xr
 
 import pmab_jax as pm
-from pmab_jax.engine.schedules import shared_openings
 from pmab_jax.sweeps.run_defaults import demo_bandit
 from pmab_jax.sweeps.specification import read_specification
 from tests.own_parts import Autocorrelation, Greedy
@@ -19,11 +18,7 @@ from tests.policies.test_staged import BANDIT, HORIZON, SEARCH, N, Sized, staged
 KEY, POLICY = jax.random.key(0), staged(pm.PhaseUCB())
 
 
-def test_a_map_plays_each_distinct_estimate_once_for_each_player(monkeypatch):
-    played, step = [], shared_openings.step_players
-    monkeypatch.setattr(
-        shared_openings, "step_players", lambda *x: played.append(x[-1]) or step(*x)
-    )
+def test_a_map_plays_each_distinct_estimate_once_for_each_player(played):
     grid = {"estimator.H": np.geomspace(0.1, 3, 16), "player.exploration": [0.5, 8.0]}
     data = pm.sweep(BANDIT, POLICY, HORIZON, 4, grid)
     distinct = sum(len(np.unique(data.periods[:, 0, run], axis=0)) for run in range(4))

@@ -52,7 +52,7 @@ def computed(monkeypatch):
     monkeypatch.setattr(
         executors,
         "dispatch",
-        lambda key, batches, job: sizes.extend(c.size for c in batches) or play(key, batches, job),
+        lambda key, batches, *x: sizes.extend(c.size for c in batches) or play(key, batches, *x),
     )
     return sizes
 

@@ -16,7 +16,7 @@ from tests.sweeps.small import BANDIT
 def test_h_and_g_compile_once_and_each_point_is_its_own_simulation(compilations):
     policy = pm.TwoStage(n=250, max_period=4)
     data = pm.sweep(BANDIT, policy, 5000, 5, {"H": [0.5, 2, 9.0], "g": [2, 5, 16]}, seed=3)
-    assert compilations.count("jit(_ask)") == 1
+    assert compilations.count("jit(_estimate)") == 1
     assert data.regret.dims == ("H", "g", "run") and data.periods.shape == (3, 3, 5, 2)
     point = data.sel(H=2, g=5)
     alone = pm.simulate(jax.random.key(3), BANDIT, policy.replace(H=2, g=5), 5000, 5)

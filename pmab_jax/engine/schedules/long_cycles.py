@@ -4,8 +4,6 @@ Each iteration works out the choices of the next window. If the joint period fit
 is repeated as often as no cell fills. Otherwise the period is walked window by window. A lap is one
 such walk over the whole period, and once one has passed with no cell filling, leaping repeats its
 totals in the same way.
-
-At a joint period of 323,323, this is about 4 times as fast as `stepping`.
 """
 
 from typing import NamedTuple
@@ -15,33 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from pmab_jax.core.arrays import NEVER, Sum, floats, ints, iota, one_hot, take
+from pmab_jax.backends.tally import tally
+from pmab_jax.core.arrays import NEVER, floats, in_any_run, ints, iota, one_hot, take
 from pmab_jax.core.normal import to_normal
-from pmab_jax.core.tally import tally
 from pmab_jax.core.types import Step
-from pmab_jax.engine.result import Outcome
-from pmab_jax.engine.rewards import allowed_means
-from pmab_jax.engine.schedules.context import NARROW, WIDE, RunContext, Totals
-from pmab_jax.protocols.schedule import Schedule, pulls_left
-
-
-class _Lap(NamedTuple):
-    """The noiseless totals of the steps since a cell last filled, up to one joint period."""
-
-    length: Int[Array, ""]
-    cell_pulls: Int[Array, " cells"]
-    cell_sums: Sum
-    cell_variances: Float[Array, " cells"] | None  # when sigma differs by arm
-    arm_pulls: Int[Array, " K"]
-    sums: Sum  # regret and reward
-
-
-class _Progress(NamedTuple):
-    t: Step
-    schedule: Schedule
-    totals: Totals
-    record: Int[Array, " T"] | None
-    lap: _Lap | None
+from pmab_jax.engine.schedules.context import WIDE, Lap, Progress, RunContext, Totals
+from pmab_jax.protocols.bandit import sigma_of
+from pmab_jax.protocols.rewards import allowed_means
 
 
 class _Window(NamedTuple):
@@ -57,30 +35,16 @@ class _Window(NamedTuple):
     length: Int[Array, ""]  # steps covered, repeats included
 
 
-def play_long_cycles(context: RunContext) -> tuple[Outcome, Array]:
-    """The run's outcome and validity. A run with a short joint period is left unplayed."""
-    end = jnp.where(context.start.joint_period > NARROW, context.epochs[-1], context.first_step)
-    lap = _empty_lap(context) if context.leaps else None
-    start = _Progress(
-        context.first_step,
-        context.start.schedule,
-        context.first_totals(),
-        context.first_record(),
-        lap,
-    )
-    last = lax.while_loop(
-        lambda now: context.in_any_run(now.t < end),
-        lambda now: _advance(
-            context, _repeat_lap(context, now, end) if context.leaps else now, end
-        ),
-        start,
-    )
-    return context.outcome(last.totals, last.record)
+def play_long_cycles(context: RunContext, first: Progress, end: Step) -> Progress:
+    def advance(now: Progress) -> Progress:
+        return _advance(context, _repeat_lap(context, now, end) if context.leaps else now, end)
+
+    return context.repeat(advance, first, end)
 
 
-def _advance(context: RunContext, now: _Progress, end: Step) -> _Progress:
+def _advance(context: RunContext, now: Progress, end: Step) -> Progress:
     window = _plan_window(context, now, context.steps_allowed(end - now.t))
-    cells, pulls = len(pulls_left(now.schedule)), floats(window.pulls)
+    cells, pulls = len(now.schedule.pulls_left), floats(window.pulls)
     noise = context.slot_noise(
         now.t + iota(WIDE), window.span, window.pulls, window.arm, window.mean
     )
@@ -97,9 +61,9 @@ def _advance(context: RunContext, now: _Progress, end: Step) -> _Progress:
     if lap is not None:
         variances = lap.cell_variances
         if variances is not None:
-            sigmas = context.bandit.for_arm(window.arm).sigma
+            sigmas = sigma_of(context.bandit, window.arm)
             variances += tally(window.cell, pulls * sigmas**2, cells)
-        grown = _Lap(
+        grown = Lap(
             lap.length + window.length,
             lap.cell_pulls + cell_pulls,
             lap.cell_sums.add(tally(window.cell, offsets, cells)),
@@ -108,10 +72,10 @@ def _advance(context: RunContext, now: _Progress, end: Step) -> _Progress:
             lap.sums.add(jnp.stack([gaps, means]).sum(axis=1)),
         )
         lap = _either(lap.length < context.start.joint_period, grown, lap)
-        is_void = (cell_pulls == pulls_left(now.schedule)).any() | (
+        is_void = (cell_pulls == now.schedule.pulls_left).any() | (
             context.start.joint_period <= WIDE
         )
-        lap = _either(is_void, _empty_lap(context), lap)
+        lap = _either(is_void, jax.tree.map(jnp.zeros_like, lap), lap)
     totals = Totals(
         now.totals.sums.add(jnp.stack([gaps, means + noise]).sum(axis=1)),
         now.totals.pulls + arm_pulls,
@@ -123,10 +87,12 @@ def _advance(context: RunContext, now: _Progress, end: Step) -> _Progress:
         None if now.record is None else lax.dynamic_update_slice(now.record, window.arm, (now.t,))
     )
     schedule = now.schedule.absorb(cell_pulls, tally(window.cell, offsets + noise, cells))
-    return _Progress(now.t + window.length, schedule, totals, record, lap)
+    return now._replace(
+        t=now.t + window.length, schedule=schedule, totals=totals, record=record, lap=lap
+    )
 
 
-def _plan_window(context: RunContext, now: _Progress, left: Array) -> _Window:
+def _plan_window(context: RunContext, now: Progress, left: Array) -> _Window:
     slots, joint = iota(WIDE), context.start.joint_period
     arm, cell = now.schedule.choose(now.t + slots)
     means = floats(context.bandit.means_at(now.t + slots))
@@ -140,8 +106,8 @@ def _plan_window(context: RunContext, now: _Progress, left: Array) -> _Window:
     inside = slots < span
 
     unfilled, share = (
-        pulls_left(now.schedule),
-        tally(cell, ints(inside), len(pulls_left(now.schedule))),
+        now.schedule.pulls_left,
+        tally(cell, ints(inside), len(now.schedule.pulls_left)),
     )
     repeats = jnp.where(
         share > 0, lax.div(jnp.maximum(unfilled - 1, 0), jnp.maximum(share, 1)), NEVER
@@ -149,16 +115,14 @@ def _plan_window(context: RunContext, now: _Progress, left: Array) -> _Window:
     repeats = jnp.minimum(repeats, lax.div(left, jnp.maximum(span, 1)))
     repeats = jnp.where(is_repeating, jnp.minimum(repeats, context.most_repeats), 0)
     need = unfilled - repeats * share
-    last = _steps_to_first_fill(context, cell, need, span, (share >= need).any())
+    last = _steps_to_first_fill(cell, need, span, (share >= need).any())
     last = jnp.minimum(last, left - repeats * span)
     pulls = repeats * ints(inside) + ints(slots < last)
     gap, is_allowed = means.max(axis=0) - mean, allowed_means(context.bandit, means).all(axis=0)
     return _Window(arm, cell, mean, gap, is_allowed, pulls, span, repeats * span + last)
 
 
-def _steps_to_first_fill(
-    context: RunContext, cell: Array, need: Array, span: Array, any_fills: Array
-) -> Array:
+def _steps_to_first_fill(cell: Array, need: Array, span: Array, any_fills: Array) -> Array:
     """By bisection, which costs nothing in the many windows where no cell fills."""
 
     def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -167,12 +131,10 @@ def _steps_to_first_fill(
         return jnp.where(fills, bounds[0], middle), jnp.where(fills, middle, bounds[1])
 
     bounds = (jnp.where(any_fills, 0, span), span)
-    return lax.while_loop(
-        lambda bounds: context.in_any_run(bounds[1] - bounds[0] > 1), halve, bounds
-    )[1]
+    return lax.while_loop(lambda bounds: in_any_run(bounds[1] - bounds[0] > 1), halve, bounds)[1]
 
 
-def _extend_curve(context: RunContext, now: _Progress, window: _Window) -> Array:
+def _extend_curve(context: RunContext, now: Progress, window: _Window) -> Array:
     ahead = context.epochs - now.t
     is_passed = (ahead > 0) & (ahead <= window.length)
 
@@ -183,18 +145,18 @@ def _extend_curve(context: RunContext, now: _Progress, window: _Window) -> Array
         gained = floats(repeats) * take(running, span - 1) + take(running, before - repeats * span)
         return jnp.where(is_passed, now.totals.sums.value[0] + gained, now.totals.curve)
 
-    return lax.cond(context.in_any_run(is_passed.any()), extend, lambda: now.totals.curve)
+    return lax.cond(in_any_run(is_passed.any()), extend, lambda: now.totals.curve)
 
 
-def _repeat_lap(context: RunContext, now: _Progress, end: Step) -> _Progress:
+def _repeat_lap(context: RunContext, now: Progress, end: Step) -> Progress:
     """Leap whole laps, stopping short of the next filling and the next checkpoint."""
     lap, schedule, joint = now.lap, now.schedule, context.start.joint_period
     assert lap is not None
     is_whole = (lap.length == joint) & (now.t < end)
 
-    def leap() -> _Progress:
+    def leap() -> Progress:
         free = jnp.where(context.epochs > now.t, context.epochs - now.t - 1, NEVER).min() // joint
-        fitting = (pulls_left(schedule) - 1) // jnp.maximum(lap.cell_pulls, 1)
+        fitting = (schedule.pulls_left - 1) // jnp.maximum(lap.cell_pulls, 1)
         fitting = jnp.where(lap.cell_pulls > 0, fitting, NEVER).min()
         laps = jnp.where(is_whole, jnp.minimum(free, fitting), 0)
         pulls = laps * lap.cell_pulls
@@ -212,15 +174,8 @@ def _repeat_lap(context: RunContext, now: _Progress, end: Step) -> _Progress:
             t=now.t + laps * joint, schedule=schedule.absorb(pulls, sums), totals=totals
         )
 
-    return lax.cond(context.in_any_run(is_whole), leap, lambda: now)
+    return lax.cond(in_any_run(is_whole), leap, lambda: now)
 
 
-def _empty_lap(context: RunContext) -> _Lap:
-    counts = jnp.zeros_like(context.start.cell_numbers)
-    variances = floats(counts) if context.bandit.has_sigma_by_arm() else None
-    arm_pulls = jnp.zeros(context.plan.arms, jnp.int32)
-    return _Lap(ints(0), counts, Sum.zeros(counts.shape), variances, arm_pulls, Sum.zeros((2,)))
-
-
-def _either(condition: Array, first: _Lap, second: _Lap) -> _Lap:
+def _either(condition: Array, first: Lap, second: Lap) -> Lap:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

@@ -4,8 +4,6 @@ The window stays in place, so its means are found once. Its span is the most who
 that it holds, and slot i stands for all the steps that are i more than a multiple of that. Each
 iteration makes the slots' choices, finds the step at which a cell first fills, and adds up all the
 pulls until then. Regret is totalled every few iterations.
-
-At a joint period of 60, this leaps about 7 times as fast as `long_cycles`.
 """
 
 from typing import NamedTuple
@@ -14,24 +12,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from pmab_jax.backends.hints import barrier, either
+from pmab_jax.backends.tally import tally
 from pmab_jax.core.arrays import (
-    Sum,
     floats,
     ints,
     iota,
-    largest,
     one_hot,
     remainder,
-    sums_before,
+    running_sum,
     take,
 )
-from pmab_jax.core.kernels import materialised
-from pmab_jax.core.tally import tally
 from pmab_jax.core.types import Step
-from pmab_jax.engine.result import Outcome
-from pmab_jax.engine.rewards import allowed_means
-from pmab_jax.engine.schedules.context import NARROW, WIDE, RunContext, Totals
-from pmab_jax.protocols.schedule import Schedule, pulls_left
+from pmab_jax.engine.schedules.context import NARROW, WIDE, Progress, RunContext, Totals
+from pmab_jax.protocols.rewards import allowed_means
 
 ITERATIONS = 8  # between totals
 
@@ -43,18 +37,8 @@ class _Iteration(NamedTuple):
     gaps: Float[Array, " slots"]
 
 
-class _Progress(NamedTuple):
-    t: Step
-    schedule: Schedule
-    record: Int[Array, " T"] | None
-    pulls: Int[Array, "K slots"]
-    rewards: Sum  # by slot
-
-
-def play_short_cycles(context: RunContext) -> tuple[Outcome, Array]:
-    """The run's outcome and validity. A run with a long joint period is left unplayed."""
+def play_short_cycles(context: RunContext, first: Progress, end: Step) -> Progress:
     origin, joint, slots = context.first_step, context.start.joint_period, iota(NARROW)
-    end = jnp.where(joint <= NARROW, context.epochs[-1], origin)
     span = jnp.where(joint <= NARROW, lax.div(ints(NARROW), joint) * joint, NARROW)
     inside = slots < span
     # Slots past the span repeat earlier ones, so that no step beyond it is ever asked about.
@@ -63,53 +47,39 @@ def play_short_cycles(context: RunContext) -> tuple[Outcome, Array]:
 
     best = means.max(axis=0)
 
-    def iterate(now: _Progress, _: None) -> tuple[_Progress, _Iteration]:
-        t, schedule, record = now[:3]
-        arm, cell = schedule.choose(steps)
+    def iterate(now: Progress, _: None) -> tuple[Progress, _Iteration]:
+        t, schedule, record = now.t, now.schedule, now.record
+        arm, cell = barrier(schedule.choose(steps))
         is_chosen = one_hot(arm, len(means))
-        mean = largest(jnp.where(is_chosen, means, -jnp.inf))
+        mean = jnp.where(is_chosen, means, -jnp.inf).max(axis=0)
         place = lax.rem(t - origin, span)
         wait = jnp.where(inside, jnp.where(slots < place, slots + span, slots) - place, NARROW)
         left = context.steps_allowed(end - t)
-        repeats, last, fed = _until_first_fill(
-            context, cell, wait, pulls_left(schedule), span, left
-        )
+        repeats, last, fed = _until_first_fill(context, cell, wait, schedule.pulls_left, span, left)
         pulls = jnp.where(inside, repeats + ints(wait < last), 0)
         noise = lax.optimization_barrier(context.slot_noise(t + wait, span, pulls, arm, mean))
-        noise = materialised(noise)
+        noise = barrier(noise)
         offsets = floats(pulls) * (mean - take(schedule.anchors, cell)) + noise
         if record is not None:
             ahead = take(arm, remainder(place + iota(WIDE), span))
             record = lax.dynamic_update_slice(record, ahead, (t,))
-        following = _Progress(
-            t + repeats * span + last,
-            schedule.absorb(fed, tally(cell, offsets, len(fed))),
-            record,
-            now.pulls + jnp.where(is_chosen, pulls[None], 0),
-            now.rewards.add(floats(pulls) * mean + noise),
+        following = now._replace(
+            t=t + repeats * span + last,
+            schedule=schedule.absorb(fed, tally(cell, offsets, len(fed))),
+            record=record,
+            slot_pulls=now.slot_pulls + jnp.where(is_chosen, pulls[None], 0),
+            slot_rewards=now.slot_rewards.add(floats(pulls) * mean + noise),
         )
         return following, _Iteration(t, best - mean)
 
-    def iterate_and_total(carry: tuple[_Progress, Totals]) -> tuple[_Progress, Totals]:
-        now, iterations = lax.scan(iterate, carry[0], length=ITERATIONS)
-        return now, _add_regret(context, carry[1], iterations, span, now.t)
+    def iterate_and_total(now: Progress) -> Progress:
+        now, iterations = lax.scan(iterate, now, length=ITERATIONS)
+        return now._replace(totals=_add_regret(context, now.totals, iterations, span, now.t))
 
-    no_pulls = jnp.zeros(means.shape, jnp.int32)
-    first = _Progress(
-        origin, context.start.schedule, context.first_record(), no_pulls, Sum.zeros((NARROW,))
+    valid = first.totals.valid & allowed_means(context.bandit, means).all()
+    return context.repeat(
+        iterate_and_total, first._replace(totals=first.totals._replace(valid=valid)), end
     )
-    last, totals = lax.while_loop(
-        lambda carry: context.in_any_run(carry[0].t < end),
-        iterate_and_total,
-        (first, context.first_totals()),
-    )
-    totals = Totals(
-        totals.sums.add(jnp.stack([floats(0), last.rewards.value.sum()])),
-        totals.pulls + last.pulls.sum(axis=1, dtype=jnp.int32),
-        totals.curve,
-        totals.valid & allowed_means(context.bandit, means).all(),
-    )
-    return context.outcome(totals, last.record)
 
 
 def _until_first_fill(
@@ -145,8 +115,8 @@ def _until_first_fill(
 def _add_regret(
     context: RunContext, totals: Totals, iterations: _Iteration, span: Array, end: Step
 ) -> Totals:
-    running = sums_before(iterations.gaps.T).ravel()
-    places = materialised(lax.rem(iterations.t - context.first_step, span))
+    running = _sums_before(iterations.gaps.T).ravel()
+    places = barrier(lax.rem(iterations.t - context.first_step, span))
 
     def regret(iteration: Array, until: Array) -> Array:
         """From an iteration's first step to the step `until`, had its choices lasted so long."""
@@ -166,10 +136,21 @@ def _add_regret(
         jnp.append(iota(ITERATIONS), owner),
         jnp.concatenate([iterations.t[1:], end[None], context.epochs]),
     )
-    both = materialised(both)
-    so_far = sums_before(both[:ITERATIONS])
+    both = barrier(both)
+    so_far = _sums_before(both[:ITERATIONS])
     reached = totals.sums.value[0] + (take(so_far, owner) + both[ITERATIONS:])
     return totals._replace(
         sums=totals.sums.add(jnp.stack([so_far[-1], floats(0)])),
         curve=jnp.where(context.epochs > iterations.t[0], reached, totals.curve),
     )
+
+
+def _sums_before(values: Array) -> Array:
+    """The sums of none, one, and so on to all of a few rows."""
+    zeros = jnp.zeros_like(values[:1])
+
+    def in_a_loop(values: Array) -> Array:  # which is far less to compile
+        total, before = lax.scan(lambda total, row: (total + row, total), zeros[0], values)
+        return jnp.concatenate([before, total[None]])
+
+    return either(in_a_loop, lambda x: jnp.concatenate([zeros, running_sum(x)]), values)

@@ -5,12 +5,15 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pmab_jax.core.arrays import first_best, floats, one_hot, ordered_sum
+from pmab_jax.backends.hints import ordered_sum
+from pmab_jax.core.arrays import floats, one_hot
 from pmab_jax.core.checks import NON_NEGATIVE, OPEN_UNIT
 from pmab_jax.core.pytree import parameter
 from pmab_jax.core.types import Arm, Key, Number, PerArm, PerRun, Reward, Step
-from pmab_jax.policies.baselines.index import upper_bound
-from pmab_jax.protocols.policy import Policy, Problem
+from pmab_jax.policies.baselines.ucb import upper_bound
+from pmab_jax.protocols.policy import Policy
+from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.ties import best_arm
 
 
 class DiscountedState(NamedTuple):
@@ -23,8 +26,8 @@ class DiscountedUCB(Policy):
     """`UCB` that forgets gradually, for means that drift.
 
     Every arm's count and sum shrink by `discount` at every step. It pulls the best of
-    `mean + sigma sqrt(c ln(sum of counts) / count)`. An arm with no weight goes first, and ties go
-    to the lowest arm.
+    `mean + sigma sqrt(c ln(sum of counts) / count)`. An arm with no weight goes first, and ties are
+    drawn for.
 
     Source: Garivier and Moulines (2011).
 
@@ -49,7 +52,7 @@ class DiscountedUCB(Policy):
         return DiscountedState(zeros, zeros, problem.noise(self.sigma))
 
     def select(self, state: DiscountedState, t: Step, key: Key) -> Arm:
-        return first_best(self.preferences(state, t, key))
+        return best_arm(self.preferences(state, t, key), key, t < len(state.counts))
 
     def preferences(self, state: DiscountedState, t: Step, key: Key) -> PerArm:
         width = self.exploration * jnp.log(jnp.maximum(ordered_sum(state.counts)[None], 1))

@@ -9,14 +9,14 @@ from pmab_jax.core.arrays import first_best, floats, one_hot
 from pmab_jax.core.checks import UNIT
 from pmab_jax.core.pytree import parameter
 from pmab_jax.core.types import Number, PerArm, Step
-from pmab_jax.policies.baselines.index import Tallies, TallyPolicy
 from pmab_jax.protocols.policy import SampledPolicy
+from pmab_jax.protocols.tallies import Tallies, TallyPolicy
 
 
 class EpsilonGreedy(TallyPolicy, SampledPolicy):
     """Pulls a uniformly random arm with chance epsilon, and otherwise the best mean.
 
-    An arm never pulled counts as best, and ties go to the lowest arm.
+    The first arm that was never pulled counts as best, and ties are drawn for.
 
     Source: Sutton and Barto (2018).
 
@@ -27,14 +27,20 @@ class EpsilonGreedy(TallyPolicy, SampledPolicy):
         ValueError: if a field is out of range.
     """
 
+    _uses_sigma: ClassVar[bool] = False
     broadcasts_over_runs: ClassVar[bool] = True
     broadcasts_over_parameters: ClassVar[bool] = True
     epsilon: Number = parameter(0.1, UNIT)
 
     def untried_arms(self, state: Tallies, t: Step, delay: int) -> Array:
-        return self.present(state, t).is_new
+        return self._present(state, t).is_new
 
     def probabilities(self, state: Tallies, t: Step) -> PerArm:
-        arms = self.present(state, t)
-        greedy = one_hot(first_best(jnp.where(arms.is_new, jnp.inf, arms.means)), len(arms.counts))
-        return (1 - self.epsilon) * floats(greedy) + self.epsilon / len(greedy)
+        arms = self._present(state, t)
+        is_best = jnp.where(
+            arms.is_new.any(axis=0, keepdims=True),
+            one_hot(first_best(arms.is_new), arms.arms),
+            arms.mean >= arms.mean.max(axis=0, keepdims=True),
+        )
+        greedy = floats(is_best) / floats(is_best.sum(axis=0, keepdims=True))
+        return (1 - self.epsilon) * greedy + self.epsilon / arms.arms

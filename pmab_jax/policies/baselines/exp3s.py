@@ -4,13 +4,14 @@ import math
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from pmab_jax.core.arrays import floats, one_hot, ordered_sum
+from pmab_jax.backends.hints import ordered_sum
+from pmab_jax.core.arrays import floats, one_hot
 from pmab_jax.core.checks import LEVEL, NON_NEGATIVE, Domain
 from pmab_jax.core.pytree import parameter, with_fields
 from pmab_jax.core.types import Arm, Number, PerArm, PerRun, Reward, Step
-from pmab_jax.protocols.policy import Problem, SampledPolicy, refuse_delay, to_unit
+from pmab_jax.protocols.policy import SampledPolicy, refuse_delay, to_unit
+from pmab_jax.protocols.problem import Problem
 
 RATE = Domain("above 0 and at most 1", low=1e-30, high=1, closed=True)
 
@@ -48,19 +49,8 @@ class Exp3S(SampledPolicy):
     low: Number = parameter(0.0, LEVEL)
     high: Number = parameter(1.0, LEVEL)
 
-    def assumed_reward_range(self) -> tuple[Number, Number]:
+    def _reward_range(self) -> tuple[Number, Number]:
         return self.low, self.high
-
-    def to_unit(self, reward: Array) -> Array:
-        """Rescale a reward.
-
-        Args:
-            reward: what the arm paid.
-
-        Returns:
-            The reward, rescaled from [low, high] to [0, 1].
-        """
-        return to_unit(self, reward)
 
     def check_delay(self, delay: int) -> None:
         refuse_delay(self)
@@ -85,7 +75,7 @@ class Exp3S(SampledPolicy):
 
     def update(self, state: Exp3State, t: Step, arm: Arm, reward: Reward) -> Exp3State:
         arms = len(state.log_weights)
-        gain = (state.gamma * self.to_unit(floats(reward)) / arms)[None]
+        gain = (state.gamma * to_unit(self, floats(reward)) / arms)[None]
         grown = state.log_weights + floats(one_hot(arm, arms)) * gain / self.probabilities(state, t)
         shared = jnp.log(jnp.maximum(math.e * state.alpha / arms, 1e-37))
         mixed = jnp.logaddexp(grown, jnp.where(state.alpha > 0, shared, -1e30)[None])

@@ -9,13 +9,14 @@ from pmab_jax.core.arrays import first_best, floats
 from pmab_jax.core.checks import COUNT
 from pmab_jax.core.pytree import parameter
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Reward, Step
-from pmab_jax.policies.baselines.index import Tallies, TallyPolicy
+from pmab_jax.protocols.tallies import Tallies, TallyPolicy
+from pmab_jax.protocols.ties import best_arm
 
 
 class ExploreThenCommit(TallyPolicy):
     """Tries the arms in turn, and then keeps to the one whose mean was best.
 
-    Ties go to the lowest arm.
+    Arms whose means tie share the remaining pulls at random.
 
     Source: Lattimore and Szepesvari (2020), chapter 6.
 
@@ -26,17 +27,18 @@ class ExploreThenCommit(TallyPolicy):
         ValueError: if a field is out of range.
     """
 
+    _uses_sigma: ClassVar[bool] = False
     broadcasts_over_runs: ClassVar[bool] = True
     broadcasts_over_parameters: ClassVar[bool] = True
     pulls: Number = parameter(100, COUNT)
 
     def select(self, state: Tallies, t: Step, key: Key) -> Arm:
-        means = self.present(state, t).means
-        return jnp.where(self._is_exploring(state), first_best(-state.counts), first_best(means))
+        winner = best_arm(self._present(state, t).mean, key)
+        return jnp.where(self._is_exploring(state), first_best(-state.counts), winner)
 
     def preferences(self, state: Tallies, t: Step, key: Key) -> PerArm:
         return jnp.where(
-            self._is_exploring(state), -floats(state.counts), self.present(state, t).means
+            self._is_exploring(state), -floats(state.counts), self._present(state, t).mean
         )
 
     def untried_arms(self, state: Tallies, t: Step, delay: int) -> Array:

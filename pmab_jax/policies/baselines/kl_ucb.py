@@ -7,21 +7,23 @@ from jax import Array, lax
 from jax.scipy.special import xlog1py
 
 from pmab_jax.core.checks import LEVEL, NON_NEGATIVE
-from pmab_jax.core.devices import VECTOR_LANES
-from pmab_jax.core.pytree import parameter
-from pmab_jax.core.types import Key, Number, PerArm, Step
-from pmab_jax.policies.baselines.index import Arms, IndexPolicy, log_epoch
+from pmab_jax.core.pytree import parameter, with_fields
+from pmab_jax.core.types import Number, Step
+from pmab_jax.policies.baselines.ucb import log_epoch
+from pmab_jax.protocols.index import Seasonless
 from pmab_jax.protocols.policy import to_unit
+from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.tallies import ArmStatistics, Tallies
 
 BISECTIONS = 20
 
 
-class KLUCB(IndexPolicy):
+class KLUCB(Seasonless):
     """KL-UCB, for bounded rewards. It ignores seasons.
 
     It pulls the arm with the largest q such that `count KL(mean, q) <= c ln t`, found to within
     1e-6. KL is the Bernoulli divergence, after rescaling from [low, high] to [0, 1]. A mean outside
-    that range counts as its nearer end. Ties go to the lowest arm.
+    that range counts as its nearer end. Ties are drawn for.
 
     Source: Garivier and Cappe (2011).
 
@@ -34,32 +36,24 @@ class KLUCB(IndexPolicy):
         ValueError: if a field is out of range.
     """
 
+    _uses_sigma: ClassVar[bool] = False
+    accepts_traced_horizon: ClassVar[bool] = True
     broadcasts_over_runs: ClassVar[bool] = True
     broadcasts_over_parameters: ClassVar[bool] = True
     exploration: Number = parameter(1.0, NON_NEGATIVE)
     low: Number = parameter(0.0, LEVEL)
     high: Number = parameter(1.0, LEVEL)
 
-    def assumed_reward_range(self) -> tuple[Number, Number]:
+    def _reward_range(self) -> tuple[Number, Number]:
         return self.low, self.high
 
-    def to_unit(self, reward: Array) -> Array:
-        """Rescale a reward.
+    def init(self, problem: Problem) -> Tallies:
+        # Means outside the range tie whatever the noise.
+        return super().init(with_fields(problem, is_continuous=False))
 
-        Args:
-            reward: what the arm paid.
-
-        Returns:
-            The reward, rescaled from [low, high] to [0, 1].
-        """
-        return to_unit(self, reward)
-
-    def index(self, arms: Arms, t: Step, key: Key) -> PerArm:
-        mean = jnp.clip(self.to_unit(arms.means), 0, 1)
-        budget = self.exploration * log_epoch(t) / arms.counts
-        shape = mean.shape
-        if shape[-1] < VECTOR_LANES:
-            mean, budget = mean.ravel(), budget.ravel()
+    def index(self, arm: ArmStatistics, t: Step) -> Array:
+        mean = jnp.clip(to_unit(self, arm.mean), 0, 1)
+        budget = self.exploration * log_epoch(t) / arm.count
 
         def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             lead, step = carry
@@ -71,4 +65,4 @@ class KLUCB(IndexPolicy):
         lead, _ = lax.fori_loop(
             0, BISECTIONS, refine, (jnp.zeros_like(mean), (1 - mean) / 2), unroll=5
         )
-        return (mean + lead).reshape(shape)
+        return mean + lead

@@ -7,22 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import (
-    Sum,
-    first_best,
-    floats,
-    ints,
-    iota,
-    one_hot,
-    ordered_sum,
-    remainder,
-    take,
-)
+from pmab_jax.backends.hints import ordered_sum
+from pmab_jax.core.arrays import Sum, first_best, floats, ints, iota, one_hot, remainder, take
 from pmab_jax.core.checks import LEVEL, NON_NEGATIVE, POSITIVE, UNIT, whole_number
 from pmab_jax.core.pytree import parameter, static, with_fields
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Reward, Step
-from pmab_jax.policies.baselines.index import log_epoch
-from pmab_jax.protocols.policy import Policy, Problem, to_unit
+from pmab_jax.policies.baselines.ucb import log_epoch
+from pmab_jax.protocols.policy import Policy, to_unit
+from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.ties import best_arm
 
 LONGEST = 2**16  # a step costs O(window)
 
@@ -35,18 +28,13 @@ class MonitoredState(NamedTuple):
     next_arm: Int[Array, ""]
     threshold: Float[Array, ""]
 
-    @property
-    def turn(self) -> Int[Array, ""]:
-        """Another name for `next_arm`."""
-        return self.next_arm
-
 
 class MonitoredUCB(Policy):
     """`UCB` that starts afresh when it detects a change.
 
     It pulls the best of `mean + sqrt(c ln steps / count)`, counted since the last restart. All arms
     restart when the two halves of one arm's window differ in sum by more than `threshold`. Rewards
-    are rescaled from [low, high] to [0, 1], and ties go to the lowest arm.
+    are rescaled from [low, high] to [0, 1], and ties are drawn for.
 
     Source: after Cao and others (2019), by way of a library's program and not their paper.
 
@@ -77,7 +65,7 @@ class MonitoredUCB(Policy):
         if self.window % 2:
             raise ValueError(f"window must be even, to have two halves; got {self.window}.")
 
-    def assumed_reward_range(self) -> tuple[Number, Number]:
+    def _reward_range(self) -> tuple[Number, Number]:
         return self.low, self.high
 
     def with_defaults(self, problem: Problem) -> "MonitoredUCB":
@@ -99,7 +87,8 @@ class MonitoredUCB(Policy):
         )
 
     def select(self, state: MonitoredState, t: Step, key: Key) -> Arm:
-        return first_best(self.preferences(state, t, key))
+        scores, is_opening = self.preferences(state, t, key), t < len(state.counts)
+        return jnp.where(is_opening, first_best(scores), best_arm(scores, key))
 
     def preferences(self, state: MonitoredState, t: Step, key: Key) -> PerArm:
         counts = floats(jnp.maximum(state.counts, 1))

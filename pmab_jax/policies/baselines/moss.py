@@ -1,20 +1,21 @@
 """The minimax-optimal index for stationary arms."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
+from jax import Array
 
 from pmab_jax.core.checks import NON_NEGATIVE
 from pmab_jax.core.pytree import parameter
-from pmab_jax.core.types import Key, Number, PerArm, Step
-from pmab_jax.policies.baselines.index import Arms, IndexPolicy, upper_bound
+from pmab_jax.core.types import Number, Step
+from pmab_jax.policies.baselines.ucb import upper_bound
+from pmab_jax.protocols.index import Seasonless
+from pmab_jax.protocols.tallies import ArmStatistics
 
 
-class MOSS(IndexPolicy):
+class MOSS(Seasonless):
     """An index policy that uses the horizon to be minimax optimal. It ignores seasons.
 
-    It pulls the best of `mean + sigma sqrt(c max(0, ln(T / (K count))) / count)`. Ties go to the
-    lowest arm.
+    It pulls the best of `mean + sigma sqrt(c max(0, ln(T / (K count))) / count)`. Ties are drawn
+    for.
 
     Source: Audibert and Bubeck (2009), scaled by sigma.
 
@@ -26,12 +27,9 @@ class MOSS(IndexPolicy):
         ValueError: if a field is out of range.
     """
 
-    broadcasts_over_runs: ClassVar[bool] = True
-    broadcasts_over_parameters: ClassVar[bool] = True
     exploration: Number = parameter(4.0, NON_NEGATIVE)
     sigma: Number | None = parameter(None, NON_NEGATIVE)
 
-    def index(self, arms: Arms, t: Step, key: Key) -> PerArm:
-        shortfall = jnp.maximum(arms.horizon / (len(arms.counts) * arms.counts), 1)
-        width = self.exploration * jnp.log(shortfall)
-        return upper_bound(arms.sums, arms.counts, arms.sigma, width)
+    def index(self, arm: ArmStatistics, t: Step) -> Array:
+        shortfall = jnp.maximum(arm.horizon / (arm.arms * arm.count), 1)
+        return upper_bound(arm.total, arm.count, arm.sigma, self.exploration * jnp.log(shortfall))

@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from pmab_jax.core.arrays import floats, ints, largest, one_hot, ordered_sum, put, take
+from pmab_jax.backends.hints import ordered_sum
+from pmab_jax.core.arrays import floats, ints, one_hot, put, take
 from pmab_jax.core.checks import LEVEL, POSITIVE, whole_number
 from pmab_jax.core.pytree import parameter, static, with_fields
 from pmab_jax.core.types import Arm, Number, PerArm, Reward, Step
-from pmab_jax.protocols.policy import Problem, SampledPolicy, refuse_delay, to_unit
+from pmab_jax.protocols.policy import SampledPolicy, refuse_delay, to_unit
+from pmab_jax.protocols.problem import Problem
 
 LONGEST = 4096
 
@@ -58,7 +60,7 @@ class PeriodicExp4(SampledPolicy):
         super().__post_init__()
         self._set("max_period", whole_number("max_period", self.max_period, high=LONGEST))
 
-    def assumed_reward_range(self) -> tuple[Number, Number]:
+    def _reward_range(self) -> tuple[Number, Number]:
         return self.low, self.high
 
     def check_delay(self, delay: int) -> None:
@@ -83,7 +85,7 @@ class PeriodicExp4(SampledPolicy):
 
     def probabilities(self, state: Exp4State, t: Step) -> PerArm:
         scores = self._merged(take(state.log_weights, self._rows(t)) + state.totals[:, None])
-        weights = jnp.exp(scores - largest(scores))
+        weights = jnp.exp(scores - scores.max(axis=0))
         return weights / ordered_sum(weights)
 
     def update(self, state: Exp4State, t: Step, arm: Arm, reward: Reward) -> Exp4State:
@@ -97,7 +99,7 @@ class PeriodicExp4(SampledPolicy):
         return Exp4State(log_weights, totals - totals.max(), state.gamma)
 
     def _merged(self, logs: Array) -> Array:
-        top = largest(logs)
+        top = logs.max(axis=0)
         if self.maxima:
             return top
         top = lax.stop_gradient(top)

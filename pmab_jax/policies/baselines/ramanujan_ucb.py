@@ -9,22 +9,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import (
-    first_best,
-    floats,
-    ints,
-    one_hot,
-    ordered_sum,
-    put,
-    remainder,
-    stored,
-    take,
-)
+from pmab_jax.backends.hints import ordered_sum
+from pmab_jax.core.arrays import floats, ints, one_hot, put, remainder, stored, take
 from pmab_jax.core.checks import LEVEL, NON_NEGATIVE, POSITIVE, whole_number
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Reward, Step
-from pmab_jax.policies.baselines.index import log_epoch
-from pmab_jax.protocols.policy import Policy, Problem, to_unit
+from pmab_jax.policies.baselines.ucb import log_epoch
+from pmab_jax.protocols.policy import Policy, to_unit
+from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.ties import best_arm
 
 LONGEST = 64  # there are about 0.3 max_period^2 features, and a step costs their square
 
@@ -39,7 +32,7 @@ class RamanujanState(NamedTuple):
 class RamanujanUCB(Policy):
     """An index policy that fits each arm's season with Ramanujan sums.
 
-    It pulls the best of `fitted mean + c sqrt(ln t) / pulls`, and ties go to the lowest arm. The
+    It pulls the best of `fitted mean + c sqrt(ln t) / pulls`, and ties are drawn for. The
     features are `c_q(t - j)`, for q up to `max_period` and j below Euler's totient of q. `c_q(t)`
     sums cos(2 pi a t / q) over the a coprime to q. Their prior variance is q^-4, for rewards
     rescaled from [low, high] to [0, 1].
@@ -70,7 +63,7 @@ class RamanujanUCB(Policy):
         super().__post_init__()
         self._set("max_period", whole_number("max_period", self.max_period, high=LONGEST))
 
-    def assumed_reward_range(self) -> tuple[Number, Number]:
+    def _reward_range(self) -> tuple[Number, Number]:
         return self.low, self.high
 
     def init(self, problem: Problem) -> RamanujanState:
@@ -82,7 +75,7 @@ class RamanujanUCB(Policy):
         )
 
     def select(self, state: RamanujanState, t: Step, key: Key) -> Arm:
-        return first_best(self.preferences(state, t, key))
+        return best_arm(self.preferences(state, t, key), key)
 
     def preferences(self, state: RamanujanState, t: Step, key: Key) -> PerArm:
         bonus = self.exploration * jnp.sqrt(log_epoch(t)) / floats(jnp.maximum(state.pulls, 1))

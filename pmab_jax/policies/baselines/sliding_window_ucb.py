@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import Sum, first_best, floats, ints, one_hot
+from pmab_jax.core.arrays import Sum, floats, ints, one_hot
 from pmab_jax.core.checks import NON_NEGATIVE, whole_number
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.types import Arm, Key, Number, PerRun, Reward, Step
-from pmab_jax.policies.baselines.index import log_epoch, upper_bound
-from pmab_jax.protocols.policy import Policy, Problem
+from pmab_jax.policies.baselines.ucb import log_epoch, upper_bound
+from pmab_jax.protocols.policy import Policy
+from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.ties import best_arm
 
 NO_ARM = -1
 
@@ -32,7 +34,7 @@ class SlidingWindowUCB(Policy):
     """`UCB` on the most recent steps, for means that change.
 
     It pulls the best of `mean + sigma sqrt(c ln min(t, window) / count)`, within the window. An arm
-    with no pull there goes first, and ties go to the lowest arm.
+    with no pull there goes first, and ties are drawn for.
 
     Source: Garivier and Moulines (2011).
 
@@ -70,7 +72,7 @@ class SlidingWindowUCB(Policy):
         width = self.exploration * log_epoch(jnp.minimum(t, self.window - 1))
         counts = floats(jnp.maximum(state.counts, 1))
         index = upper_bound(state.sums.value, counts, state.sigma[None], width)
-        return first_best(jnp.where(state.counts == 0, jnp.inf, index))
+        return best_arm(jnp.where(state.counts == 0, jnp.inf, index), key, t < len(counts))
 
     def untried_arms(self, state: WindowState, t: Step, delay: int) -> Array:
         return state.counts == 0

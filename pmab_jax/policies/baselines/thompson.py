@@ -1,19 +1,15 @@
 """Gaussian Thompson sampling, with no seasons or by phase."""
 
-from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from pmab_jax.core.arrays import first_best
 from pmab_jax.core.checks import LEVEL, NON_NEGATIVE, POSITIVE
-from pmab_jax.core.kernels import unfused
-from pmab_jax.core.normal import to_normal
 from pmab_jax.core.pytree import parameter
-from pmab_jax.core.streams import uniforms
-from pmab_jax.core.types import Arm, Key, Number, PerArm, Step
-from pmab_jax.policies.baselines.index import ByPhase, Tallies, TallyPolicy
+from pmab_jax.core.types import Number, PerArm, Step
+from pmab_jax.protocols.index import IndexPolicy, Seasonless
+from pmab_jax.protocols.tallies import ArmStatistics, Tallies, TallyPolicy
 
 
 class _PosteriorDraw(TallyPolicy):
@@ -21,44 +17,34 @@ class _PosteriorDraw(TallyPolicy):
     prior_sd: Number | None = parameter(None, POSITIVE)
     sigma: Number | None = parameter(None, NON_NEGATIVE)
 
-    def select(self, state: Tallies, t: Step, key: Key) -> Arm:
-        return first_best(self.preferences(state, t, key))
+    broadcasts_over_runs: ClassVar[bool] = True
+    broadcasts_over_parameters: ClassVar[bool] = True
 
-    def untried_arms(self, state: Tallies, t: Step, delay: int) -> Array:
-        return self.present(state, t).is_new & (self.prior_sd is None)
+    def index(self, arm: ArmStatistics, t: Step) -> Array:
+        # The prior counts as this many rewards.
+        prior_pulls = 0.0 if self.prior_sd is None else (arm.sigma / self.prior_sd) ** 2
+        pulls, total = arm.count + prior_pulls, arm.total + prior_pulls * self.prior_mean
+        draw = (total + arm.sigma * jnp.sqrt(pulls) * arm.normal) / pulls
+        if self.prior_sd is None:
+            return draw
+        return jnp.where(arm.is_new, self.prior_mean + self.prior_sd * arm.normal, draw)
 
     def beliefs(self, state: Tallies, t: Step) -> tuple[PerArm, PerArm]:
         if self.prior_sd is None:
             return super().beliefs(state, t)
-        mean = self._draw(state, t, jnp.zeros_like)
-        return mean, self._draw(state, t, jnp.ones_like) - mean
+        arms = self._present(state, t)
+        mean, above = (_PosteriorDraw.index(self, arms.replace(normal=z), t) for z in (0, 1))
+        return mean, above - mean
 
-    def preferences(self, state: Tallies, t: Step, key: Key) -> PerArm:
-        def normals(counts: PerArm) -> PerArm:
-            # Merged into the search for the best arm, the draws would not be vectorised.
-            return unfused(lambda key: to_normal(uniforms(key, len(counts))), key)
-
-        return self._draw(state, t, normals)
-
-    def _draw(self, state: Tallies, t: Step, normals: Callable[[PerArm], PerArm]) -> PerArm:
-        arms = self.present(state, t)
-        draws = normals(arms.counts)
-        prior_mean, prior_sd = self.prior_mean, self.prior_sd
-        # The prior counts as this many rewards.
-        prior_pulls = 0.0 if prior_sd is None else (arms.sigma / prior_sd) ** 2
-        pulls = arms.counts + prior_pulls
-        known = (
-            arms.sums + prior_pulls * prior_mean + arms.sigma * jnp.sqrt(pulls) * draws
-        ) / pulls
-        unknown = jnp.inf if prior_sd is None else prior_mean + prior_sd * draws
-        return jnp.where(arms.is_new, unknown, known)
+    def _must_try(self, arms: ArmStatistics) -> Array:
+        return arms.is_new & (self.prior_sd is None)
 
 
-class Thompson(_PosteriorDraw):
+class Thompson(_PosteriorDraw, Seasonless):
     """Gaussian Thompson sampling. It ignores seasons.
 
     It pulls the best of one draw an arm from its posterior. Under a flat prior that is
-    `N(mean, sigma^2 / count)`, and each arm is tried once first. Ties go to the lowest arm.
+    `N(mean, sigma^2 / count)`, and each arm is tried once first. Ties are drawn for.
 
     Source: after Thompson (1933) and Agrawal and Goyal (2013).
 
@@ -71,15 +57,12 @@ class Thompson(_PosteriorDraw):
         ValueError: if a field is out of range.
     """
 
-    broadcasts_over_runs: ClassVar[bool] = True
-    broadcasts_over_parameters: ClassVar[bool] = True
 
-
-class PhaseThompson(_PosteriorDraw, ByPhase):
+class PhaseThompson(_PosteriorDraw, IndexPolicy):
     """`Thompson` for known periods, with a posterior for each phase of each arm.
 
     It pulls the best of one draw an arm from `N(mean, sigma^2 / count)`, at each arm's own present
-    phase. Ties go to the lowest arm.
+    phase. Ties are drawn for.
 
     Source: after Thompson (1933) and Agrawal and Goyal (2013).
 
@@ -94,5 +77,4 @@ class PhaseThompson(_PosteriorDraw, ByPhase):
         ValueError: if a field is out of range.
     """
 
-    broadcasts_over_runs: ClassVar[bool] = True
-    broadcasts_over_parameters: ClassVar[bool] = True
+    _needs_periods: ClassVar[bool] = True

@@ -3,28 +3,42 @@
 import math
 from typing import ClassVar
 
+import jax.numpy as jnp
+from jax import Array
+
+from pmab_jax.core.arrays import floats
 from pmab_jax.core.checks import NON_NEGATIVE
 from pmab_jax.core.pytree import parameter
-from pmab_jax.core.types import Key, Number, PerArm, Step
-from pmab_jax.policies.baselines.index import Arms, ByPhase, IndexPolicy, log_epoch, upper_bound
+from pmab_jax.core.types import Number, Step
+from pmab_jax.protocols.index import IndexPolicy, Seasonless
+from pmab_jax.protocols.tallies import ArmStatistics, TallyPolicy
 
 MOST_LCM_CELLS = 10_000_000
 
 
-class _UpperBound(IndexPolicy):
+def log_epoch(t: Step) -> Array:
+    """ln t, with time counted from 1."""
+    return jnp.log(floats(t) + 1)
+
+
+def upper_bound(sums: Array, counts: Array, sigma: Array, width: Number) -> Array:
+    """mean + sigma * sqrt(width / count), with one division."""
+    return (sums + sigma * jnp.sqrt(width * counts)) / counts
+
+
+class _UpperBound(TallyPolicy):
     exploration: Number = parameter(2.0, NON_NEGATIVE)
     sigma: Number | None = parameter(None, NON_NEGATIVE)
 
-    def index(self, arms: Arms, t: Step, key: Key) -> PerArm:
-        width = self.exploration * log_epoch(t)
-        return upper_bound(arms.sums, arms.counts, arms.sigma, width)
+    def index(self, arm: ArmStatistics, t: Step) -> Array:
+        return upper_bound(arm.total, arm.count, arm.sigma, self.exploration * log_epoch(t))
 
 
-class UCB(_UpperBound):
+class UCB(_UpperBound, Seasonless):
     """The upper confidence bound policy. It ignores seasons.
 
-    It tries each arm once, then pulls the best of `mean + sigma sqrt(c ln t / count)`. Ties go to
-    the lowest arm.
+    It tries each arm once, then pulls the best of `mean + sigma sqrt(c ln t / count)`. Ties are
+    drawn for.
 
     Source: UCB1 of Auer, Cesa-Bianchi and Fischer (2002), scaled by sigma.
 
@@ -36,19 +50,17 @@ class UCB(_UpperBound):
         ValueError: if a field is out of range.
 
     Example:
-        >>> UCB().replace(exploration=0.5).exploration
+        >>> import pmab_jax as pm
+        >>> pm.UCB().replace(exploration=0.5).exploration
         0.5
     """
 
-    broadcasts_over_runs: ClassVar[bool] = True
-    broadcasts_over_parameters: ClassVar[bool] = True
 
-
-class PhaseUCB(_UpperBound, ByPhase):
+class PhaseUCB(_UpperBound, IndexPolicy):
     """`UCB` for known periods, with a mean and a count for each phase of each arm.
 
     It pulls the best of `mean + sigma sqrt(c ln t / count)`, at each arm's own present phase. Ties
-    go to the lowest arm.
+    are drawn for.
 
     Source: with equal periods it is one UCB a phase, as in the last appendix of Chen, Wang and Wang
     (2021).
@@ -67,19 +79,18 @@ class PhaseUCB(_UpperBound, ByPhase):
         >>> import pmab_jax as pm
         >>> key = jax.random.key(0)
         >>> bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.8, 0.3]], sigma=0.1)
-        >>> bool(pm.simulate(key, bandit, PhaseUCB((2, 3)), 1000, runs=8).regret.mean() < 10)
+        >>> bool(pm.simulate(key, bandit, pm.PhaseUCB((2, 3)), 1000, 8).regret.mean() < 10)
         True
     """
 
-    broadcasts_over_runs: ClassVar[bool] = True
-    broadcasts_over_parameters: ClassVar[bool] = True
+    _needs_periods: ClassVar[bool] = True
 
 
-class LcmUCB(_UpperBound, ByPhase):
+class LcmUCB(_UpperBound, IndexPolicy):
     """One `UCB` for each phase of the periods' least common multiple (LCM).
 
     It pulls the best of `mean + sigma sqrt(c ln t / count)`, among the steps equal to t modulo the
-    LCM. Ties go to the lowest arm. K times the LCM is at most 10^7.
+    LCM. Ties are drawn for. K times the LCM is at most 10^7.
 
     Source: section 3.2 of Chen, Wang and Wang (2021), which argues against it.
 
@@ -92,6 +103,7 @@ class LcmUCB(_UpperBound, ByPhase):
         ValueError: if a field is out of range.
     """
 
+    _needs_periods: ClassVar[bool] = True
     broadcasts_over_runs: ClassVar[bool] = True
     broadcasts_over_parameters: ClassVar[bool] = True
 
@@ -99,12 +111,12 @@ class LcmUCB(_UpperBound, ByPhase):
         if self.periods is None:
             raise ValueError("LcmUCB must be told its periods, one period an arm.")
         super().__post_init__()
-        if sum(self.cycles()) > MOST_LCM_CELLS:
+        if sum(self._cycles()) > MOST_LCM_CELLS:
             raise ValueError(
-                f"The LCM of these periods is {self.cycles()[0]:,}: too large for memory, as arms "
+                f"The LCM of these periods is {self._cycles()[0]:,}: too large for memory, as arms "
                 f"x LCM is at most {MOST_LCM_CELLS:,}. PhaseUCB needs only the periods' sum."
             )
 
-    def cycles(self) -> tuple[int, ...]:
+    def _cycles(self) -> tuple[int, ...]:
         periods = self.periods or ()
         return (math.lcm(*periods),) * len(periods)

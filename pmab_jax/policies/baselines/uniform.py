@@ -8,7 +8,8 @@ from jax import Array
 from pmab_jax.core.arrays import floats, ints
 from pmab_jax.core.streams import uniforms
 from pmab_jax.core.types import Arm, Key, PerArm, Reward, Step
-from pmab_jax.protocols.policy import Policy, Problem
+from pmab_jax.protocols.policy import Policy
+from pmab_jax.protocols.problem import Problem
 
 
 class Uniform(Policy):

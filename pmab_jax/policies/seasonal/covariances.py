@@ -8,14 +8,15 @@ A table of them, [arms, filters, rows, D], is used where it lies. Given an arm's
 XLA would first copy them, which takes as long as an update.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from pmab_jax.backends.hints import either, unfused
 from pmab_jax.core.arrays import row_of
-from pmab_jax.core.devices import DeviceProfile, on_any_platform
-from pmab_jax.core.kernels import unfused
 from pmab_jax.core.types import Arm
 
 Table = Float[Array, "K F R D"]
@@ -53,7 +54,7 @@ def times(table: Table, arm: Arm, vector: Wrapped) -> Vectors:
     """P x, for each of the arm's matrices."""
     _, filters, _, size = table.shape
 
-    def product(profile: DeviceProfile, flat: Array, arm: Arm, vector: Wrapped) -> Vectors:
+    def product(unroll: int | bool, flat: Array, arm: Arm, vector: Wrapped) -> Vectors:
         def part(start: Array, first_entry: Array) -> Vectors:
             rows = lax.dynamic_slice(flat, _unsigned(arm, 0, start), (1, filters, size))[0]
             return rows * lax.dynamic_slice(vector, _unsigned(first_entry), (size,))[None]
@@ -64,9 +65,10 @@ def times(table: Table, arm: Arm, vector: Wrapped) -> Vectors:
             return total + part(k * size, size // 2 + k) + mirrored
 
         zeros = jnp.zeros((filters, size), jnp.float32)
-        return lax.fori_loop(0, size // 2, add_row, zeros, unroll=profile.spells_out or 2)
+        return lax.fori_loop(0, size // 2, add_row, zeros, unroll=unroll)
 
-    total = on_any_platform(product, table.reshape(len(table), filters, -1), arm, vector)
+    forms = (functools.partial(product, unroll) for unroll in (2, True))
+    total = either(*forms, table.reshape(len(table), filters, -1), arm, vector)
     return total * (np.arange(size) < size - 1).astype(np.float32)[None]
 
 

@@ -17,15 +17,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import chained_sum, floats, ints, one_hot, row_of
-from pmab_jax.core.batching import when_due
-from pmab_jax.core.devices import DeviceProfile, on_any_platform
-from pmab_jax.core.kernels import materialised
+from pmab_jax.backends.hints import barrier, either
+from pmab_jax.core.arrays import floats, ints, one_hot, row_of
 from pmab_jax.core.types import Arm, Reward, Step
 from pmab_jax.policies.seasonal import covariances
 from pmab_jax.policies.seasonal.arm_filters import of_arm, where, with_arm
+from pmab_jax.policies.seasonal.chains import chained_sum
 from pmab_jax.policies.seasonal.constants import CEILING, LEVEL, LOUDEST, MOST_UNAGED, Constants
 from pmab_jax.policies.seasonal.reward_scale import Scale
+from pmab_jax.policies.seasonal.skipping import when_due
 from pmab_jax.policies.seasonal.terms import (
     FAST_TERM,
     LEVEL_TERM,
@@ -81,15 +81,14 @@ def learn(
 ) -> Filters:
     """`all_filters` has a first axis of arms. If `is_needed` is false, they stay as they are."""
 
-    def on_device(profile: DeviceProfile, all_filters: Filters) -> Filters:
-        update = functools.partial(_learn, constants, basis, scale, t, arm, reward, is_needed)
-        if not profile.together:
-            return update(all_filters, arm)
-        # An accelerator ages and updates a copy of the arm's filters, and so writes only once.
+    update = functools.partial(_learn, constants, basis, scale, t, arm, reward, is_needed)
+
+    def on_a_copy(all_filters: Filters, arm: Arm) -> Filters:
+        """Masked, ageing would write the whole table a second time."""
         own = jax.tree.map(lambda table: table[None], of_arm(all_filters, arm))
         return with_arm(all_filters, arm, of_arm(update(own, ints(0)), ints(0)))
 
-    return on_any_platform(on_device, all_filters)
+    return either(update, on_a_copy, all_filters, arm)
 
 
 def _learn(
@@ -116,7 +115,7 @@ def _learn(
     terms = terms_at(constants, basis, t, last - filters.aged_to)
     faded, put_off = covariances.rotated(terms.faded), terms.gained * terms.plain / terms.kept
     changing = _prior(constants, basis) * DRIFTS[:, None]
-    leverage = materialised(covariances.times(table, row, terms.faded) + changing * put_off[None])
+    leverage = barrier(covariances.times(table, row, terms.faded) + changing * put_off[None])
     expected = _dot(filters.mean, faded)
     loudness = jnp.minimum(scale.height(arm, expected), LOUDEST)
     noise = constants.noise * (1 - QUIET) + constants.quiet_noise * QUIET
@@ -127,7 +126,7 @@ def _learn(
     density = -(jnp.log(unit / unit[0] / gain) + jnp.minimum(misfit / unit, 1e12)) / 2
     remembered = 1 - scale.distinct_share / constants.evidence_pulls
     pulls = remembered * filters.pulls + floats(~is_new)
-    step = materialised(leverage * jnp.sqrt(gain)[:, None])
+    step = barrier(leverage * jnp.sqrt(gain)[:, None])
     learnt = filters._replace(
         mean=filters.mean + leverage * (gain * error)[:, None],
         evidence=jnp.where(is_new, 0, remembered * filters.evidence + density - density[0]),
@@ -161,9 +160,7 @@ def _aged(
     added += rounded * jnp.abs(variances * kept[None] ** 2 + added)
     # What is never observed is kept from growing past a multiple of its prior.
     excess = jnp.maximum(floats(is_due) * variances / (CEILING * prior + 1e-12), 1)
-    table = covariances.aged(
-        table, arm, materialised(kept[None] / jnp.sqrt(excess)), materialised(added)
-    )
+    table = covariances.aged(table, arm, barrier(kept[None] / jnp.sqrt(excess)), barrier(added))
     # The first reward is the level, so a shift of all rewards changes nothing.
     level = jnp.where(is_due & is_new & (places == LEVEL_TERM), reward, 0)
     moved = filters._replace(
@@ -192,13 +189,13 @@ def blend(
     odds = constants.tempering * (filters.evidence + evidence * shared)
     # The shift cancels, and its derivative is 0 / 0 if the compiler rounds `odds` in two ways.
     weights = jnp.exp(odds - lax.stop_gradient(odds).max())
-    weights = materialised(weights / chained_sum(weights))
+    weights = barrier(weights / chained_sum(weights))
     # The filter with no drift and a strong season has a large variance at just the phases that have
     # few pulls. Its covariance gets extra weight, however poor its evidence. Otherwise an arm that
     # was only pulled at night would look flat, and never be tried by day.
     extra = constants.unseen_phases * jnp.log1p(chained_sum(floats(scale.pulls)))
     own_units = _own_unit(constants, filters, scale) / scale.unit
-    covariance_weights = materialised(weights * own_units + STRONG * (1 - DRIFTS) * extra)
+    covariance_weights = barrier(weights * own_units + STRONG * (1 - DRIFTS) * extra)
     return Forecast(
         chained_sum(weights[:, None] * filters.mean),
         chained_sum(covariance_weights[:, None, None] * filters.covariance),

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pmab_jax.backends.hints import unfused
 from pmab_jax.core.arrays import floats, ints
 from pmab_jax.core.checks import NON_NEGATIVE
-from pmab_jax.core.kernels import unfused
 from pmab_jax.core.normal import to_normal
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.streams import uniforms
@@ -34,7 +34,7 @@ from pmab_jax.policies.seasonal.reward_scale import Scale
 from pmab_jax.policies.seasonal.terms import Basis
 from pmab_jax.policies.seasonal.wave_search import Findings
 from pmab_jax.policies.seasonal.waves import TURN, Waves, told_waves
-from pmab_jax.protocols.policy import Problem
+from pmab_jax.protocols.problem import Problem
 from pmab_jax.protocols.reviews import ReviewingPolicy
 
 MOST_SEASONS, LONGEST_SEASON = 32, 1e7
@@ -69,7 +69,8 @@ class HarmonicThompson(ReviewingPolicy):
         ValueError: if a field is out of range.
 
     Example:
-        >>> HarmonicThompson(seasons=(7, 365.25)).seasons
+        >>> import pmab_jax as pm
+        >>> pm.HarmonicThompson(seasons=(7, 365.25)).seasons
         (7.0, 365.25)
     """
 

@@ -6,8 +6,9 @@ The filters are sure of their own model. These are for the ways in which it may 
 import jax.numpy as jnp
 from jax import Array
 
-from pmab_jax.core.arrays import chained_sum, floats
+from pmab_jax.core.arrays import floats
 from pmab_jax.core.types import PerArm, Step
+from pmab_jax.policies.seasonal.chains import chained_sum
 from pmab_jax.policies.seasonal.constants import Constants
 from pmab_jax.policies.seasonal.reward_scale import Scale
 

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from pmab_jax.backends.hints import either, unfused
+from pmab_jax.backends.tally import tally
 from pmab_jax.core.arrays import floats, ints, iota, one_hot, stored, take
-from pmab_jax.core.devices import DeviceProfile, on_any_platform
-from pmab_jax.core.kernels import unfused
-from pmab_jax.core.tally import tally
 from pmab_jax.core.types import PerArm, Step
 from pmab_jax.policies.seasonal.pull_memory import Memory
 from pmab_jax.policies.seasonal.reward_scale import Scale
@@ -130,16 +129,14 @@ class Pulls(NamedTuple):
             power /= jnp.maximum(power.mean(axis=1, keepdims=True), 1e-20)
             return read(floats(iota(steps + 1)) / (2 * steps), power)
 
-        def on_device(profile: DeviceProfile, values: Array) -> Array:
-            if profile.together:
-                return at_size(len(values), values)
+        def at_least_size(values: Array) -> Array:
             sizes = [len(values) // 4**i for i in (4, 3, 2, 1, 0)]
             too_short = jnp.maximum(self.span, floats(self.memory.rows)) > floats(sizes[:-1])
             return lax.switch(
                 too_short.sum(), [functools.partial(at_size, n) for n in sizes], values
             )
 
-        return on_any_platform(on_device, rest.values)
+        return either(at_least_size, lambda values: at_size(len(values), values), rest.values)
 
     def _chunk(self, start: Array, values: Array) -> _Chunk:
         memory, size = self.memory, len(values)
@@ -164,16 +161,16 @@ class Pulls(NamedTuple):
             values = lax.dynamic_update_slice_in_dim(now[0], new, index * CHUNK, 0)
             return values, jax.tree.map(combine, now[1], terms)
 
-        def on_device(profile: DeviceProfile, values: Array) -> tuple[Array, list[Array]]:
-            if profile.together:
-                values, terms = visit(self._chunk(ints(0), values))
-            else:
-                zeros = jax.tree.map(jnp.zeros_like, visit(self._chunk(ints(0), values[:CHUNK]))[1])
-                chunks = (self.memory.rows + CHUNK - 1) // CHUNK
-                values, terms = lax.fori_loop(ints(0), chunks, next_chunk, (values, zeros))
+        def filled_chunks(values: Array) -> tuple[Array, list[Array]]:
+            zeros = jax.tree.map(jnp.zeros_like, visit(self._chunk(ints(0), values[:CHUNK]))[1])
+            chunks = (self.memory.rows + CHUNK - 1) // CHUNK
+            values, terms = lax.fori_loop(ints(0), chunks, next_chunk, (values, zeros))
+            return reduced(values, terms)
+
+        def reduced(values: Array, terms: list[Array]) -> tuple[Array, list[Array]]:
             return values, [combine.reduce(x, axis=-1) for x in terms]
 
-        return on_any_platform(on_device, values)
+        return either(filled_chunks, lambda x: reduced(*visit(self._chunk(ints(0), x))), values)
 
 
 def _rows(column: Array, start: Array, size: int) -> Array:

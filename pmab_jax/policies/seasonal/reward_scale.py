@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from pmab_jax.core.arrays import chained_sum, floats, ints, one_hot, row_of
+from pmab_jax.core.arrays import floats, ints, one_hot, row_of
 from pmab_jax.core.types import Arm, Reward
+from pmab_jax.policies.seasonal.chains import chained_sum
 
 
 class Scale(NamedTuple):
@@ -21,11 +22,6 @@ class Scale(NamedTuple):
     # click is no outlier, and 1 / distinct_share pulls say about as much as one measurement does.
     distinct_share: Float[Array, ""]
     lowest: Float[Array, ""]  # of all the rewards
-
-    @property
-    def variety(self) -> Float[Array, ""]:
-        """Another name for `distinct_share`."""
-        return self.distinct_share
 
     @classmethod
     def start(cls, arms: int) -> "Scale":

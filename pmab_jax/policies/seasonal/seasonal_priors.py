@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pmab_jax.core.arrays import floats, ints, ordered_sum
+from pmab_jax.backends.hints import ordered_sum
+from pmab_jax.core.arrays import floats, ints
 from pmab_jax.core.types import Number, PerArm, PerRun, Reward
 
 # An arm's own estimate is shrunk toward all the arms', which counts as this many rewards.

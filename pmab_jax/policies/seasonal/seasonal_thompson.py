@@ -1,7 +1,7 @@
 """Thompson sampling over periods and means together."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float, Int
 
+from pmab_jax.backends.hints import ordered_sum
 from pmab_jax.core.arrays import (
     first_best,
     floats,
     in_own_run,
     ints,
     iota,
-    largest,
     leading,
     one_hot,
-    ordered_sum,
     pick,
     put_flat,
     running_sum,
@@ -37,7 +36,8 @@ from pmab_jax.policies.seasonal.seasonal_priors import (
     fit_priors,
     phase_posterior,
 )
-from pmab_jax.protocols.policy import Policy, Problem
+from pmab_jax.protocols.policy import Policy
+from pmab_jax.protocols.problem import Problem
 
 LONGEST = 4096  # an arm has max_period^2 / 2 cells
 LENGTH_PENALTY = 1.0  # the prior of period p is p to the minus this
@@ -89,7 +89,7 @@ class SeasonalThompson(Policy):
         >>> import pmab_jax as pm
         >>> key = jax.random.key(0)
         >>> bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.8, 0.3]], sigma=0.1)
-        >>> pm.simulate(key, bandit, SeasonalThompson(6), 1000).periods[0].tolist()
+        >>> pm.simulate(key, bandit, pm.SeasonalThompson(6), 1000).periods[0].tolist()
         [2, 3]
     """
 
@@ -104,7 +104,7 @@ class SeasonalThompson(Policy):
         super().__post_init__()
         self._set("max_period", whole_number("max_period", self.max_period, high=LONGEST))
 
-    def with_defaults(self, problem: Problem) -> Policy:
+    def with_defaults(self, problem: Problem) -> Self:
         return self
 
     def init(self, problem: Problem) -> SeasonalState:
@@ -125,7 +125,7 @@ class SeasonalThompson(Policy):
     def select(self, state: SeasonalState, t: Step, key: Key) -> Arm:
         # XLA vectorises the draws only if it stores them, which it does when they have two readers.
         draws = self.preferences(state, t, key)
-        return first_best(draws == largest(draws)[None])
+        return first_best(draws == draws.max(axis=0)[None])
 
     def preferences(self, state: SeasonalState, t: Step, key: Key) -> PerArm:
         arms = len(state.evidence)
@@ -154,7 +154,7 @@ class SeasonalThompson(Policy):
         )
         borrowed = in_own_run(state.cells, first_rows + pick(phase_rows, leader)[None])
         tries, paid = self._recall(state, borrowed, t)
-        is_new = tries < jnp.where(paid > largest(centre)[None], 2.5, 0.5)
+        is_new = tries < jnp.where(paid > centre.max(axis=0)[None], 2.5, 0.5)
         is_due = (state.moments.weight == 0) | (is_peak & is_new)
         return jnp.where(is_due, jnp.inf, draws)
 
@@ -187,7 +187,7 @@ class SeasonalThompson(Policy):
 
     def update(self, state: SeasonalState, t: Step, arm: Arm, reward: Reward) -> SeasonalState:
         arm, reward = ints(arm), floats(reward)
-        origin = jnp.where(largest(state.moments.weight) == 0, reward, state.origin)
+        origin = jnp.where(state.moments.weight.max(axis=0) == 0, reward, state.origin)
         y = (reward - origin)[None]
         rows = arm[None] * self._cells_an_arm + leading(self._phase_rows(t), y)
         cells = in_own_run(state.cells, rows)
@@ -202,7 +202,7 @@ class SeasonalThompson(Policy):
         surprise = jnp.minimum((y - centre) ** 2 / (tails * own.noise * (1 + ratio)), MOST_SURPRISE)
         density = -(jnp.log(1 + ratio) + (tails + 1) * jnp.log1p(surprise)) / 2
         evidence = pick(state.evidence, arm) + jnp.where(own.flat > 0, density, 0)
-        evidence = evidence - largest(evidence)[None]
+        evidence = evidence - evidence.max(axis=0)[None]
         weights = leading(self._period_prior, y) * jnp.exp(SHARPNESS * evidence)
         cumulative = running_sum(weights)
 

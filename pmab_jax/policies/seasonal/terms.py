@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from pmab_jax.backends.hints import barrier
 from pmab_jax.core.arrays import floats, stored
-from pmab_jax.core.kernels import materialised
 from pmab_jax.core.types import Step
 from pmab_jax.policies.seasonal.constants import CEILING, Constants
 from pmab_jax.policies.seasonal.covariances import Wrapped, rotated, wrapping
@@ -28,7 +28,7 @@ class Basis(NamedTuple):
         margins = [(0, 0)] * (waves.rates.ndim - 1) + [(FIRST_WAVE, 1)]
         rates, shares = (jnp.pad(jnp.concatenate([x, x], axis=-1), margins) for x in waves)
         # A CPU would not vectorise a reader that had to put these together.
-        return materialised(cls(rates[..., wrapping(rates.shape[-1])], shares))
+        return barrier(cls(rates[..., wrapping(rates.shape[-1])], shares))
 
 
 class Terms(NamedTuple):

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from pmab_jax.core.arrays import chained_max, chained_sum, first_best, floats, take
-from pmab_jax.core.kernels import materialised
+from pmab_jax.backends.hints import barrier
+from pmab_jax.core.arrays import first_best, floats, take
 from pmab_jax.core.types import Number, PerArm, Values
+from pmab_jax.policies.seasonal.chains import chained_max, chained_sum
 from pmab_jax.policies.seasonal.constants import FAVOURED_PERIODS, FEWEST_CYCLES, Constants
 from pmab_jax.policies.seasonal.residuals import Pulls, Residuals, Sinusoid
 from pmab_jax.policies.seasonal.waves import cosine, rate_of
@@ -53,7 +54,7 @@ class WaveFitter(NamedTuple):
             odds = power / redness * weight / (1 + weight) - jnp.log1p(weight)
             places = np.round(2 * (len(frequencies) - 1) / np.array(FAVOURED_PERIODS))
             is_whole = np.isin(np.arange(len(frequencies)), places)
-            margins = materialised(self._margin(materialised(odds), frequencies, is_whole))
+            margins = barrier(self._margin(barrier(odds), frequencies, is_whole))
             return take(frequencies, first_best(margins))
 
         return self.pulls.with_periodogram(peak, rest)
@@ -106,7 +107,7 @@ class WaveFitter(NamedTuple):
     def _margin(self, odds: Array, frequency: Array, is_whole: Values) -> Array:
         # The better of two accounts: that each arm has the wave at even odds, or that just one has.
         # A CPU is far slower over a whole periodogram with `sum` and `max`.
-        shared = chained_sum(materialised(jax.nn.softplus(odds) - math.log(2)))
+        shared = chained_sum(barrier(jax.nn.softplus(odds) - math.log(2)))
         score = jnp.maximum(shared, chained_max(odds) - math.log(len(odds)))
         usual = jnp.log(self.pulls.span)
         hurdle = jnp.where(is_whole, jnp.minimum(self._whole_hurdle(frequency), usual), usual)

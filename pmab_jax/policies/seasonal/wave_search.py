@@ -5,7 +5,6 @@ from its double. They are fitted twice over: at first the later ones leak into t
 error would pass for a new wave. New ones then come from a periodogram of what is left.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,15 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from pmab_jax.backends.kernels import fused
 from pmab_jax.core.arrays import floats, ints, iota, put_row, row_of, take
-from pmab_jax.core.batching import bounded_while
-from pmab_jax.core.devices import DeviceProfile
-from pmab_jax.core.kernels import in_one_kernel_if_it_fits
 from pmab_jax.core.types import Step
 from pmab_jax.policies.seasonal.constants import LEARNT_WAVES, MOST_NEW, SLIP, Constants
 from pmab_jax.policies.seasonal.pull_memory import Memory
 from pmab_jax.policies.seasonal.residuals import Pulls, Residuals
 from pmab_jax.policies.seasonal.reward_scale import Scale
+from pmab_jax.policies.seasonal.skipping import bounded_while
 from pmab_jax.policies.seasonal.wave_fits import Fit, WaveFitter
 from pmab_jax.policies.seasonal.waves import Waves, rate_of
 
@@ -50,7 +48,6 @@ class _Search(NamedTuple):
 
 
 def find_waves(
-    profile: DeviceProfile,
     constants: Constants,
     memory: Memory,
     scale: Scale,
@@ -58,15 +55,14 @@ def find_waves(
     known: Findings,
 ) -> tuple[Findings, Array]:
     """The findings, and whether they hold a new wave or one whose length has clearly changed."""
-    pulls, rewards = in_one_kernel_if_it_fits(Pulls.of, memory, scale, now)
+    pulls, rewards = Pulls.of(memory, scale, now)
     # A wave in a rate of clicks is small beside their noise: at most as high as the rate.
     fitter = WaveFitter(constants, pulls, constants.ridge / scale.distinct_share)
     pool = len(known.frequencies)
     carried = jnp.minimum((known.frequencies > 0).sum(dtype=jnp.int32), pool - 2)
 
     def refitted(search: _Search, slots: Array, count: Array) -> _Search:
-        refit = functools.partial(_refit, profile)
-        return in_one_kernel_if_it_fits(refit, search, fitter, slots, count, updates_first=True)
+        return fused(_refit, search, fitter, slots, count)
 
     def seek_next(at: tuple[Array, _Search]) -> tuple[Array, _Search]:
         tries, (fits, slot, rest) = at
@@ -78,16 +74,14 @@ def find_waves(
     fits = jax.vmap(lambda frequency: Fit.untried(frequency, pulls.arms))(known.frequencies)
     twice = lax.rem(iota(2 * pool), jnp.maximum(carried, 1))
     first = ints(MOST_NEW), refitted(_Search(fits, carried, rewards), twice, 2 * carried)
-    fits, count, _ = bounded_while(profile, lambda x: x[0] > 0, seek_next, first, MOST_NEW)[1]
+    fits, count, _ = bounded_while(lambda x: x[0] > 0, seek_next, first, MOST_NEW)[1]
     is_used = (iota(pool) < count) & (fits.margin > 0)
     has_slipped = jnp.abs(fits.frequency - known.frequencies) > SLIP * fits.error
     is_news = (is_used & (has_slipped | (iota(pool) >= carried))).any()
     return _findings(constants, pulls.span, fits, is_used), is_news
 
 
-def _refit(
-    profile: DeviceProfile, search: _Search, fitter: WaveFitter, slots: Array, count: Array
-) -> _Search:
+def _refit(search: _Search, fitter: WaveFitter, slots: Array, count: Array) -> _Search:
     """The first `count` of `slots`, in turn."""
 
     def refit_next(at: tuple[Array, _Search]) -> tuple[Array, _Search]:
@@ -96,7 +90,7 @@ def _refit(
         return at[0] + 1, _Search(_with_row(fits, slot, fit), used, rest)
 
     first = (ints(0), search)
-    return bounded_while(profile, lambda at: at[0] < count, refit_next, first, len(slots))[1]
+    return bounded_while(lambda at: at[0] < count, refit_next, first, len(slots))[1]
 
 
 def _findings(constants: Constants, span: Array, fits: Fit, is_used: Array) -> Findings:

@@ -1,13 +1,14 @@
 """Sums by index that come out the same every time, on any device."""
 
+import functools
 import math
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Int, Shaped
 
+from pmab_jax.backends.hints import either
 from pmab_jax.core.arrays import add_at, floats, ints, leading, one_hot
-from pmab_jax.core.devices import DeviceProfile, on_any_platform
 
 MOST_COMPARED = 2**14  # values times indices, up to which comparing all pairs beats a scatter
 PRECISION = 36  # bits kept below the largest value
@@ -20,14 +21,13 @@ def tally(
     if jnp.issubdtype(values.dtype, jnp.integer):
         return _scatter(index, values, size)
 
-    def add_up(profile: DeviceProfile, index: Array, values: Array) -> Array:
-        if profile.ordered_scatter:
-            return _scatter(index, values, size)
+    def without_atomic_floats(index: Array, values: Array) -> Array:
         if values.ndim == 1 and len(values) * size <= MOST_COMPARED:
             return jnp.where(one_hot(index, size), values[None], 0).sum(axis=1)
         return _in_whole_numbers(index, values, size)
 
-    return on_any_platform(add_up, index, lax.stop_gradient(values))
+    in_order = functools.partial(_scatter, size=size)
+    return either(in_order, without_atomic_floats, index, lax.stop_gradient(values))
 
 
 def _scatter(index: Array, values: Array, size: int) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import NamedTuple, TypeVar
@@ -26,59 +27,45 @@ class DeviceProfile(NamedTuple):
             the host at every iteration; a CPU gains nothing, and would compile for each horizon.
         together: whether runs of uneven cost advance side by side. A CPU gains only where
             iterations are cheap and alike, and otherwise plays the runs one after another.
-        ordered_scatter: whether a scatter adds in a fixed order. A GPU's atomic adds do not.
-        spells_out: whether sums and maxima over a few rows take the form with the fewest kernels.
-            A CPU would then compute their operands once for each reader.
-        most_masked: the rows of a table, or the numbers in one, up to which rewriting all rows
-            under a mask, in one kernel, beats writing the few that change.
         most_runs: the widest batch.
         batch_bytes: what a batch aims to stay under, where the device does not report its memory.
-        whole_loops: whether one run's loop can be compiled as a single kernel.
+        fuses_loops: whether a loop can be compiled as a single kernel.
         compiler_options: what XLA is told for each of the package's programs.
-        in_kernel: whether the step being traced is meant for such a kernel, where an operation
-            costs no dispatch.
     """
 
     block: int
     unroll: int
     known_trips: bool
     together: bool
-    ordered_scatter: bool
-    spells_out: bool
-    most_masked: int
     most_runs: int
     batch_bytes: int
-    whole_loops: bool
+    fuses_loops: bool
     compiler_options: Options
-    in_kernel: bool = False
 
 
 VECTOR_LANES = 16  # a CPU vectorises only along the last axis, so a shorter one wastes some
-UNTRIED_JAX = (0, 13)  # the first version on which the hints of `core/kernels.py` were not tried
+UNTRIED_JAX = (0, 13)  # the first version on which the hints of `hints.py` were not tried
 CPU = DeviceProfile(
     block=48,  # LLVM unrolls a loop of 32, and then does not vectorise it
     unroll=1,
     known_trips=False,
     together=False,
-    ordered_scatter=True,
-    spells_out=False,
-    most_masked=0,
     most_runs=2048,
     batch_bytes=2**27,
-    whole_loops=jax.__version_info__ < UNTRIED_JAX,
-    compiler_options=(("xla_cpu_prefer_vector_width", 512),),  # bits, where there are so many
+    fuses_loops=True,
+    compiler_options=(
+        ("xla_cpu_prefer_vector_width", 512),  # bits, where there are so many
+        ("xla_backend_optimization_level", 2),  # more unrolling would leave short rows scalar
+    ),
 )
 ACCELERATOR = DeviceProfile(
     block=512,
     unroll=8,
     known_trips=True,
     together=True,
-    ordered_scatter=False,
-    spells_out=True,
-    most_masked=256,
     most_runs=65_536,
     batch_bytes=2**32,
-    whole_loops=False,
+    fuses_loops=False,
     # XLA would choose among kernels by timing them, so sums would differ between processes.
     compiler_options=(("xla_gpu_autotune_level", 0),),
 )
@@ -98,7 +85,29 @@ def settled_on(profile: DeviceProfile) -> Iterator[None]:
 
 
 def profile_for(device: jax.Device) -> DeviceProfile:
-    return CPU if device.platform == "cpu" else ACCELERATOR
+    return _cpu() if device.platform == "cpu" else ACCELERATOR
+
+
+def host() -> jax.Device:
+    """The CPU, unless JAX was started without it."""
+    platforms = jax.config.values["jax_platforms"] or "cpu"
+    return jax.local_devices(backend="cpu" if "cpu" in platforms else None)[0]
+
+
+def _cpu() -> DeviceProfile:
+    if jax.__version_info__ < UNTRIED_JAX:
+        return CPU
+    _tell_of_untried(jax.__version__)
+    return CPU._replace(fuses_loops=False)
+
+
+@functools.cache
+def _tell_of_untried(version: str) -> None:
+    logging.getLogger("pmab_jax").warning(
+        f"pmab-jax has not been tried on JAX {version}, so it compiles no loop as one kernel, and "
+        "a few runs on a CPU are several times slower. Upgrade pmab-jax, or install "
+        f'"jax<{".".join(map(str, UNTRIED_JAX))}".'
+    )
 
 
 def on_any_platform(function: Callable[..., Answer], *arguments: PyTree) -> Answer:
@@ -110,7 +119,7 @@ def on_any_platform(function: Callable[..., Answer], *arguments: PyTree) -> Answ
         return function(settled, *arguments)
     if not is_traced(probe := lax.iota("int32", 1)):
         # Outside `jit` the device is known, and a branch or a hint would compile at every call.
-        return function(profile_for(probe.device)._replace(whole_loops=False), *arguments)
+        return function(profile_for(probe.device)._replace(fuses_loops=False), *arguments)
 
     def branch(profile: DeviceProfile, *arguments: PyTree) -> Answer:
         with settled_on(profile):
@@ -118,6 +127,6 @@ def on_any_platform(function: Callable[..., Answer], *arguments: PyTree) -> Answ
 
     return lax.platform_dependent(
         *arguments,
-        cpu=functools.partial(branch, CPU),
+        cpu=functools.partial(branch, _cpu()),
         default=functools.partial(branch, ACCELERATOR),
     )

@@ -4,17 +4,21 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import jax
 from jaxtyping import PyTree
 
-from pmab_jax.core.devices import profile_for, settled_on
+from pmab_jax.backends.devices import profile_for, settled_on
 from pmab_jax.core.machine import cores
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
+
+IN_FLIGHT = 2  # batches on one accelerator, so that it works while the host prepares the next
+LEAST_CLAIMED = 2**28  # bytes
+POLL = 0.1  # seconds
 
 # JAX keeps these for each thread, so a worker would not otherwise see a caller's `with` block.
 SETTINGS = (
@@ -61,12 +65,38 @@ def usable_devices() -> list[jax.Device]:
 
 
 def worker_count() -> int:
-    """One for each device, or for each core if that is more: programs compile on cores."""
-    return max(len(usable_devices()), cores())
+    """One for each core of a CPU. An accelerator's memory allows only a few batches in flight."""
+    devices = usable_devices()
+    if profile_for(devices[0]).together:
+        return IN_FLIGHT * len(devices)
+    return max(len(devices), cores())
+
+
+def free_memory(device: jax.Device) -> int | None:
+    """In bytes, as far as JAX knows. Another process may hold some of it: see `claim_room`."""
+    stats = device.memory_stats() or {}
+    return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else None
+
+
+def claim_room(device: jax.Device, size: int) -> None:
+    """Fail as an allocation does, unless an accelerator has so many bytes free.
+
+    If an FFT's workspace ran out instead, the process could abort.
+    """
+    if size >= LEAST_CLAIMED and free_memory(device) is not None:
+        megabytes = 1 << (size >> 20).bit_length()  # few sizes, since each is compiled
+        jax.numpy.empty((megabytes, 2**20), "uint8", device=device).block_until_ready()
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error) or "cuFFT" in str(error)
 
 
 def in_threads(
-    work: Callable[[Item, jax.Device], Answer], items: Iterable[Item], workers: int | None = None
+    work: Callable[[Item, jax.Device], Answer],
+    items: Iterable[Item],
+    workers: int | None = None,
+    while_waiting: Callable[[], None] = lambda: None,
 ) -> Iterator[Answer]:
     """`work(item, device)` for each item, in order. Compiled code runs outside the GIL."""
     devices, settings, workers = usable_devices(), current_settings(), workers or worker_count()
@@ -75,14 +105,19 @@ def in_threads(
         with applied(settings), jax.default_device(device), settled_on(profile_for(device)):
             return work(item, device)
 
+    def first_answer() -> Answer:
+        while not wait(pending[:1], POLL).done:
+            while_waiting()
+        return pending.pop(0).result()
+
     pending: list[Future[Answer]] = []
     with _pool_of(workers) as pool:
         for number, item in enumerate(items):
             pending.append(pool.submit(as_the_caller, item, devices[number % len(devices)]))
             if len(pending) > 4 * workers:
-                yield pending.pop(0).result()
+                yield first_answer()
         while pending:
-            yield pending.pop(0).result()
+            yield first_answer()
 
 
 @contextlib.contextmanager

@@ -20,7 +20,8 @@ from pmab_jax.protocols.bandit import (
     sampled_steps,
     standardised_bandit,
 )
-from pmab_jax.protocols.policy import Policy, Problem, policy_code, standardised
+from pmab_jax.protocols.policy import Policy, policy_code, standardised
+from pmab_jax.protocols.problem import Problem
 from pmab_jax.protocols.shared_opening import SharedOpeningPolicy
 
 BATCH = 3
@@ -44,7 +45,7 @@ def check_policy(policy: Policy, arms: int | None = None, steps: int = 200) -> N
     """
     import chex
 
-    policy = standardised(policy)
+    policy = jax.tree.map(jnp.asarray, standardised(policy))
     arms = arms or len(getattr(policy, "periods", None) or range(3))
     problem = Problem(arms, steps, floats(0.3))
     policy.check(problem)
@@ -120,7 +121,7 @@ def check_bandit(bandit: Bandit, steps: int = 200) -> None:
     steps = whole_number("steps", steps, high=MAX_HORIZON)
     with _rule("bandit", "give one mean for each arm, and pass its own check"):
         bandit = standardised_bandit(bandit, steps)
-    bandit = bandit if bandit.instances is None else bandit.instance(0)
+    bandit = jax.tree.map(jnp.asarray, bandit.instance(0) if bandit.instances else bandit)
     times, keys = np.unique(sampled_steps(steps)), jax.random.split(seed_key(0), DRAWS)
 
     def play(bandit: Bandit, key: Array, t: Array, arm: Array) -> tuple[Array, Array]:

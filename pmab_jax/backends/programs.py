@@ -11,9 +11,9 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from pmab_jax.core import program_cache
+from pmab_jax.backends import program_cache
+from pmab_jax.backends.devices import Options, profile_for
 from pmab_jax.core.checks import is_traced
-from pmab_jax.core.devices import Options, profile_for
 
 Answer = TypeVar("Answer")
 
@@ -46,7 +46,7 @@ class Program(Generic[Answer]):
     def __call__(self, *arguments: PyTree) -> Answer:
         fixed = arguments[: self._static]
         leaves, structure = jax.tree.flatten(arguments[self._static :])
-        if not is_plain_call(leaves):
+        if not _is_plain_call(leaves):
             return self._jitted(*arguments)
         shapes, device = tuple(map(_shape_of, leaves)), _default_device()
         options = profile_for(device).compiler_options
@@ -63,7 +63,8 @@ class Program(Generic[Answer]):
                 # Without its unused arguments, the text would not say which of them it reads.
                 lowered = jax.jit(flat, keep_unused=True).lower(*shapes)
                 version.compiled = _loaded_or_compiled(lowered, options, device)
-        return jax.tree.unflatten(cast(PyTreeDef, version.answer), version.compiled(*leaves))
+        moved = (jax.device_put(x, device) if _is_elsewhere(x, device) else x for x in leaves)
+        return jax.tree.unflatten(cast(PyTreeDef, version.answer), version.compiled(*moved))
 
 
 def program(static: int) -> Callable[[Callable[..., Answer]], Program[Answer]]:
@@ -71,13 +72,18 @@ def program(static: int) -> Callable[[Callable[..., Answer]], Program[Answer]]:
     return lambda function: Program(function, static)
 
 
-def is_plain_call(arguments: PyTree) -> bool:
-    """Whether nothing is being transformed or debugged, and all is on the default device."""
-    arrays = [x for x in jax.tree.leaves(arguments) if not isinstance(x, np.ndarray)]
+def _is_plain_call(leaves: list[PyTree]) -> bool:
+    """Whether nothing is being transformed or debugged, and nothing lies on several devices."""
+    arrays = [x for x in leaves if isinstance(x, jax.Array)]
     if is_traced(arrays) or any(getattr(jax.config, name, False) for name in _DEBUGGING):
         return False
-    here = {_default_device()}
-    return all(x.devices() == here for x in arrays if isinstance(x, jax.Array))
+    return all(len(x.devices()) == 1 for x in arrays)
+
+
+def _is_elsewhere(leaf: PyTree, device: jax.Device) -> bool:
+    return (
+        type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) and leaf.devices() != {device}
+    )
 
 
 def _default_device() -> jax.Device:

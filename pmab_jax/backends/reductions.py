@@ -1,7 +1,9 @@
-"""Reductions as loops over the reduced axis, each turn of which is vectorised across the runs.
+"""Reductions along one axis, in the form that suits a device and with just the same value.
 
 On a CPU, XLA compiles an argmax to scalar branches, and hands a large maximum to a library that
-one kernel cannot call. Sums of floats are left alone, since their order changes their value.
+one kernel cannot call. So they become loops, each turn of which is vectorised across the runs. On
+a GPU every reduction ends a kernel, so a short one is spelt out. Sums of floats are left alone,
+since their order changes their value.
 """
 
 import functools
@@ -15,13 +17,14 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 from jax.typing import DTypeLike
 
-from pmab_jax.core.arrays import ints, row_of
-from pmab_jax.core.kernels import LARGEST_REDUCED, materialised
+from pmab_jax.backends.hints import barrier
+from pmab_jax.core.arrays import FEW_ROWS, ints, row_of
 
 Carry = TypeVar("Carry")
 Comparison = Callable[[Array, Array], Array]
 
 UNROLLED = 8  # turns
+LARGEST_REDUCED = 4095  # numbers; XLA hands more to a library, which a kernel cannot call
 _IS_NO_BETTER = {"argmax": lax.le, "argmin": lax.ge}
 _COMBINE = {
     "reduce_max": lax.max,
@@ -33,7 +36,7 @@ _COMBINE = {
 
 
 def as_loop(equation: JaxprEqn) -> Callable[[Array], Array] | None:
-    """What stands in for a reduction along one axis, with just the same value."""
+    """A CPU's form."""
     name = equation.primitive.name
     if name not in _IS_NO_BETTER | _COMBINE or len(equation.params["axes"]) != 1:
         return None
@@ -48,6 +51,19 @@ def as_loop(equation: JaxprEqn) -> Callable[[Array], Array] | None:
     return functools.partial(_combined, _COMBINE[name], axis) if is_wanted else None
 
 
+def spelt_out(equation: JaxprEqn) -> Callable[[Array], Array] | None:
+    """A GPU's form, for a maximum or a minimum of a few rows."""
+    name = equation.primitive.name
+    if not name.endswith(("max", "min")) or len(equation.params.get("axes", ())) != 1:
+        return None
+    [axis], dtype = equation.params["axes"], getattr(equation.outvars[0].aval, "dtype", int)
+    if getattr(equation.invars[0].aval, "shape", ())[axis] > FEW_ROWS:
+        return None
+    if name in _IS_NO_BETTER:
+        return functools.partial(_first_best, _IS_NO_BETTER[name], dtype, axis)
+    return functools.partial(_combined, _COMBINE[name], axis) if name in _COMBINE else None
+
+
 def sums_floats(equation: JaxprEqn) -> bool:
     is_sum = equation.primitive.name in ("reduce_sum", "dot_general", "cumsum")
     return is_sum and jnp.issubdtype(getattr(equation.outvars[0].aval, "dtype", int), jnp.inexact)
@@ -55,7 +71,7 @@ def sums_floats(equation: JaxprEqn) -> bool:
 
 def _combined(combine: Callable[[Array, Array], Array], axis: int, values: Array) -> Array:
     rows = jnp.moveaxis(values, axis, 0)
-    return materialised(_after_first(rows, lambda _, row, now: combine(now, row), rows[0]))
+    return barrier(_after_first(rows, lambda _, row, now: combine(now, row), rows[0]))
 
 
 def _first_best(is_no_better: Comparison, dtype: DTypeLike, axis: int, scores: Array) -> Array:
@@ -65,7 +81,7 @@ def _first_best(is_no_better: Comparison, dtype: DTypeLike, axis: int, scores: A
         return lax.select(stays, best, score), jnp.where(stays, place, number.astype(dtype))
 
     rows = jnp.moveaxis(scores, axis, 0)
-    return materialised(_after_first(rows, compare, (rows[0], jnp.zeros(rows.shape[1:], dtype)))[1])
+    return barrier(_after_first(rows, compare, (rows[0], jnp.zeros(rows.shape[1:], dtype)))[1])
 
 
 def _lone_best(is_no_better: Comparison, dtype: DTypeLike, axis: int, scores: Array) -> Array:
@@ -82,7 +98,7 @@ def _lone_best(is_no_better: Comparison, dtype: DTypeLike, axis: int, scores: Ar
     def goes_on(place: Array) -> Array:
         return (place < len(row) - 1) & (bits(row_of(row, place)) != best)
 
-    row = materialised(scores.ravel())
+    row = barrier(scores.ravel())
     best = bits(_after_first(row, better, row[0]))
     place = lax.while_loop(goes_on, lambda place: place + 1, jnp.uint32(0))
     return place.astype(dtype).reshape(np.delete(scores.shape, axis))
@@ -92,4 +108,8 @@ def _after_first(rows: Array, add: Callable[[Array, Array, Carry], Carry], start
     def turn(number: Array, now: Carry) -> Carry:
         return add(ints(number), row_of(rows, number), now)
 
+    if len(rows) <= FEW_ROWS:
+        return functools.reduce(
+            lambda now, i: add(ints(i), rows[i], now), range(1, len(rows)), start
+        )
     return lax.fori_loop(1, len(rows), turn, start, unroll=UNROLLED)

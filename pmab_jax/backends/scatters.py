@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from pmab_jax.backends.hints import barrier
 from pmab_jax.core.arrays import ints, row_of
-from pmab_jax.core.kernels import materialised
 
 UNROLLED = 8  # writes
 Combine = Callable[[Array, Array], Array]
@@ -59,7 +59,7 @@ def _one_by_one(
     indices = (ints(indices) if drops else jnp.maximum(ints(indices), 0)).astype(jnp.uint32)
     # Unlike a scatter, a slice's write is fused with what computes it, and XLA then copies any
     # table that is both read there and written elsewhere.
-    indices, updates = materialised((indices.reshape(count, -1), updates))
+    indices, updates = barrier((indices.reshape(count, -1), updates))
 
     def write(number: Array, table: Array) -> Array:
         start, is_inside = [jnp.uint32(0)] * table.ndim, jnp.asarray(True)

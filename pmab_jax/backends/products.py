@@ -10,19 +10,18 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn
 
-from pmab_jax.core.devices import DeviceProfile, on_any_platform
-from pmab_jax.core.jaxprs import rewritten
+from pmab_jax.backends.devices import DeviceProfile, on_any_platform
+from pmab_jax.backends.jaxprs import evaluate, flat_trace, rewritten
 
 Answer = TypeVar("Answer")
 
 
 def with_fast_products(function: Callable[[], Answer]) -> Answer:
     """`function()`, to within rounding."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    answer = jaxpr_as_fun(rewritten(_rows_by_columns, traced))()
-    return jax.tree.unflatten(jax.tree.structure(shapes), answer)
+    jaxpr, operands, structure = flat_trace(function)
+    return jax.tree.unflatten(structure, evaluate(rewritten(_rows_by_columns, jaxpr), *operands))
 
 
 def _rows_by_columns(equation: JaxprEqn) -> Callable[[Array, Array], Array] | None:

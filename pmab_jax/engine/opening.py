@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float, Int
 
 from pmab_jax.core.arrays import floats, in_own_run, ints, iota, running_sum, stored, take
 from pmab_jax.core.streams import Stream
-from pmab_jax.engine.rewards import allowed_means, rewards_at
 from pmab_jax.protocols.bandit import Bandit
+from pmab_jax.protocols.rewards import allowed_means, rewards_at
 
 MOST_MEANS_AT_ONCE = 2**22
 ROW = 32  # steps; a prefix of the regret is some whole rows and a part of one

@@ -1,0 +1,125 @@
+"""Reading what a policy and a bandit declare, once, and choosing the loop that plays them."""
+
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from pmab_jax.core.checks import unknown_name
+from pmab_jax.core.code import Code
+from pmab_jax.protocols import Bandit, IndexPolicy, Policy, Problem, QuotaPolicy
+from pmab_jax.protocols.bandit import bandit_code, promised_periods, promises_exact_sums
+from pmab_jax.protocols.declarations import declares
+from pmab_jax.protocols.policy import policy_code
+from pmab_jax.protocols.shared_opening import SharedOpeningPolicy
+
+ENGINES = ("auto", "step", "leap")
+
+
+class Plan(NamedTuple):
+    """The static side of a simulation, for which its programs are compiled.
+
+    Attributes:
+        engine: "step" or "leap".
+        loop: after an opening, a "schedule" is repeated or a "player" is stepped. With "step",
+            the policy is stepped from the start.
+        why: what keeps it from leaping, if anything does.
+        runs_last: whether a stepped policy takes a last axis of runs on its state.
+        numbers_by_run: whether its own numbers may then differ by run.
+        large_state: whether each run's state is stored in one piece.
+        any_horizon: whether `init` takes the horizon as a traced number.
+        in_parts: whether the parts of a `ReviewingPolicy` may be called in place of its steps.
+        built_in_noise: whether noise can be drawn before the arm is chosen.
+    """
+
+    arms: int
+    horizon: int
+    engine: str = "step"
+    loop: Literal["schedule", "player", "step"] = "step"
+    record: bool = False
+    report: bool = False
+    delay: int = 0
+    why: str = ""
+    runs_last: bool = False
+    numbers_by_run: bool = False
+    large_state: bool = False
+    any_horizon: bool = False
+    in_parts: bool = False
+    built_in_noise: bool = False
+    code: Code = Code()
+
+    @property
+    def sizes_only(self) -> Problem:
+        """For asking a policy about its sizes, which cannot depend on sigma."""
+        return Problem(self.arms, self.horizon, np.zeros((), np.float32))
+
+
+def make_plan(
+    bandit: Bandit,
+    policy: Policy,
+    horizon: int,
+    engine: str,
+    record: bool,
+    report: bool,
+    delay: int,
+) -> Plan:
+    if engine not in ENGINES:
+        raise unknown_name("engine", engine, ENGINES)
+    player = policy.stepped_player() if isinstance(policy, SharedOpeningPolicy) else None
+    hindrance = _why_no_schedule(policy, player, report, delay)
+    why = hindrance or _why_no_leap(bandit, record)
+    if engine == "leap" and why:
+        raise ValueError(f'engine="leap" is not possible: {why}. Use "step" or "auto".')
+    # A leap never takes more iterations than stepping, and draws less in each.
+    engine = "step" if why or engine == "step" else "leap"
+    plan = Plan(bandit.arms, horizon, engine, "step", bool(record), bool(report), delay, why)
+    plan = plan._replace(
+        built_in_noise=declares(bandit, "_has_built_in_noise"), code=code_of(bandit, policy, plan)
+    )
+    if not hindrance:
+        return plan._replace(loop="schedule")
+    opens_apart = declares(policy, "stepped_player") and declares(policy, "_shares_estimates")
+    if player is not None and opens_apart and not (report or delay):
+        # Defaults of its own may depend on the estimates, which differ from run to run.
+        any_horizon = declares(player, "accepts_traced_horizon") and declares(
+            player, "_has_no_defaults"
+        )
+        return plan._replace(
+            loop="player", large_state=player.has_large_state, any_horizon=any_horizon
+        )
+    # An array among its numbers could not be told from an axis of runs.
+    has_arrays = any(map(np.ndim, jax.tree.leaves(policy)))
+    return plan._replace(
+        runs_last=declares(policy, "broadcasts_over_runs")
+        and not (has_arrays and isinstance(policy, IndexPolicy)),
+        numbers_by_run=declares(policy, "broadcasts_over_parameters") and not has_arrays,
+        large_state=policy.has_large_state,
+        any_horizon=declares(policy, "accepts_traced_horizon"),
+        in_parts=declares(policy, "_plays_in_parts"),
+    )
+
+
+def code_of(bandit: Bandit, policy: Policy, plan: Plan) -> Code:
+    return bandit_code(bandit).plus(policy_code(policy, plan.sizes_only, plan.report, plan.delay))
+
+
+def _why_no_schedule(policy: Policy, player: Policy | None, report: bool, delay: int) -> str:
+    name = type(policy).__name__
+    if not isinstance(policy, QuotaPolicy):
+        return f"only a QuotaPolicy, such as TwoStage, can leap, not {name}"
+    if player is not None:
+        return f"{name} has a player with no schedule, and only one such as Tournament can leap"
+    if not declares(policy, "_follows_its_stages"):
+        return f"{name} has its own init, select or update, so it may not follow its schedule"
+    if report and not declares(policy, "_reports_its_periods"):
+        return f"{name}'s own report needs its state at every checkpoint"
+    return "late rewards change the choices at any step" if delay else ""
+
+
+def _why_no_leap(bandit: Bandit, record: bool) -> str:
+    name = type(bandit).__name__
+    if promised_periods(bandit) is None:
+        return f"{name} does not promise by repeats_every that its means repeat, as no table does"
+    if not promises_exact_sums(bandit):
+        return f"leaping is exact for Gaussian noise only, which {name} does not promise here"
+    return "record=True asks for every step" if record else ""
