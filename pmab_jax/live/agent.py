@@ -24,6 +24,7 @@ from pmab_jax.live import agent_file, inputs, programs
 from pmab_jax.live.carrying import carried_over
 from pmab_jax.live.clock import Clock, When
 from pmab_jax.live.inputs import Available
+from pmab_jax.live.saving import Checksums, checksum_of, unless_changed
 from pmab_jax.policies.catalogue import is_built_in
 from pmab_jax.protocols.policy import Policy, standardised
 from pmab_jax.protocols.problem import Problem
@@ -103,6 +104,7 @@ class Agent:
         self._stream = jnp.stack(run_stream(key, ints(0), CHOICE))
         self._t, self._requests = 0, 0
         self._pending: int | None = None
+        self._files: Checksums = {}
 
     @property
     def policy(self) -> Policy:
@@ -321,9 +323,10 @@ class Agent:
             path: the file.
 
         Raises:
+            ValueError: if the file has changed since this agent loaded or saved it.
             OSError: if the file cannot be written. An older file is then left whole.
         """
-        with self._lock:
+        with self._lock, unless_changed(path := Path(path), self._files):
             header = agent_file.policy_header(self._policy) | {
                 "arms": self.arms,
                 "horizon": self.horizon,
@@ -334,7 +337,8 @@ class Agent:
                 "clock": self._clock and self._clock.to_json(),
             }
             trees = {"stream": self._stream, "state": self._state}
-            write_archive(Path(path), agent_file.FORMAT, agent_file.FORMAT_VERSION, header, trees)
+            write_archive(path, agent_file.FORMAT, agent_file.FORMAT_VERSION, header, trees)
+            self._files = self._files | checksum_of(path)
 
     @classmethod
     def load(cls, path: FilePath, policy: Policy | None = None) -> "Agent":
@@ -350,7 +354,8 @@ class Agent:
         Raises:
             ValueError: if the file is damaged or too new, or `policy` is not the saved one.
         """
-        path = Path(path)
+        # Before the content, so that a save between the two counts as a change.
+        files = checksum_of(path := Path(path))
         header, arrays = read_archive(
             path, agent_file.FORMAT, agent_file.FORMAT_VERSION, "Agent.save"
         )
@@ -364,7 +369,7 @@ class Agent:
         agent._move(restored(agent._state, arrays, "state", path), header["t"])
         agent._stream = restored(agent._stream, arrays, "stream", path)
         agent._pending, agent._requests = header["pending"], header["requests"]
-        agent._clock = header["clock"] and Clock.from_json(header["clock"])
+        agent._clock, agent._files = header["clock"] and Clock.from_json(header["clock"]), files
         return agent
 
     def __getstate__(self) -> dict[str, object]:
