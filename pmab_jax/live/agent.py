@@ -195,7 +195,7 @@ class Agent:
             steps = whole_number("steps", steps, low=0, high=self.horizon - self._t)
             self._move(self._state_at(self._t + steps), self._t + steps)
 
-    def choose(self, at: When, available: Available = None) -> int:
+    def choose(self, at: When, available: Available = None, *, jump: bool = False) -> int:
         """Choose an arm for one request. A step may have any number of them.
 
         A request's draw depends on its step and on the count of requests so far. A later time than
@@ -204,15 +204,20 @@ class Agent:
         Args:
             at: a step's number or, if the agent has a `start`, a datetime.
             available: a list of arms' numbers, or [K] booleans. None allows all.
+            jump: whether `at` may lie far ahead: by over 300 days and not near today or, with no
+                clock, by more than both 3,000 steps and the steps so far. Default False.
 
         Returns:
             The arm's number.
 
         Raises:
-            ValueError: if the policy cannot work on a clock, or `at` is outside the horizon.
+            ValueError: if the policy cannot work on a clock, or `at` is outside the horizon or
+                too far ahead.
         """
         with self._lock:
             t, flags = self._one_step(at), inputs.availability(available, self.arms)
+            if t > self._t + inputs.FEW_STEPS and not jump:
+                inputs.check_no_jump(np.array(t), self._t, self._clock)
             state, request = self._state_at(t), np.array(divmod(self._requests, 2**32), np.uint32)
             arm = programs.choose(self._parameters, state, t, self._stream, request, flags)
             arm = self._existing(arm, "preferences" if available is not None else None)
@@ -220,16 +225,19 @@ class Agent:
             self._requests += 1
             return arm
 
-    def observe(self, at: When, arm: ArrayLike, reward: ArrayLike) -> None:
+    def observe(self, at: When, arm: ArrayLike, reward: ArrayLike, *, jump: bool = False) -> None:
         """Learn from one pull, or from many in any order of time.
 
         Args:
             at: the step or time of the request, or [pulls] of them.
             arm: the arm's number, or [pulls].
             reward: what it paid, or [pulls].
+            jump: whether a time may lie far ahead of the agent and of the other times, as for
+                `choose`. Default False.
 
         Raises:
-            ValueError: if a value is invalid or the lengths differ. Nothing is then learnt.
+            ValueError: if a value is invalid, a time is too far ahead or the lengths differ.
+                Nothing is then learnt.
         """
         with self._lock:
             self._policy.check_clock()
@@ -242,6 +250,8 @@ class Agent:
             steps, arms, rewards = map(np.ravel, np.broadcast_arrays(*columns))
             if not len(steps):
                 return
+            if steps.max() > self._t + inputs.FEW_STEPS and not jump:
+                inputs.check_no_jump(steps, self._t, self._clock)
             self._warn_of_range(float(rewards.min()), float(rewards.max()))
             order, now = np.argsort(steps, kind="stable"), max(self._t, int(steps.max()))
             state, width = self._state_at(now), 1 if len(order) == 1 else BULK

@@ -1,5 +1,6 @@
 """Checking what an agent is told, before anything is changed."""
 
+import datetime
 from collections.abc import Set
 from typing import Any
 
@@ -13,6 +14,10 @@ Available = ArrayLike | Set[int] | None
 
 LARGEST_REWARD = 1e18  # its square still fits in float32
 UNCHANGED = "Nothing was changed."
+DAY = datetime.timedelta(days=1)
+LONGEST_PAUSE = 300 * DAY  # more than a closed season, less than a wrong year
+FEW_STEPS = 4  # that are no jump, however long a step is
+LONGEST_NUMBERED_PAUSE = 3000  # more than two days in minutes, less than ten years in days
 
 
 def checked_steps(at: When, clock: Clock | None, horizon: int) -> np.ndarray:
@@ -39,6 +44,25 @@ def checked_steps(at: When, clock: Clock | None, horizon: int) -> np.ndarray:
             f"retune(horizon=...). {UNCHANGED}"
         )
     return steps.astype(np.int32)
+
+
+def check_no_jump(steps: np.ndarray, now: int, clock: Clock | None) -> None:
+    """A policy that forgets would ignore all true rewards after one that is dated far ahead."""
+    times = np.unique(np.append(np.maximum(steps, now), now))
+    if now == 0 and len(times) > 2:  # a new agent's log may begin anywhere
+        times = times[1:]
+    if clock is None:
+        is_far = np.diff(times) > np.maximum(times[:-1], LONGEST_NUMBERED_PAUSE)
+    else:
+        most = max(LONGEST_PAUSE // clock.step, FEW_STEPS)
+        today = (datetime.datetime.now() - clock.start) // clock.step
+        is_far = (np.diff(times) > most) & (abs(times[1:] - today) > most)
+    for first, last in zip(times[:-1][is_far], times[1:][is_far], strict=True):
+        days = f" ({(last - first) * (clock.step / DAY):,.0f} days)" if clock else ""
+        raise ValueError(
+            f"The agent would jump from step {first:,} to {last:,}{days}, and cannot go back: "
+            f"check the time, or pass jump=True if so much has passed. {UNCHANGED}"
+        )
 
 
 def checked_arms(arms: ArrayLike, count: int) -> np.ndarray:

@@ -118,7 +118,8 @@ class Advice:
         start, step = (None, None) if clock is None else (clock.time_of(0), clock.step)
         agent = Agent(policy, len(log.names), MAX_HORIZON, start=start, step=step)
         copies = np.ceil(log.pulls * min(1, MOST_OBSERVED / log.pulls.sum())).astype(int)
-        agent.observe(*(np.repeat(x, copies) for x in (calendar.steps, log.arms, rewards)))
+        columns = (np.repeat(x, copies) for x in (calendar.steps, log.arms, rewards))
+        agent.observe(*columns, jump=True)
         return agent
 
     def __repr__(self) -> str:
