@@ -73,9 +73,15 @@ class DiscountedUCB(Policy):
     def observe(
         self, state: DiscountedState, t: Step, arm: Arm, reward: Reward, now: Step
     ) -> DiscountedState:
-        # The weight that `update` at step t would have left by now.
-        weight = jnp.where(one_hot(arm, len(state.counts)), self.discount ** floats(now - 1 - t), 0)
-        return state._replace(counts=state.counts + weight, sums=state.sums + weight * reward)
+        # What `update` adds to a step with no pull, at the weight that it would have by now.
+        learnt, idle = self.update(state, t, arm, reward), self.skip(state, t, 1)  # type: ignore[arg-type]
+        # A subclass that drops a reward may return the state unaged, which the other arms show.
+        others = jnp.where(one_hot(arm, len(state.counts)), 0, state.counts)
+        is_unaged = ((others > 0) & (learnt.counts == others)).any()
+        counts = learnt.counts - jnp.where(is_unaged, state.counts, idle.counts)
+        sums = learnt.sums - jnp.where(is_unaged, state.sums, idle.sums)
+        pull = self.skip(learnt._replace(counts=counts, sums=sums), t + 1, now - 1 - t)  # type: ignore[arg-type]
+        return learnt._replace(counts=state.counts + pull.counts, sums=state.sums + pull.sums)
 
     def beliefs(self, state: DiscountedState, t: Step) -> tuple[PerArm, PerArm]:
         counts = jnp.maximum(state.counts, 1e-30)
