@@ -46,6 +46,9 @@ def heat_map(
     )
     if set(values.dims) != {"H", "g"}:
         raise ValueError(f"A heat map needs just H and g, not {values.dims}: select with .sel().")
+    # A value of None is the paper's default, where the star is.
+    values = values.isel({x: values[x].notnull().values for x in "Hg"})
+    values = values.assign_coords({x: values[x].astype(float) for x in "Hg"})
     values = values.sortby(["H", "g"]).transpose("g", "H")
     ax = axes_or_new(ax)
     is_wide = variable == "regret" and float(values.min()) > 0 and values.max() > 5 * values.min()

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmab_jax.bandits import Bandit
-from pmab_jax.core.identity import digest
+from pmab_jax.core.identity import content, digest
 from pmab_jax.core.types import Json
 from pmab_jax.policies.catalogue import label
+from pmab_jax.sweeps.rounding import as_typed, speller
 
 MOST_POINTS = 1_000_000
 RESULT_DIMENSIONS = ("run", "arm", "checkpoint")
@@ -60,22 +61,30 @@ class Grid(NamedTuple):
             {id(point[name]): point[name] for point in self.values if name in point}.values()
         )
 
+    def labelled(self, name: str) -> list[tuple[Json, Any]]:
+        """The label and the value at each place of an axis, or at each point that has the name."""
+        labels = self.labels.get(name) or itertools.count()
+        if isinstance(self.values, dict):
+            return list(zip(labels, self.values_of(name), strict=False))
+        return [(text, x[name]) for text, x in zip(labels, self.values, strict=False) if name in x]
+
     def coords(self) -> dict[str, tuple[str, np.ndarray]]:
         sizes, coords = dict(zip(self.dims, self.shape, strict=True)), {}
         for name, labels in self.labels.items():
-            name = self._shown(name)
-            dim = name if isinstance(self.values, dict) else "point"
-            coords[name] = (dim, np.arange(sizes[dim]) if labels is None else _as_array(labels))
-        return (
-            coords
-            if isinstance(self.values, dict)
-            else coords | {"point": ("point", np.arange(*self.shape))}
-        )
+            dim = self._shown(name) if isinstance(self.values, dict) else "point"
+            is_given = isinstance(self.values, dict) or [name in x for x in self.values]
+            coords[self._shown(name)] = dim, _as_array(labels or range(sizes[dim]), is_given)
+        if isinstance(self.values, list):
+            coords["point"] = "point", np.arange(sizes["point"])
+        return coords
 
     def map(self, function: Callable[[Any], object]) -> "Grid":
+        return self._map_by_name(defaultdict(lambda: function))
+
+    def _map_by_name(self, by_name: Mapping[str, Callable[[Any], object]]) -> "Grid":
         if isinstance(self.values, dict):
-            return self._replace(values={k: list(map(function, v)) for k, v in self.values.items()})
-        return self._replace(values=[{k: function(v) for k, v in p.items()} for p in self.values])
+            return self._replace(values={k: [*map(by_name[k], v)] for k, v in self.values.items()})
+        return self._replace(values=[{k: by_name[k](v) for k, v in p.items()} for p in self.values])
 
     def keys(self) -> list[str]:
         """For a grid of descriptions, each point's name. It does not depend on the other points."""
@@ -83,14 +92,9 @@ class Grid(NamedTuple):
         return [digest(sorted(point.items()))[:24] for point in points]
 
     def spelt_like(self, older: "Grid") -> "Grid":
-        """For grids of descriptions: with a number as `older` has it, if that is its float32.
-
-        A folder may hold 0.30000001192092896 for the 0.3 of a JAX array.
-        """
-        stored = {x for x in older.all_values() if isinstance(x, float) and abs(x) < 1e38}
-        spellings = {_as_typed(np.float32(x)): x for x in stored if float(np.float32(x)) == x}
-        return self.map(
-            lambda x: spellings.get(x, x) if isinstance(x, float) and x not in stored else x
+        """For grids of descriptions: with a value as `older` has it, if only rounding differs."""
+        return self._map_by_name(
+            {name: speller(self.values_of(name), older.values_of(name)) for name in self.labels}
         )
 
     def label_clash(self, older: "Grid") -> str | None:
@@ -106,15 +110,10 @@ class Grid(NamedTuple):
         return None
 
     def _meanings(self, name: str) -> dict[str, set[str]]:
-        """For each label that is text or a bandit's number, the digests of its values."""
-        is_product = isinstance(self.values, dict)
-        values = self.values_of(name) if is_product else [x.get(name) for x in self.points()]
-        labels, meanings = self.labels[name], defaultdict(set)
-        for text, value in zip(
-            range(len(values)) if labels is None else labels, values, strict=True
-        ):
-            if value is not None and (isinstance(text, str) or isinstance(value, dict)):
-                meanings[str(text)].add(digest(value))
+        """For each label, the digests of its values."""
+        meanings = defaultdict(set)
+        for text, value in self.labelled(name):
+            meanings[str(content(text))].add(digest(value))
         return meanings
 
     def _shown(self, name: str) -> str:
@@ -127,19 +126,17 @@ class Grid(NamedTuple):
         if set(self.keys()) < set(older.keys()):
             return older
         if not (isinstance(self.values, dict) and isinstance(older.values, dict)):
-            points, old_points = self.points(), older.points()
-            extra = _absent(older.keys(), self.keys())
+            ids, old_ids = self.keys(), older.keys()
             labels = {
-                name: _joined(self.labels, older.labels, name, len(points), extra)
+                name: _joined(self.labels, older.labels, name, ids, old_ids)
                 for name in self.labels | older.labels
             }
-            return Grid(points + [old_points[i] for i in extra], labels)
+            return Grid(self.points() + [older.points()[i] for i in _absent(old_ids, ids)], labels)
         axes, labels = {}, {}
         for name, own in self.values.items():
-            old = older.values[name]
-            extra = _absent(list(map(digest, old)), list(map(digest, own)))
-            axes[name] = own + [old[i] for i in extra]
-            labels[name] = _joined(self.labels, older.labels, name, len(own), extra)
+            ids, old_ids = list(map(digest, own)), list(map(digest, older.values[name]))
+            axes[name] = own + [older.values[name][i] for i in _absent(old_ids, ids)]
+            labels[name] = _joined(self.labels, older.labels, name, ids, old_ids)
         return Grid(axes, labels)
 
 
@@ -152,7 +149,7 @@ def expand(grid: GridLike) -> Grid:
     if not isinstance(grid, Sequence) or not grid or not all(isinstance(p, Mapping) for p in grid):
         raise ValueError('grid must be like {"H": [1, 2]}, or a list of points like [{"H": 1}].')
     check_point_count(len(grid))
-    points = [{name: _as_typed(value) for name, value in point.items()} for point in grid]
+    points = [{name: as_typed(value) for name, value in point.items()} for point in grid]
     names = dict.fromkeys(name for point in points for name in point)
     return Grid(points, {name: _labels([point.get(name) for point in points]) for name in names})
 
@@ -178,35 +175,36 @@ def _length(name: str, values: Any) -> int:  # noqa: ANN401
 def _axis(values: Any) -> tuple[list[object], list[Json] | None]:  # noqa: ANN401
     """An axis's values and labels. A mapping gives its own labels."""
     if isinstance(values, Mapping):
-        return list(values.values()), [str(text) for text in values]
+        keys = _numbers(list(map(as_typed, values)))
+        return list(values.values()), keys or [str(text) for text in values]
     if isinstance(values, Bandit):
         values = [values.instance(i) for i in range(values.instances or 0)]
     if hasattr(values, "dtype"):
         array = np.asarray(values)
         values = list(array) if array.ndim == 1 and array.dtype == np.float32 else array.tolist()
-    values = list(map(_as_typed, values))
+    values = list(map(as_typed, values))
     return values, _labels(values)
-
-
-def _as_typed(value: object) -> object:
-    """A float32 number as the shortest decimal that stands for it: 0.3, not 0.30000001192092896."""
-    is_single = getattr(value, "shape", None) == () and getattr(value, "dtype", None) == np.float32
-    return float(str(np.asarray(value)[()])) if is_single else value
 
 
 def _labels(values: list[Any]) -> list[Json] | None:
     if any(isinstance(value, Bandit) for value in values):
         return None
+    return _numbers(values) or [label(value) for value in values]
+
+
+def _numbers(values: list[Any]) -> list[Json] | None:
+    """Python's own numbers, if every value is a number or None."""
     plain = [x.item() if getattr(x, "shape", None) == () else x for x in values]
-    if all(x is None or type(x) in (int, float) for x in plain):
-        return plain
-    return [label(value) for value in plain]
+    return plain if all(x is None or type(x) in (int, float) for x in plain) else None
 
 
-def _as_array(labels: list[Json]) -> np.ndarray:
+def _as_array(labels: Sequence[Json], is_given: bool | list[bool]) -> np.ndarray:
+    """Text or numbers, as netCDF cannot mix them. None stays, and a point with no value has NaN."""
     if any(isinstance(text, str) for text in labels):
         return np.array([str(text) for text in labels], object)
-    return np.array([np.nan if number is None else number for number in labels])
+    numbers = np.array([np.nan if number is None else number for number in labels])
+    is_none = np.array([number is None for number in labels]) & is_given
+    return np.where(is_none, np.array(None), numbers) if is_none.any() else numbers
 
 
 def _absent(old: list[str], new: list[str]) -> list[int]:
@@ -214,10 +212,15 @@ def _absent(old: list[str], new: list[str]) -> list[int]:
     return [number for number, name in enumerate(old) if name not in present]
 
 
-def _joined(new: Labels, old: Labels, name: str, count: int, extra: list[int]) -> list[Json] | None:
-    """The `count` new labels, then the old ones at the places `extra`."""
-    own, older = new.get(name, [None] * count), old.get(name)
-    if not extra:
-        return own
-    added = [None if name not in old else i if older is None else older[i] for i in extra]
-    return [*(range(count) if own is None else own), *added]
+def _joined(
+    new: Labels, old: Labels, name: str, ids: list[str], old_ids: list[str]
+) -> list[Json] | None:
+    """The new labels, then those of the old values that the new ones lack."""
+    own, older = new.get(name, [None] * len(ids)), old.get(name, [None] * len(old_ids))
+    added = [i if older is None else older[i] for i in _absent(old_ids, ids)]
+    if own is None:
+        return [*range(len(ids)), *added] if added else None
+    # Of 0.3 and 0.30000000000000004, the shorter is the one that was typed.
+    typed = {k: x for k, x in zip(old_ids, older or (), strict=False) if isinstance(x, int | float)}
+    pairs = ((x, typed.get(k, x) if type(x) is float else x) for k, x in zip(ids, own, strict=True))
+    return [*(min(pair, key=lambda x: len(str(x))) for pair in pairs), *added]

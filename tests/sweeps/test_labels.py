@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import pmab_jax as pm
 from pmab_jax.plots.study import save_study_figures
@@ -23,6 +24,8 @@ A, B, C = (small.BANDIT.replace(sigma=sigma) for sigma in (0.1, 0.2, 0.3))
         ({"bandit": {"mine": A}}, {"bandit": {"mine": B}}),
         ({"exploration": {"bold": 8}}, {"exploration": {"bold": 9}}),
         ([{"bandit": A}], [{"bandit": B}]),
+        ({"exploration": {1: 8}}, {"exploration": {1: 9}}),
+        ({"exploration": {1: 8}}, {"exploration": [1.0]}),
     ],
 )
 def test_a_stored_label_cannot_pass_to_another_value(first, second, tmp_path):
@@ -39,6 +42,36 @@ def test_bandits_keep_their_labels_as_a_sweep_grows(tmp_path):
     whole = pm.open_sweep(tmp_path)
     assert whole.bandit.values.tolist() == ["0", "1", "mine"]
     assert (whole.reward.values == small.run({"bandit": [A, B, C]}).reward.values).all()
+
+
+def test_keys_that_are_numbers_label_as_numbers(tmp_path):
+    small.run({"bandit": {10: A, np.int64(20): B}}, out=tmp_path)
+    grown = small.run({"bandit": {30: C, 20: B}}, out=tmp_path)
+    whole = pm.open_sweep(tmp_path)
+    assert whole.bandit.values.tolist() == [30, 20, 10] and whole.bandit.dtype.kind == "i"
+    assert whole.regret.sel(bandit=20).equals(grown.regret.sel(bandit=20))
+    assert small.run({"bandit": {0.1: A, 0.2: B}}).bandit.values.tolist() == [0.1, 0.2]
+
+
+def test_a_folder_with_numbers_as_text_takes_them_as_numbers(tmp_path):
+    small.run({"bandit": {"10": A, "20": B}}, out=tmp_path)
+    with pytest.raises(ValueError, match="another one than this call's"):
+        small.run({"bandit": {10: C}}, out=tmp_path)
+    small.run({"bandit": {10: A, 20: B, 30: C}}, out=tmp_path)
+    assert pm.open_sweep(tmp_path).bandit.values.tolist() == [10, 20, 30]
+
+
+def test_none_is_its_own_label(tmp_path):
+    small.run({"sigma": [None, 1]}, out=tmp_path / "out")
+    small.run({"sigma": [0.2]}, out=tmp_path / "out")
+    whole = pm.open_sweep(tmp_path / "out")
+    assert whole.sigma.values.tolist() == [0.2, None, 1]
+    regrets = [whole.regret.sel(sigma=x).values.tolist() for x in (None, 0.2, 1)]
+    assert regrets[0] == regrets[1] != regrets[2]  # the bandit's sigma is 0.2
+    whole.to_netcdf(tmp_path / "all.nc", engine="h5netcdf")
+    assert (xr.load_dataset(tmp_path / "all.nc").regret.values == whole.regret.values).all()
+    default, one, absent = small.run([{"sigma": None}, {"sigma": 1}, {}]).sigma.values
+    assert default is None and one == 1 and np.isnan(absent)
 
 
 def test_a_float32_grid_has_the_labels_that_were_typed(tmp_path):

@@ -102,7 +102,7 @@ def test_damaged_and_foreign_files_are_computed_again(tmp_path, a_file_a_point, 
 def test_another_sweeps_folder_is_refused_and_untouched(tmp_path):
     small.run(out=tmp_path)
     before = contents(tmp_path)
-    for change in ({"seed": 1}, {"delay": 1}, {"grid": dict(reversed(small.GRID.items()))}):
+    for change in ({"seed": 1}, {"delay": 1}, {"grid": {"exploration": [1]}}):
         with pytest.raises(ValueError, match=f"different sweep: see its {next(iter(change))}"):
             small.run(out=tmp_path, **change)
     assert contents(tmp_path) == before

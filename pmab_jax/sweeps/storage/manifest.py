@@ -92,8 +92,8 @@ def check_same(folder: Path, stored: dict[str, Json], asked: dict[str, Json], gr
     for name in asked | stored:
         pair = [specification.get(name) for specification in (stored, asked)]
         if grows and name in GROWING:
-            pair = [list(value) if isinstance(value, dict) else None for value in pair]
-        if json.dumps(pair[0]) != json.dumps(pair[1]):
+            pair = [sorted(value) if isinstance(value, dict) else None for value in pair]
+        if len({json.dumps(value, sort_keys=name == "grid") for value in pair}) > 1:
             raise different_sweep(folder, f"see its {name}")
 
 
