@@ -8,7 +8,6 @@ from pmab_jax.plots.figures import slices as slices
 from pmab_jax.plots.periods import folded_cycle, period_evidence, periodogram
 from pmab_jax.plots.regret import regret_against_horizon, regret_curves
 from pmab_jax.plots.sensitivity import heat_map, sobol_bars
-from pmab_jax.plots.sensitivity import pulls_of as pulls_of
 
 __all__ = [
     "folded_cycle",

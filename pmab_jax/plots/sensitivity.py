@@ -1,12 +1,12 @@
 """How results depend on a policy's parameters."""
 
-import json
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pmab_jax.paper import parameters
 from pmab_jax.plots.figures import axes_or_new, legend, plain_text
+from pmab_jax.sweeps.opening_pulls import pulls_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,7 +33,7 @@ def heat_map(
         The axes.
 
     Raises:
-        ValueError: if the sweep is not over H and g.
+        ValueError: if the sweep is not over H and g, or its n is unclear and not given.
     """
     from matplotlib.colors import LogNorm
 
@@ -121,13 +121,3 @@ def sobol_bars(data: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
     ax.set_ylabel(f"share of the variance of {data.attrs['output'].replace('_', ' ')}")
     legend(ax)
     return ax
-
-
-def pulls_of(data: "xr.Dataset") -> int:
-    """The n of a sweep, or of the part of it that was selected."""
-    stated = json.loads(data.attrs["specification"])
-    if "n" in data.coords and np.isfinite(data.n).all():
-        return int(data.n.item())
-    if n := stated.get("n") or stated["policy"].get("n"):
-        return int(n)
-    return parameters.default_n(int(data.epochs.max()), data.sizes["arm"])

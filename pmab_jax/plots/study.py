@@ -57,7 +57,8 @@ def _figures(data: "xr.Dataset", bandit: Bandit) -> dict[str, "Figure"]:
 
     if "curve" in data:
         _spread_of_curves(data, axes("regret_curves")[0])
-    if "horizon" in data.dims and isinstance(bandit, PeriodicBandit) and "bandit" not in data.dims:
+    varies_arms = {"bandit", "bandit.means", "bandit.cycle_lengths"} & set(data.dims)
+    if "horizon" in data.dims and isinstance(bandit, PeriodicBandit) and not varies_arms:
         periods = np.atleast_2d(bandit.periods).max(axis=0)
         sigma = float(np.max(data.coords.get("bandit.sigma", bandit.sigma)))
         plots.regret_against_horizon(data, periods, sigma, axes("regret_against_horizon")[0])

@@ -223,4 +223,4 @@ def _joined(
     # Of 0.3 and 0.30000000000000004, the shorter is the one that was typed.
     typed = {k: x for k, x in zip(old_ids, older or (), strict=False) if isinstance(x, int | float)}
     pairs = ((x, typed.get(k, x) if type(x) is float else x) for k, x in zip(ids, own, strict=True))
-    return [*(min(pair, key=lambda x: len(str(x))) for pair in pairs), *added]
+    return [*(min(pair, key=lambda x: len(str(content(x)))) for pair in pairs), *added]

@@ -1,5 +1,6 @@
 """A sweep's results as they come in, and the Dataset that they make."""
 
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -151,6 +152,8 @@ class Results:
         # The grid may vary a policy's field of the same name, and its coordinate keeps the name.
         for name in coords.keys() & variables.keys():
             variables[RENAMED.get(name, f"result_{name}")] = variables.pop(name)
+        # They tell which of the specification's values a selection holds.
+        attributes = attributes | {"labels": json.dumps(grid.labels)}
         return xr.Dataset(variables, {**coords, "run": np.arange(self.runs)}, attributes)
 
 

@@ -16,6 +16,7 @@ from pmab_jax.sweeps.description import describe, describe_each
 from pmab_jax.sweeps.executors import Executor
 from pmab_jax.sweeps.grid import expand
 from pmab_jax.sweeps.identification import identification_sweep
+from pmab_jax.sweeps.opening_pulls import pulls_of
 from pmab_jax.sweeps.sobol import sobol_indices
 from pmab_jax.sweeps.specification import Specification
 from pmab_jax.sweeps.storage.manifest import Manifest, check_same, read_manifest
@@ -84,19 +85,19 @@ def papers_default(specification: Specification, best: int) -> "pd.DataFrame | N
         return None
     point = expand(arguments["grid"]).points()[best]
     policy = point.get("policy", arguments.get("policy", TwoStage()))
-    varied = {"H", "g", "n"} if specification.kind == "regret" else {"H", "g"}
-    if not isinstance(policy, TwoStage) or not varied & point.keys():
+    chosen = {"H", "g", "n"} if specification.kind == "regret" else {"H", "g"}
+    varied = {name: field for name in point if (field := name.removeprefix("policy.")) in chosen}
+    if not isinstance(policy, TwoStage) or not varied:
         return None
-    arguments["grid"] = [point | dict.fromkeys(varied & point.keys())]
+    arguments["grid"] = [point | dict.fromkeys(varied)]
     data = (sweep if specification.kind == "regret" else identification_sweep)(
         **arguments, progress=False
     )  # type: ignore[operator]
     if not data.valid.all():
         return None
-    n = arguments["grid"][0].get("n") or arguments.get("n") or policy.n
-    n = n or parameters.default_n(int(data.epochs.max()), data.sizes["arm"])
+    n = pulls_of(data)
     defaults = {"n": n, "g": parameters.default_g(n), "H": parameters.default_H(n)}
-    return summarise(data).assign(**{name: defaults[name] for name in varied & point.keys()})
+    return summarise(data).assign(**{name: defaults[field] for name, field in varied.items()})
 
 
 def _guard(folder: Path, arguments: dict[str, Any]) -> Manifest:
