@@ -37,6 +37,7 @@ EXPERIMENTS = {
         stages.stages,
         stages.stages_on_tables,
         sensitivity.sobol,
+        sensitivity.sobol_coverage,
         sensitivity.tuning,
         ranking.ranking,
         ranking.real_tables,

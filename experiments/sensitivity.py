@@ -70,7 +70,7 @@ def sobol(report: Report) -> None:
         horizon,
         bandit.instances,
         ranges,
-        samples=report.size(64, 8),
+        samples=report.size(256, 8),
         output="log_regret",
     )
     report.save("sobol", pm.plots.sobol_bars(found, new_axes()))
@@ -87,6 +87,50 @@ def sobol(report: Report) -> None:
         for name, row in found.to_dataframe().iterrows()
     ]
     report.table(["parameter", "first order (95% CI)", "total (95% CI)"], rows)
+
+
+def sobol_coverage(report: Report) -> None:
+    """The true indices come from a sweep with many runs, over the middles of a grid."""
+    arms = pm.PeriodicBandit.from_means([[0.6], [0.5]], 0.5)
+    seasons = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.8, 0.3]], 0.5)
+    ucb = pm.UCB(), 1000, {"exploration": (1, 3), "bandit.sigma": (0.4, 0.6)}
+    stage_one = pm.TwoStage(n=100, max_period=4), 200, {"H": (0.3, 2), "bandit.sigma": (0.2, 0.6)}
+
+    def family(seed: int, instances: int) -> pm.Bandit:
+        return pm.families.uniform_phases(key(seed), (1, 1, 1), 0.5, instances=instances)
+
+    cases: list[tuple[Any, ...]] = [
+        ("regret", arms, *ucb),
+        ("log_regret", arms, *ucb),
+        ("identified", seasons, *stage_one),
+        ("regret", None, *ucb),
+    ]
+    rows, many, middles = [], report.size(16_384, 8), (np.arange(16) + 0.5) / 16
+    for output, bandit, policy, horizon, ranges in report.size(cases, cases[:1]):
+        grid = {name: low + (high - low) * middles for name, (low, high) in ranges.items()}
+        data = pm.sweep(bandit or family(0, many), policy, horizon, many, grid, curves=False)
+        by_run = (data.periods == [2, 3]).all("arm") if output == "identified" else data.regret
+        means = by_run.mean("run").values
+        means = np.log(means) if output == "log_regret" else means
+        first = np.array([means.mean(axis=1).var(), means.mean(axis=0).var()]) / means.var()
+        truth, cells = np.concatenate([first, 1 - first[::-1]]), []
+        for runs in (1, 2, 8, 64):
+            ends = []
+            for seed in range(1000, report.size(1100, 1001)):
+                call = (bandit or family(seed, 8)), policy, horizon, runs * (1 if bandit else 8)
+                found = pm.sobol_indices(*call, ranges, output=output, seed=seed)
+                ends.append(
+                    [
+                        [*found[f"first_order_{x}"].values, *found[f"total_order_{x}"].values]
+                        for x in ("low", "high")
+                    ]
+                )
+            low, high = np.moveaxis(np.array(ends), 1, 0)
+            cells.append(
+                f"{np.mean((low <= truth) & (truth <= high)):.1%}, {np.mean(high - low):.2f}"
+            )
+        rows.append((output if bandit else "regret, batches of 8", *cells))
+    report.table(["coverage, and mean width", "1 run", "2 runs", "8 runs", "64 runs"], rows)
 
 
 def tuning(report: Report) -> None:

@@ -27,10 +27,14 @@ class Grid(NamedTuple):
 
     `labels` has, for each name, one label for each value on its axis or for each listed point.
     It has None for bandits, which are numbered.
+
+    With several `blocks`, the runs are cut into as many equal parts. Point i plays only part
+    `i % blocks`, so that points of different blocks share no noise.
     """
 
     values: dict[str, list[Any]] | list[Point]
     labels: Labels
+    blocks: int = 1
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -142,6 +146,8 @@ class Grid(NamedTuple):
 
 def expand(grid: GridLike) -> Grid:
     """The grid that a mapping from names to values, or a list of mappings, stands for."""
+    if isinstance(grid, Grid):
+        return grid
     if isinstance(grid, Mapping):
         check_point_count(math.prod(_length(name, values) for name, values in grid.items()))
         axes = {name: _axis(values) for name, values in grid.items()}

@@ -63,11 +63,20 @@ def _check_room(rows: int, arms: int, curves: bool) -> None:
 
 
 class Results:
-    """Tables of [points, runs]. An invalid point counts as finished, with NaN results."""
+    """Tables of [points, runs]. An invalid point counts as finished, with NaN results.
+
+    Where the grid has `blocks`, a point's row holds only the runs that it plays.
+    """
 
     def __init__(
-        self, facts: Sequence[Facts], runs: int, arms: int, blank: Future[np.ndarray] | None
+        self,
+        facts: Sequence[Facts],
+        runs: int,
+        arms: int,
+        blank: Future[np.ndarray] | None,
+        blocks: int = 1,
     ) -> None:
+        self.blocks, runs = blocks, runs // blocks
         shape, arms = (len(facts), runs), max([point.arms for point in facts]) or arms
         _check_room(len(facts) * runs, arms, blank is not None)
         self.facts, self.runs, self._curve = facts, runs, blank
@@ -81,9 +90,14 @@ class Results:
     def curve(self) -> np.ndarray | None:
         return self._curve.result() if self._curve else None
 
+    def runs_of(self, point: int) -> range:
+        first = point % self.blocks * self.runs
+        return range(first, first + self.runs)
+
     def add(self, points: Sequence[int], runs: range, rows: Rows, which: np.ndarray) -> None:
         """Take the rows `which`, as the given runs of each point in turn."""
-        span, which = slice(runs.start, runs.stop), which.reshape(len(points), len(runs))
+        first = runs.start % self.runs
+        span, which = slice(first, first + len(runs)), which.reshape(len(points), len(runs))
         place, own = (list(points), span), rows._replace(curve=None, early=None).at(which)
         arms = slice(min(rows.periods.shape[1], self.periods.shape[2]))
         self.finished[place] = True
@@ -100,11 +114,11 @@ class Results:
         lacking, is_begun = defaultdict(list), np.asarray(self.finished.any(axis=1))
         for point in points:
             if not is_begun[point]:
-                lacking[range(self.runs)].append(point)
+                lacking[self.runs_of(point)].append(point)
                 continue
             edges = np.flatnonzero(np.diff(self.finished[point], prepend=True, append=True))
             for start, stop in edges.reshape(-1, 2).tolist():
-                lacking[range(start, stop)].append(point)
+                lacking[self.runs_of(point)[start:stop]].append(point)
         return lacking
 
     def dataset(

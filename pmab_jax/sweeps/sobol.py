@@ -1,5 +1,6 @@
 """Variance-based sensitivity of regret or identification to the policy's parameters."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -8,21 +9,23 @@ import numpy as np
 from pmab_jax.bandits import Bandit
 from pmab_jax.bandits.periodic import true_periods
 from pmab_jax.core.checks import unknown_name, whole_number
-from pmab_jax.core.intervals import independent
-from pmab_jax.core.pytree import domains
+from pmab_jax.core.pytree import all_fields, domains
 from pmab_jax.core.types import FilePath
 from pmab_jax.protocols.policy import Policy
 from pmab_jax.sweeps.description import describe_each
 from pmab_jax.sweeps.executors import Executor
 from pmab_jax.sweeps.grid import Point, check_point_count, expand
 from pmab_jax.sweeps.points import Planner
+from pmab_jax.sweeps.sobol_estimator import indices_and_intervals
 from pmab_jax.sweeps.sweep import sweep
 
 if TYPE_CHECKING:
     import xarray as xr
 
 OUTPUTS = ("regret", "log_regret", "identified")
-RESAMPLES = 999
+BLOCKS = 32  # of the base sample, each with runs of its own
+SIZES = ("n", "horizon", "delay", "max_period", "window")  # whose every value compiles anew
+SIZE_LEVELS = 8
 
 
 def sobol_indices(
@@ -39,23 +42,25 @@ def sobol_indices(
     executor: "Executor | None" = None,
     progress: bool | None = None,
 ) -> "xr.Dataset":
-    """Split the variance of the regret among parameters, as Sobol indices.
+    """Split the variance of the expected regret among parameters, as Sobol indices.
 
-    It sweeps `samples * (parameters + 2)` points. The 95% bootstrap intervals cover the choice of
-    points, and that of the runs or the instances.
+    It sweeps `samples * (parameters + 2)` points. The 95% intervals cover the choice of points, the
+    noise of the runs, and the choice of a batch's instances. With few runs they can be wide.
 
     Args:
         bandit: a `Bandit`: one instance, or a batch of them.
         policy: the `Policy` to play.
         horizon: T, the number of steps, up to 2 x 10^9.
-        runs: the number of independent runs; for a batch of instances, a multiple of its size.
+        runs: the number of runs at each point; for a batch of instances, a multiple of its size. It
+            is rounded up to an even number for each instance, since noise shows only in repeats.
         ranges: for each name that `sweep` knows, a tuple (low, high) or a list of levels. A range
-            is uniform, or uniform in the logarithm when high is 100 times low or more. For n, each
-            level of which compiles anew, a range stands for four levels.
+            is uniform, or uniform in the logarithm when high is 100 times low or more. For n,
+            horizon, delay, max_period and window, whose values each compile anew, it is uniform
+            over at most eight whole numbers.
         samples: the size of the base sample, a power of 2. There may be at most 10^6 points.
             Default 128.
-        output: "regret", "log_regret", or "identified" (all periods right), averaged over runs.
-            Default "regret".
+        output: "regret", "log_regret", or "identified" (all periods right). The logarithm is that
+            of the expected regret. Default "regret".
         seed: the whole number that all runs' keys come from. Default 0.
         out: a folder in which to store finished runs, as for `sweep`. None stores nothing.
         executor: a Dask `Client` or a `concurrent.futures.Executor`. None uses this process.
@@ -63,10 +68,12 @@ def sobol_indices(
 
     Returns:
         A Dataset with `first_order` and `total_order` along "parameter". Each has a `_low` and a
-        `_high` for its interval.
+        `_high` for its interval. All are from 0 to 1, but an index is NaN if noise hides all the
+        variance.
 
     Raises:
-        ValueError: if an argument is out of range, or the work would not fit in memory.
+        ValueError: if an argument is out of range, the work would not fit in memory, the output
+            does not vary, or a regret of 0 has no logarithm.
     """
     import xarray as xr
     from scipy import stats
@@ -80,51 +87,33 @@ def sobol_indices(
         raise ValueError('ranges needs two or more parameters, as in {"H": (1, 3), "g": (8, 24)}.')
     check_point_count(samples * (len(ranges) + 2), f"use fewer than {samples:,} samples")
     names, random = list(ranges), np.random.default_rng(whole_number("seed", seed, 0, 2**32 - 1))
-    a, b = np.split(stats.qmc.Sobol(2 * len(names), rng=random).random(samples), 2, axis=1)
+    blocks, base = min(samples, BLOCKS), stats.qmc.Sobol(2 * len(names), rng=random).random(samples)
+    # Rows go to the blocks in turn. Each block gets a stretch of the sequence, which is balanced.
+    a, b = np.split(base[np.arange(samples).reshape(blocks, -1).T.ravel()], 2, axis=1)
     mixed = [np.where(np.arange(len(names)) == i, b, a) for i in range(len(names))]
     design = np.concatenate([a, b, *mixed])
     columns = [_values(n, ranges[n], unit, policy) for n, unit in zip(names, design.T, strict=True)]
     points = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    runs, grid = whole_number("runs", runs), expand(points)._replace(blocks=blocks)
     planner = Planner(bandit, policy, horizon, runs, "auto")
-    planner.check_names(expand(points))
+    planner.check_names(grid)
     bandits = [_checked_bandit(planner, point) for point in points]
     truths = _true_periods(bandits) if output == "identified" else None
+    instances = math.lcm(*(x.instances or 1 for x in bandits))
+    runs += -runs % (2 * instances)
 
-    options: dict[str, Any] = {
-        "seed": seed,
-        "out": out,
-        "executor": executor,
-        "progress": progress,
-    }
-    data = sweep(bandit, policy, horizon, runs, points, curves=False, **options)
+    call: tuple[Any, ...] = bandit, policy, horizon, blocks * runs, grid
+    data = sweep(*call, seed=seed, out=out, executor=executor, progress=progress, curves=False)
     by_run = data.regret.values if truths is None else _identified(data, truths)
-    units = independent(by_run.T.astype(np.float64), bandit.instances)
-
-    def outputs(chosen: np.ndarray) -> np.ndarray:
-        means = np.bincount(chosen, minlength=len(units)) @ units / len(units)
-        return (np.log(means + 1e-9) if output == "log_regret" else means).reshape(-1, samples)
-
-    everything = np.arange(samples), np.arange(len(units))
-    if np.ptp(outputs(everything[1])) == 0:
-        raise ValueError(f"The {output} is the same at every point: widen the ranges.")
-
-    def indices(rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        drawn = outputs(chosen)[:, None, rows]
-        evaluations = {"f_A": drawn[0], "f_B": drawn[1], "f_AB": drawn[2:]}
-        with np.errstate(divide="ignore", invalid="ignore"):
-            found = stats.sobol_indices(func=evaluations, n=samples)
-        return np.stack([found.first_order, found.total_order])
-
-    resampled = [indices(*(random.choice(x, len(x)) for x in everything)) for _ in range(RESAMPLES)]
-    low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
+    shape = (len(names) + 2, -1, blocks, 2, runs // (2 * instances), instances)
+    halves = by_run.reshape(shape).mean(axis=4, dtype=np.float64)
+    if (halves == halves[:1]).all():
+        raise ValueError(f"No parameter changed the {output}: use wider ranges or more runs.")
+    found = indices_and_intervals(halves, output == "log_regret")
     variables = {
         order + suffix: ("parameter", values[i])
         for i, order in enumerate(("first_order", "total_order"))
-        for suffix, values in (
-            ("", indices(*everything)),
-            ("_low", low),
-            ("_high", high),
-        )
+        for suffix, values in zip(("", "_low", "_high"), found, strict=True)
     }
     attributes = {
         **data.attrs,
@@ -142,9 +131,14 @@ def _values(name: str, extent: object, unit: np.ndarray, policy: Policy) -> list
     if len(pair) != 2 or np.array(pair).dtype.kind not in "iuf" or not pair[0] < pair[1]:
         raise ValueError(f"The range of {name} must be (low, high) or a list; got {extent!r}.")
     low, high = pair
-    if name in ("n", "horizon", "max_period", "window"):
-        return _values(name, np.linspace(low, high, 4).round().astype(int).tolist(), unit, policy)
-    if name in domains(policy) and domains(policy)[name].whole:
+    field = name.removeprefix("policy.")
+    if field in all_fields(policy):  # a user's policy may have a real number of such a name
+        is_size = field.split(".")[-1] in SIZES and "static" in all_fields(policy)[field].metadata
+    else:
+        is_size = field in SIZES
+    if is_size or (field in domains(policy) and domains(policy)[field].whole):
+        if is_size and high - low >= SIZE_LEVELS:  # the middles of equal parts of the range
+            unit = (np.floor(unit * SIZE_LEVELS) + 0.5) / SIZE_LEVELS
         return np.floor(low + unit * (high - low + 1)).astype(int).tolist()
     is_wide = low > 0 and high >= 100 * low
     return (low * (high / low) ** unit if is_wide else low + unit * (high - low)).tolist()

@@ -99,7 +99,7 @@ def sweep(
     is_lazy = curves and is_stored and not curves_fit(count, runs)
     blank = blank_curves(count, runs, bandit.arms) if curves and not is_lazy else None
     requests, facts = planner.plan(points.points())
-    results = Results(facts, runs, bandit.arms, blank)
+    results = Results(facts, runs, bandit.arms, blank, points.blocks)
     compute = compute_here if executor is None else functools.partial(compute_through, executor)
 
     with contextlib.ExitStack() as stack:

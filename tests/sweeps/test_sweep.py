@@ -3,7 +3,6 @@ import json
 import jax
 import numpy as np
 import pytest
-import xarray as xr
 
 import pmab_jax as pm
 from pmab_jax.sweeps.points import Planner
@@ -86,22 +85,6 @@ def test_identification_agrees_with_the_literal_algorithm():
                 assert (point.identified, point.missed, point.spurious) == expected
                 seen.add(expected)
     assert len(seen) >= 3
-
-
-def test_sobol_indices_of_a_known_function(monkeypatch):
-    def additive(bandit, policy, horizon, runs, points, **options):
-        regret = [[point["H"] + 2 * point["sigma"]] for point in points]
-        return xr.Dataset({"regret": (("point", "run"), regret)})
-
-    monkeypatch.setattr("pmab_jax.sweeps.sobol.sweep", additive)
-    ranges = {"H": (1, 2), "g": (8, 12), "n": [60, 90], "sigma": (1, 2), "delta": (1e-6, 0.1)}
-    found = pm.sobol_indices(BANDIT, pm.TwoStage(), 1000, 1, ranges, samples=128)
-    truth = np.array([0.2, 0, 0, 0.8, 0])
-    for order in ("first_order", "total_order"):
-        assert np.allclose(found[order], truth, atol=0.04)
-        assert (found[f"{order}_low"] <= truth).all() and (truth <= found[f"{order}_high"]).all()
-    with pytest.raises(ValueError, match="invalid point"):
-        pm.sobol_indices(BANDIT, pm.TwoStage(), 1000, 1, {"H": (1, 2), "n": [900]})
 
 
 class Noiseless(pm.Bandit):

@@ -111,8 +111,10 @@ class Folder:
         """Each point, its place in `which` and its runs that are wanted. Notes where curves are."""
         wanted, row = [], 0
         for key, stored in file.stretches:
-            if runs := range(stored.start, min(stored.stop, self.results.runs)):
-                wanted += [(number, row, runs) for number in self._numbers.get(key, ())]
+            for number in self._numbers.get(key, ()):
+                own = self.results.runs_of(number)
+                if runs := range(max(stored.start, own.start), min(stored.stop, own.stop)):
+                    wanted.append((number, row + runs.start - stored.start, runs))
             row += len(stored)
         for number, row, runs in wanted if file.rows.curve is not None else ():
             self._curves[number].append((file.path, row, runs))
