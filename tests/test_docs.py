@@ -57,7 +57,11 @@ def test_docstring_examples():
         for p in SOURCES
         if ">>> " in p.read_text()
     )
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    # With no names but those that an example imports, as when it is pasted.
+    results = [
+        doctest.testmod(importlib.import_module(name), globs={"__name__": "pasted"})
+        for name in names
+    ]
     assert results and all(result.attempted and not result.failed for result in results)
 
 

@@ -94,6 +94,7 @@ def sinusoids(
         ValueError: if an argument is out of range, or the work would not fit in memory.
 
     Example:
+        >>> import jax
         >>> import pmab_jax as pm
         >>> pm.families.sinusoids(jax.random.key(0), (2, 3, 4), 0.1, instances=16).means.shape
         (16, 3, 4)

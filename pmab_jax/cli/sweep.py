@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
+import jax
 import typer
 
 from pmab_jax.cli import terminal
@@ -23,6 +24,8 @@ def sweep(
     """Run a sweep from a file, and write its results, a summary and plots."""
     import pandas as pd
 
+    if scheduler is not None:  # JAX would take most of a GPU that a worker may need
+        jax.config.update("jax_platforms", "cpu")
     specification = read_specification(spec)
     for note in specification.notes:
         terminal.say(note)

@@ -102,7 +102,8 @@ def expected_regret(
         >>> key = jax.random.key(0)
         >>> bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.8, 0.3]], sigma=0.1)
         >>> def regret(temperature):
-        ...     return expected_regret(key, bandit, pm.PhaseSoftmax((2, 3), temperature), 100, 64)
+        ...     policy = pm.PhaseSoftmax((2, 3), temperature)
+        ...     return pm.expected_regret(key, bandit, policy, 100, 64)
         >>> bool(jax.grad(regret)(100.0) > 0)
         True
     """

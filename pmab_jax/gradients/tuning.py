@@ -107,7 +107,7 @@ def tune(
         >>> key = jax.random.key(0)
         >>> bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.8, 0.3]], sigma=0.1)
         >>> start = pm.PhaseUCB((2, 3), exploration=50.0)
-        >>> found = tune(key, bandit, start, 1000, ("exploration",), steps=3, runs=8)
+        >>> found = pm.tune(key, bandit, start, 1000, ("exploration",), steps=3, runs=8)
         >>> bool(found.after.value < found.before.value)
         True
     """

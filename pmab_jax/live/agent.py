@@ -2,10 +2,9 @@
 
 import datetime
 import math
-import threading
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from pmab_jax.backends.devices import host
 from pmab_jax.core.arrays import host_floats, ints
 from pmab_jax.core.checks import MAX_ARMS, MAX_HORIZON, NON_NEGATIVE, unknown_name, whole_number
 from pmab_jax.core.machine import check_memory
@@ -23,10 +23,12 @@ from pmab_jax.files.archives import read_archive, restored, write_archive
 from pmab_jax.live import agent_file, inputs, programs
 from pmab_jax.live.carrying import carried_over
 from pmab_jax.live.clock import Clock, When
+from pmab_jax.live.guard import Guard
 from pmab_jax.live.inputs import Available
 from pmab_jax.live.saving import Checksums, checksum_of, unless_changed
 from pmab_jax.policies.catalogue import is_built_in
 from pmab_jax.protocols.policy import Policy, standardised
+from pmab_jax.protocols.precision import SMALLEST
 from pmab_jax.protocols.problem import Problem
 
 STATE_COPIES = 4  # that a step or a save may hold at once
@@ -38,18 +40,13 @@ class Beliefs(NamedTuple):
 
     Attributes:
         mean: [K] expected rewards, NaN where unknown.
-        doubt: [K] the standard deviations of those. `std` is the same.
+        std: [K] the standard deviations of those.
         chance: [K] chances of being chosen, from 4,096 trial requests.
     """
 
     mean: np.ndarray
-    doubt: np.ndarray
+    std: np.ndarray
     chance: np.ndarray  # of being chosen, from 4,096 trial requests
-
-    @property
-    def std(self) -> np.ndarray:
-        """[K] the standard deviation of `mean`."""
-        return self.doubt
 
 
 class Agent:
@@ -72,7 +69,7 @@ class Agent:
 
     Example:
         >>> import pmab_jax as pm
-        >>> agent = Agent(pm.UCB(), arms=2, horizon=100, sigma=0.1)
+        >>> agent = pm.Agent(pm.UCB(), arms=2, horizon=100, sigma=0.1)
         >>> for _ in range(20):
         ...     arm = agent.select()
         ...     agent.update(float(arm == 1))
@@ -93,15 +90,17 @@ class Agent:
         start: datetime.datetime | None = None,
         step: datetime.timedelta | None = None,
     ) -> None:
-        self._lock, self._clock = threading.RLock(), Clock.of(start, step)
+        self._guard, self._clock = Guard(standardised(policy)), Clock.of(start, step)
         NON_NEGATIVE.check("sigma", sigma)
         self._sigma = None if sigma is None else float(sigma)
         sizes = whole_number("arms", arms), whole_number("horizon", horizon, high=MAX_HORIZON)
-        self._adopt(policy, *sizes, self._first_state(policy, *sizes))
+        with self._guard:
+            self._adopt(policy, *sizes, self._first_state(policy, *sizes))
+            key = seed_key(0) if key is None else as_key(key)
+            self._stream = jnp.stack(run_stream(key, ints(0), CHOICE))
         if self._clock:
             policy.check_clock()
-        key = seed_key(0) if key is None else as_key(key)
-        self._stream = jnp.stack(run_stream(key, ints(0), CHOICE))
+        self._largest = 0.0  # of the rewards, in size
         self._t, self._requests = 0, 0
         self._pending: int | None = None
         self._files: Checksums = {}
@@ -129,7 +128,7 @@ class Agent:
     @property
     def periods(self) -> list[int]:
         """The period that the policy now believes each arm to have."""
-        with self._lock:
+        with self._guard:
             periods = self._parameters.estimated_periods(self._state)
             return [1] * self.arms if periods is None else np.asarray(periods).tolist()
 
@@ -142,7 +141,7 @@ class Agent:
         Raises:
             ValueError: if the horizon has been reached.
         """
-        with self._lock:
+        with self._guard:
             if self._t >= self.horizon:
                 raise ValueError(f"All {self.horizon:,} steps are taken: plan a longer horizon.")
             if self._pending is None:
@@ -162,7 +161,7 @@ class Agent:
         Raises:
             ValueError: if no arm is selected, or the reward is not a finite number.
         """
-        with self._lock:
+        with self._guard:
             if self._pending is None:
                 raise ValueError("update is out of turn: call select first. Nothing was changed.")
             try:
@@ -175,7 +174,7 @@ class Agent:
                     f"The reward must be a number within 1e18 of 0; got {reward!r}. "
                     "Nothing was changed: update again, or call skip if the reward is lost."
                 )
-            self._warn_of_range(value, value)
+            self._check_range(value, value)
             step = np.array([self._t, self._pending, np.float32(value).view(np.int32)], np.int32)
             self._leaves, self._next = programs.update_and_select(
                 self._structure, self._parameters, self._leaves, step, self._stream
@@ -191,7 +190,7 @@ class Agent:
         Raises:
             ValueError: if the policy cannot skip, or the horizon would be passed.
         """
-        with self._lock:
+        with self._guard:
             steps = whole_number("steps", steps, low=0, high=self.horizon - self._t)
             self._move(self._state_at(self._t + steps), self._t + steps)
 
@@ -214,7 +213,7 @@ class Agent:
             ValueError: if the policy cannot work on a clock, or `at` is outside the horizon or
                 too far ahead.
         """
-        with self._lock:
+        with self._guard:
             t, flags = self._one_step(at), inputs.availability(available, self.arms)
             if t > self._t + inputs.FEW_STEPS and not jump:
                 inputs.check_no_jump(np.array(t), self._t, self._clock)
@@ -239,7 +238,7 @@ class Agent:
             ValueError: if a value is invalid, a time is too far ahead or the lengths differ.
                 Nothing is then learnt.
         """
-        with self._lock:
+        with self._guard:
             self._policy.check_clock()
             steps = inputs.checked_steps(at, self._clock, self.horizon)
             columns = steps, inputs.checked_arms(arm, self.arms), inputs.checked_rewards(reward)
@@ -252,7 +251,7 @@ class Agent:
                 return
             if steps.max() > self._t + inputs.FEW_STEPS and not jump:
                 inputs.check_no_jump(steps, self._t, self._clock)
-            self._warn_of_range(float(rewards.min()), float(rewards.max()))
+            self._check_range(float(rewards.min()), float(rewards.max()))
             order, now = np.argsort(steps, kind="stable"), max(self._t, int(steps.max()))
             state, width = self._state_at(now), 1 if len(order) == 1 else BULK
             for first in range(0, len(order), width):
@@ -273,7 +272,7 @@ class Agent:
         Returns:
             The `Beliefs`: each arm's `mean`, `std` and `chance` of being chosen.
         """
-        with self._lock:
+        with self._guard:
             t = self._one_step(min(self._t, self.horizon - 1) if at is None else at)
             state, flags = self._state_at(t), inputs.availability(available, self.arms)
             unknown = np.full(self.arms, np.nan), np.full(self.arms, np.inf)
@@ -297,7 +296,7 @@ class Agent:
         Raises:
             ValueError: if the policy cannot take another arm.
         """
-        with self._lock:
+        with self._guard:
             policy, arms = self._policy.with_another_arm(period), self.arms + 1
             self._change(policy, arms, self.horizon, "take another arm")
             return arms - 1
@@ -312,7 +311,7 @@ class Agent:
         Raises:
             ValueError: if a field is unknown, static or out of range.
         """
-        with self._lock:
+        with self._guard:
             fields = all_fields(self._policy).items()
             free = [
                 name for name, field in fields if not field.metadata.keys() & {"static", "part"}
@@ -336,7 +335,7 @@ class Agent:
             ValueError: if the file has changed since this agent loaded or saved it.
             OSError: if the file cannot be written. An older file is then left whole.
         """
-        with self._lock, unless_changed(path := Path(path), self._files):
+        with self._guard, unless_changed(path := Path(path), self._files):
             header = agent_file.policy_header(self._policy) | {
                 "arms": self.arms,
                 "horizon": self.horizon,
@@ -378,16 +377,17 @@ class Agent:
             raise ValueError(f"{path} is damaged: its state does not fit its policy.") from error
         agent._move(restored(agent._state, arrays, "state", path), header["t"])
         agent._stream = restored(agent._stream, arrays, "stream", path)
+        agent._largest = math.inf  # whatever it has learnt from was accepted
         agent._pending, agent._requests = header["pending"], header["requests"]
         agent._clock, agent._files = header["clock"] and Clock.from_json(header["clock"]), files
         return agent
 
     def __getstate__(self) -> dict[str, object]:
-        with self._lock:
-            return vars(self) | {"_lock": None}
+        with self._guard:
+            return vars(self) | {"_guard": None}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state, _lock=threading.RLock())
+        vars(self).update(state, _guard=Guard(cast(Policy, state["_policy"])))
 
     @property
     def _state(self) -> State:
@@ -413,7 +413,7 @@ class Agent:
         return state
 
     def _adopt(self, policy: Policy, arms: int, horizon: int, state: State) -> None:
-        self._policy, self._parameters = policy, jax.device_put(standardised(policy))
+        self._policy, self._parameters = policy, jax.device_put(standardised(policy), host())
         self._arms, self._horizon, self._limits = arms, horizon, policy._reward_range()
         leaves, self._structure = jax.tree.flatten(state)
         self._leaves = tuple(leaves)
@@ -459,8 +459,14 @@ class Agent:
             raise ValueError(f"{name} chose no arm that exists and is available: {remedy}.")
         return arm
 
-    def _warn_of_range(self, lowest: float, highest: float) -> None:
-        """Once, since the next reward is likely to be outside too."""
+    def _check_range(self, lowest: float, highest: float) -> None:
+        """It warns once, since the next reward is likely to be outside too."""
+        if 0 < (largest := max(self._largest, highest, -lowest)) < SMALLEST:
+            raise ValueError(
+                f"No reward so far is above {SMALLEST:g}, so their squares leave float32: multiply "
+                f"the rewards and sigma by a constant, or round this one to 0. {inputs.UNCHANGED}"
+            )
+        self._largest = largest
         if self._limits and not self._limits[0] <= lowest <= highest <= self._limits[1]:
             (low, high), self._limits = self._limits, None
             warnings.warn(

@@ -66,7 +66,7 @@ def compare(
         >>> key = jax.random.key(0)
         >>> bandit = pm.PeriodicBandit.from_means([[0.9, 0.1], [0.2, 0.8, 0.3]], sigma=0.1)
         >>> policies = {"blind": pm.UCB(), "seasonal": pm.PhaseUCB((2, 3))}
-        >>> compare(key, bandit, policies, 1000, runs=8).regret.idxmin()
+        >>> pm.compare(key, bandit, policies, 1000, runs=8).regret.idxmin()
         'seasonal'
     """
     return comparison_table(play_policies(key, bandit, policies, horizon, runs, engine, delay))

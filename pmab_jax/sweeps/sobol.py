@@ -41,6 +41,7 @@ def sobol_indices(
     out: FilePath | None = None,
     executor: "Executor | None" = None,
     progress: bool | None = None,
+    trust_callbacks: bool = False,
 ) -> "xr.Dataset":
     """Split the variance of the expected regret among parameters, as Sobol indices.
 
@@ -65,6 +66,7 @@ def sobol_indices(
         out: a folder in which to store finished runs, as for `sweep`. None stores nothing.
         executor: a Dask `Client` or a `concurrent.futures.Executor`. None uses this process.
         progress: whether to show a bar. None shows one in a terminal or a notebook.
+        trust_callbacks: as for `sweep`. Default False.
 
     Returns:
         A Dataset with `first_order` and `total_order` along "parameter". Each has a `_low` and a
@@ -103,7 +105,15 @@ def sobol_indices(
     runs += -runs % (2 * instances)
 
     call: tuple[Any, ...] = bandit, policy, horizon, blocks * runs, grid
-    data = sweep(*call, seed=seed, out=out, executor=executor, progress=progress, curves=False)
+    data = sweep(
+        *call,
+        seed=seed,
+        out=out,
+        executor=executor,
+        progress=progress,
+        curves=False,
+        trust_callbacks=trust_callbacks,
+    )
     by_run = data.regret.values if truths is None else _identified(data, truths)
     shape = (len(names) + 2, -1, blocks, 2, runs // (2 * instances), instances)
     halves = by_run.reshape(shape).mean(axis=4, dtype=np.float64)

@@ -22,9 +22,19 @@ FORMAT_VERSION = 1
 MOST_BYTES = 10_000_000
 _COMMON = ("version", "kind", "runs", "seed", "bandit")
 _KEYS = {
-    "regret": (*_COMMON, "horizon", "engine", "delay", "curves", "policy", "grid", "points"),
+    "regret": (
+        *_COMMON,
+        "horizon",
+        "engine",
+        "delay",
+        "curves",
+        "policy",
+        "grid",
+        "points",
+        "trust_callbacks",
+    ),
     "identification": (*_COMMON, "n", "estimator", "grid", "points"),
-    "sobol": (*_COMMON, "horizon", "policy", "ranges", "samples", "output"),
+    "sobol": (*_COMMON, "horizon", "policy", "ranges", "samples", "output", "trust_callbacks"),
 }
 _FAMILIES: dict[str, Callable[..., Bandit]] = {
     "uniform-phases": families.uniform_phases,
@@ -63,7 +73,17 @@ def read_specification(path: Path) -> Specification:
     if isinstance(bandit, ReplayBandit):
         document.setdefault("horizon", len(bandit.rewards))
     _require(document, size)
-    plain = ("runs", "seed", size, "engine", "delay", "curves", "samples", "output")
+    plain = (
+        "runs",
+        "seed",
+        size,
+        "engine",
+        "delay",
+        "curves",
+        "samples",
+        "output",
+        "trust_callbacks",
+    )
     arguments = {"bandit": bandit, **{name: document[name] for name in plain if name in document}}
     if kind != "identification":
         arguments["policy"] = _policy(document.get("policy", "two-stage"))

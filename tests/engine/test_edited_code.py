@@ -136,3 +136,10 @@ def test_io_callback_is_refused():
         pm.simulate(KEY, BANDIT, Logging(), 10)
     with pytest.raises(AssertionError, match="io_callback"):
         pm.check_policy(Logging())
+
+
+def test_a_new_agent_and_a_rollout_play_the_present_code(monkeypatch):
+    for arm in (1, 2):
+        monkeypatch.setitem(globals(), "ARM", arm)
+        assert pm.Agent(Fixed(), 3, 10).select() == arm
+        assert pm.rollout(KEY, BANDIT, Fixed(), 2).arms.tolist() == [arm, arm]

@@ -144,3 +144,13 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         pm.Agent(pm.Uniform(), 3, 10).save(tmp_path / "agent")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_rewards_too_small_for_float32_are_refused():
+    agent = pm.Agent(pm.SeasonalThompson(2), 2, 100)
+    agent.observe(0, 0, 0.0)
+    with pytest.raises(ValueError, match="multiply the rewards"):
+        agent.observe([0, 1], [0, 1], [1e-20, -3e-20])
+    agent.observe([0, 1], [0, 1], [1e-20, 0.5])
+    agent.observe(2, 0, 1e-20)
+    assert agent.t == 2

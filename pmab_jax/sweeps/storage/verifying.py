@@ -49,7 +49,7 @@ def check_rows(
         why = "the code of the policy or of the bandit, or what it captures, differs"
         raise different_sweep(folder.path, f"{why} from that of its rows, so {_REMEDY}")
 
-    if then and not trust_callbacks and any(x.has_callback for x in now.values()):
+    if then and trust_callbacks is not True and any(x.has_callback for x in now.values()):
         raise ValueError(f"{folder.path} was left as it is: {CALLBACK_REMEDY}.")
 
     # Rows that are only read need no check where their code is known to be the present one's.
