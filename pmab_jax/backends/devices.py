@@ -89,9 +89,22 @@ def profile_for(device: jax.Device) -> DeviceProfile:
 
 
 def host() -> jax.Device:
-    """The CPU, unless JAX was started without it."""
-    platforms = jax.config.values["jax_platforms"] or "cpu"
-    return jax.local_devices(backend="cpu" if "cpu" in platforms else None)[0]
+    """The default device if it is a CPU, or JAX was started without one; otherwise the CPU."""
+    device, platforms = default_device(), jax.config.values["jax_platforms"] or "cpu"
+    is_apart = device.platform != "cpu" and "cpu" in platforms
+    return jax.local_devices(backend="cpu")[0] if is_apart else device
+
+
+def usable_devices() -> list[jax.Device]:
+    """The caller's `jax.default_device` if it set one, or else all the local devices."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def default_device() -> jax.Device:
+    return usable_devices()[0]
 
 
 def _cpu() -> DeviceProfile:

@@ -48,7 +48,7 @@ class Program(Generic[Answer]):
         leaves, structure = jax.tree.flatten(arguments[self._static :])
         if not _is_plain_call(leaves):
             return self._jitted(*arguments)
-        shapes, device = tuple(map(_shape_of, leaves)), _default_device()
+        shapes, device = tuple(map(_shape_of, leaves)), default_device()
         options = profile_for(device).compiler_options
         version = self._versions.eval_shape(options, device, (structure, shapes), *fixed)
 
@@ -84,12 +84,6 @@ def _is_elsewhere(leaf: PyTree, device: jax.Device) -> bool:
     return (
         type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) and leaf.devices() != {device}
     )
-
-
-def _default_device() -> jax.Device:
-    chosen = jax.default_device.value
-    is_named = chosen is None or isinstance(chosen, str)
-    return jax.local_devices(backend=chosen)[0] if is_named else chosen
 
 
 def _shape_of(leaf: PyTree) -> jax.ShapeDtypeStruct:

@@ -56,14 +56,6 @@ def applied(settings: dict[str, object]) -> Iterator[None]:
         yield
 
 
-def usable_devices() -> list[jax.Device]:
-    """The caller's `jax.default_device` if it set one, or else all the local devices."""
-    chosen = jax.default_device.value
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
-
-
 def worker_count() -> int:
     """One for each core of a CPU. An accelerator's memory allows only a few batches in flight."""
     devices = usable_devices()

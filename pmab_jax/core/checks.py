@@ -67,9 +67,9 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
 
 
 def enforce(constraints: Iterable[Constraint]) -> None:
-    """Raise a ValueError for the first that is known to be broken."""
+    """Raise a ValueError for the first that is broken. One that JAX evaluated counts as traced."""
     for holds, message in constraints:
-        if holds is not True and not is_traced(holds) and not np.all(holds):
+        if holds is not True and not isinstance(holds, jax.Array) and not np.all(holds):
             raise ValueError(message())
 
 

@@ -21,7 +21,7 @@ from pmab_jax.engine.plan import Plan
 from pmab_jax.engine.result import Outcome
 from pmab_jax.engine.stepping import step_runs
 from pmab_jax.protocols import Policy, Problem, SharedOpeningPolicy
-from pmab_jax.protocols.shared_opening import told
+from pmab_jax.protocols.shared_opening import before_estimates, told
 
 
 class _Told(Policy):
@@ -46,7 +46,8 @@ class _Told(Policy):
         return ints(self.estimates)
 
     def is_valid(self, problem: Problem) -> Array:
-        return (ints(self.estimates) > 0).all()
+        of_player = self.player.is_valid(before_estimates(problem, self.max_period))
+        return (ints(self.estimates) > 0).all() & of_player
 
 
 def step_players(

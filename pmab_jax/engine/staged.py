@@ -204,7 +204,7 @@ class Pipeline:
 
     def _reported(self, outcome: Outcome) -> Outcome:
         """A schedule's periods change only when its opening ends."""
-        at_first = known(_first_periods(self.plan, self.policy))
+        at_first = known(_first_periods(self.plan, self.policy) if self.n else outcome.periods[0])
         is_over = padded_checkpoints(self.plan.horizon) >= self.plan.arms * self.n
         xp = array_module(outcome, at_first)
         periods = xp.where(is_over[None, :, None], outcome.periods[:, None], at_first[None, None])

@@ -44,7 +44,7 @@ from pmab_jax.protocols.reviews import (
     reviewed,
 )
 from pmab_jax.protocols.rewards import problem_for
-from pmab_jax.rollout import step
+from pmab_jax.rollout import play
 
 MOST_ALONE = 2**11  # numbers in a state
 FIRST_TURN = 2**33  # steps times the bytes that a batch works in: a fraction of a second
@@ -120,7 +120,7 @@ def _is_light(plan: Plan, structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStru
     def one_step(inputs: RunInputs, t: Step) -> State:
         (bandit, policy), stream = inputs.at(ints(0)), Stream(t, t)
         state = policy.init(problem_for(bandit, plan.arms, plan.horizon))
-        return step(bandit, policy, stream, stream, state, t)
+        return play(bandit, policy, (stream, stream), state, t[None])
 
     jaxpr = flat_trace(one_step, jax.tree.unflatten(structure, shapes), np.int32(0))[0]
     size = sum(x.aval.size for x in jaxpr.outvars)
@@ -178,13 +178,13 @@ def _step(
     state = _moved(now.player.state, outer, -1)
     loop = _Loop(profile, plan, streams, inputs, epochs, needed, stop, state)
 
-    def play(now: _Progress) -> _Progress:
+    def play_on(now: _Progress) -> _Progress:
         if plan.delay:
             now = loop.play_until(now, 0, plan.delay, learns=False)
         return loop.play_until(now, plan.delay, plan.horizon or epochs[-1], learns=True)
 
     now = now._replace(player=now.player._replace(state=_moved(state, -1, loop.axis)))
-    end = play(now) if loop.one_by_one else fused(play, now, keeps_sums=True)
+    end = play_on(now) if loop.one_by_one else fused(play_on, now, keeps_sums=True)
     state = loop.runs_last(end.player.state)
     periods = inputs.each(lambda _, policy, state: policy.estimated_periods(state), state)
     outcome = Outcome(

@@ -135,7 +135,8 @@ def _relaxed(
 
         def chance(g: Array, rewards: Array, period: Array) -> Array:
             search = Search.of(n, noise if sigma is None else sigma, g, H, max_period)
-            softness = temperature * jnp.maximum(noise / n**0.5, 1e-4 * abs(rewards).max() + 1e-30)
+            least = 1e-4 * abs(lax.stop_gradient(rewards)).max() + 1e-15  # where there is no noise
+            softness = temperature * jnp.maximum(noise / n**0.5, least)
             found = algorithm_one(search, rewards, TAIL * softness)
             peaks = _decisive_peaks(search, found, period)
             margins = (jnp.where(jnp.isinf(peaks), 0, peaks) - found.threshold) / softness

@@ -19,7 +19,7 @@ class Guard:
     def __init__(self, policy: Policy) -> None:
         self._lock, self._code, self._host = threading.RLock(), untraced_code(policy), host()
         self._entered: list[contextlib.ExitStack] = []
-        self._has_settings = any(self._code) or jax.local_devices()[0] != self._host
+        self._has_settings = any(self._code) or default_device() != self._host
 
     def __enter__(self) -> None:
         self._lock.acquire()

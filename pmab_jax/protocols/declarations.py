@@ -36,7 +36,8 @@ _ABOUT = {
     "_has_no_defaults": ("with_defaults",),
     "second_stage": ("schedule",),
     # Estimators
-    "_first_stage": ("period", "longest_period"),
+    "_first_stage": ("period", "periods", "longest_period"),
+    "periods": ("period",),
 }
 
 

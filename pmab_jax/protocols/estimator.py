@@ -55,9 +55,25 @@ class PeriodEstimator(Pytree):
             max_period: the longest period allowed. None means `longest_period`.
 
         Returns:
-            [K] periods, with 0 for one that is out of bounds.
+            [K] periods.
         """
-        return first_stage_of(self, samples.shape[1], sigma, max_period).periods(floats(samples))
+        if declares(self, "_first_stage"):
+            return first_stage_of(self, samples.shape[1], sigma, max_period).periods(
+                floats(samples)
+            )
+        longest = max_period or self.longest_period(samples.shape[1])
+
+        def of_arm(rewards: Array) -> Array:
+            found = self.period(rewards, sigma, longest)
+            if np.ndim(found) or not (is_traced(found) or found in range(1, longest + 1)):
+                shown = f"an array of shape {np.shape(found)}" if np.ndim(found) else found
+                raise ValueError(
+                    f"{type(self).__name__}.period gave {shown}: it must give one whole number "
+                    f"from 1 to max_period, which is {longest}. Staged(max_period=) sets that."
+                )
+            return jnp.where(found == jnp.round(found), ints(found), 0)
+
+        return jax.vmap(of_arm)(samples)
 
     def longest_period(self, n: int) -> int:
         """Give the bound on periods to use when none is set.
@@ -112,28 +128,19 @@ def first_stage_of(
 ) -> FirstStage:
     if declares(estimator, "_first_stage"):
         return estimator._first_stage(n, sigma, max_period)  # type: ignore[attr-defined]
-    return _ArmByArm(estimator, sigma, n, max_period or estimator.longest_period(n))
+    return _OwnFirstStage(estimator, sigma, n, max_period)
 
 
-class _ArmByArm(Pytree):
+class _OwnFirstStage(Pytree):
     """The `FirstStage` of any estimator, which compiles for each n."""
 
     estimator: PeriodEstimator
     sigma: Values
     n: int = static()
-    longest: int = static()
+    max_period: int | None = static()
 
     def periods(self, samples: Float[Array, "K padded"]) -> Periods:
-        def of_arm(rewards: Array) -> Array:
-            found = self.estimator.period(rewards, floats(self.sigma), self.longest)
-            if np.ndim(found) or not (is_traced(found) or found in range(1, self.longest + 1)):
-                shown = f"an array of shape {np.shape(found)}" if np.ndim(found) else found
-                raise ValueError(
-                    f"{type(self.estimator).__name__}.period gave {shown}: it must give one whole "
-                    f"number from 1 to max_period, which is {self.longest}. Staged(max_period=) "
-                    "sets that."
-                )
-            fits = (found == jnp.round(found)) & (found >= 1) & (found <= self.longest)
-            return jnp.where(fits, ints(found), 0)
-
-        return jax.vmap(of_arm)(samples[:, : self.n])
+        own, longest = self.estimator, self.max_period or self.estimator.longest_period(self.n)
+        estimate = (type(own) if declares(own, "periods") else PeriodEstimator).periods
+        found = ints(estimate(own, samples[:, : self.n], floats(self.sigma), self.max_period))
+        return jnp.where((found >= 1) & (found <= longest), found, 0)

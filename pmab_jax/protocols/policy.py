@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, PyTree
@@ -72,7 +73,7 @@ class Policy(PolicyOptions, LiveMethods):
 
     def _use(self, problem: Problem, key: Key, t: Step, arm: Arm, reward: Reward) -> PyTree:
         """Call every method that a simulation traces, so that `policy_code` sees what they do."""
-        state = self.init(problem)
+        state = jax.tree.map(jnp.asarray, self.init(problem))
         learnt = self.update(state, t, arm, reward)
         facts = self.estimated_periods(state), self.is_valid(problem)
         return self.select(state, t, key), learnt, facts
@@ -126,7 +127,7 @@ def standardised(policy: Policy) -> Policy:
 
 def policy_code(policy: Policy, problem: Problem, report: bool = False, delay: int = 0) -> Code:
     def use(policy: Policy, problem: Problem, key: Key, t: Step, *pull: Array) -> PyTree:
-        state = policy.init(problem) if report or delay else None
+        state = jax.tree.map(jnp.asarray, policy.init(problem)) if report or delay else None
         reports = policy.report(state) if report else None
         untried = untried_arms(policy, state, t, delay) if delay else None
         return policy._use(problem, key, t, *pull), reports, untried

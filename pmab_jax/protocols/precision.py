@@ -22,7 +22,7 @@ def precision_constraints(
     A policy tells means apart down to that gap, or to what the noise allows in so many steps.
     """
     xp, draw_error = array_module(top, gap, sigma), _DRAW_ERRORS.get(noise, 0.0)
-    spread = xp.sqrt(top) if draw_error else sigma * (noise != "none")
+    spread = xp.sqrt(top) if draw_error else sigma * float(noise != "none")
     scale, needed = xp.maximum(gap, spread), xp.maximum(gap, spread / steps**0.5)
     yield (
         (gap == 0) | ((scale >= SMALLEST) & (xp.maximum(top, spread) <= LARGEST)),

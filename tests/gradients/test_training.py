@@ -89,7 +89,7 @@ def test_a_checkpoint_belongs_to_its_static_fields_noise_and_code(tmp_path, monk
     monkeypatch.setitem(globals(), "SIGN", -1.0)
     with pytest.raises(ValueError, match="see its code"):
         resume()
-    monkeypatch.setattr("pmab_jax.sweeps.fingerprint.versions", lambda: "another release")
+    monkeypatch.setattr("pmab_jax.sweeps.fingerprint.libraries", lambda: "another release")
     with pytest.raises(ValueError, match="now play otherwise"):
         resume()
     assert (tmp_path / "file").read_bytes() == before

@@ -45,7 +45,7 @@ def test_each_request_has_its_own_draw_at_the_chance_that_is_reported():
     assert share == pytest.approx(truth, abs=0.04) and beliefs.chance == pytest.approx(
         [truth, 1 - truth, 0], abs=0.02
     )
-    assert beliefs.mean.tolist() == [1, 0.5, 9] and beliefs.doubt.tolist() == [0.5] * 3
+    assert beliefs.mean.tolist() == [1, 0.5, 9] and beliefs.std.tolist() == [0.5] * 3
     assert np.isnan(agent.beliefs(6).mean).all() and agent.t == 29
 
 
@@ -134,7 +134,7 @@ def test_a_bad_row_changes_nothing(row, message):
     agent = daily(start=datetime(2031, 1, 1), step=HOUR)
     with pytest.raises(ValueError, match=message):
         agent.observe(*row)
-    assert agent.t == 0 and np.isinf(agent.beliefs(1).doubt).all()
+    assert agent.t == 0 and np.isinf(agent.beliefs(1).std).all()
 
 
 def test_new_arms_and_parameters_keep_what_was_learnt(tmp_path):
@@ -145,7 +145,7 @@ def test_new_arms_and_parameters_keep_what_was_learnt(tmp_path):
     agent = pm.Agent.load(tmp_path / "agent")
     agent.retune(sigma=2.0, horizon=10**7)
     beliefs = agent.beliefs(5 + 24 * 10**5)
-    assert beliefs.doubt.tolist() == [1, np.inf, 2, np.inf] and beliefs.mean[::2].tolist() == [1, 3]
+    assert beliefs.std.tolist() == [1, np.inf, 2, np.inf] and beliefs.mean[::2].tolist() == [1, 3]
     for change, message in (
         (lambda: agent.retune(periods=(2,) * 4), "retuned"),
         (lambda: setattr(agent, "arms", 3), "no setter"),
@@ -180,7 +180,7 @@ def test_threads_lose_no_accepted_reward():
     for thread in threads:
         thread.join()
     sys.setswitchinterval(interval)
-    assert agent.t == len(accepted) and round(agent.beliefs().doubt[0] ** -2.0) == 2000 + len(
+    assert agent.t == len(accepted) and round(agent.beliefs().std[0] ** -2.0) == 2000 + len(
         accepted
     )
 

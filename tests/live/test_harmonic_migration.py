@@ -35,7 +35,7 @@ def test_packing_an_agents_covariances_keeps_its_doubts():
     agent = pm.Agent.load(STORED / "agents-v4" / "harmonic-thompson.npz")
     beliefs = agent.beliefs(agent.t + 40)  # the figures are what f575954 believed
     assert np.allclose(beliefs.mean, [0.776095, 0.331526, 0.173655], atol=1e-5)
-    assert np.allclose(beliefs.doubt, [0.090602, 0.130920, 0.245180], atol=1e-5)
+    assert np.allclose(beliefs.std, [0.090602, 0.130920, 0.245180], atol=1e-5)
 
 
 @pytest.mark.slow

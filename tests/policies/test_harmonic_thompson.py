@@ -163,7 +163,7 @@ def test_skipping_keeps_the_phase_and_raises_the_doubt():
     agent.skip(15 * 10**6)
     after = agent.beliefs()
     assert after.mean == pytest.approx([1, -1], abs=0.2)
-    assert (after.doubt > 1.2 * before.doubt).all()
+    assert (after.std > 1.2 * before.std).all()
 
 
 @pytest.mark.slow

@@ -34,7 +34,8 @@ def test_regret_on_clicks_is_the_same_with_the_best_arm_first_or_last(name):
         np.asarray(pm.simulate(KEY, bandit, POLICIES[name], HORIZON, RUNS).regret)
         for bandit in (pm.PeriodicBandit.from_means(x, 0.2, "bernoulli") for x in means)
     )
-    assert abs((first - last).mean()) < 3.5 * (first - last).std() / RUNS**0.5
+    in_turn = 2 * 0.08  # an opening, or a round of forced pulls, may stop partway
+    assert abs((first - last).mean()) < in_turn + 3.5 * (first - last).std() / RUNS**0.5
 
 
 @pytest.mark.parametrize("arms", [5, 12])

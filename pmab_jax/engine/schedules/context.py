@@ -103,7 +103,7 @@ class RunContext(NamedTuple):
         """Advance until the step `end`, or until the budget is spent."""
 
         def goes_on(now: tuple[Progress, Array]) -> Array:
-            spent = now[1] * (ADVANCE_COST * self.plan.arms) + floats(now[0].t - first.t) * (
+            spent = now[1] * (ADVANCE_COST * self.plan.arms) + floats(now[0].t - first.t) * float(
                 not self.leaps
             )
             return in_any_run((now[0].t < end) & (self.budget is None or spent < self.budget))

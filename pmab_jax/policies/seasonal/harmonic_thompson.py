@@ -38,6 +38,7 @@ from pmab_jax.protocols.problem import Problem
 from pmab_jax.protocols.reviews import ReviewingPolicy
 
 MOST_SEASONS, LONGEST_SEASON = 32, 1e7
+LEAST_EXPLORATION = 1e-3
 
 
 class HarmonicState(NamedTuple):
@@ -55,7 +56,7 @@ class HarmonicThompson(ReviewingPolicy):
     Each arm's mean is a level, two drifts and a sum of waves, tracked by Kalman filters. It tries
     each arm once, then pulls the best of `mean + exploration (0.43 + 0.13 z) std`, for a normal
     draw z. Despite the name, that is a randomised upper bound and not a draw from the posterior.
-    Ties go to the lowest arm. When it learns the seasons, it also pulls now and then an arm that
+    When it learns the seasons, it also pulls now and then an arm that
     shows none.
 
     Source: this project's own, with no proven bound. The manual has the whole model.
@@ -108,7 +109,9 @@ class HarmonicThompson(ReviewingPolicy):
             constants, scale, t, idle, mean, variance, state.forecasts.drifting, unexplained
         )
         reach = constants.optimism + constants.jitter * draws
-        scores = mean + self.exploration * reach * jnp.sqrt(variance) * jnp.sqrt(scale.unit)
+        # Even with no exploration, a trace of the draws settles ties.
+        weight = jnp.maximum(self.exploration, LEAST_EXPLORATION)
+        scores = mean + weight * reach * jnp.sqrt(variance) * jnp.sqrt(scale.unit)
         if unexplained is not None:
             chances = self.exploration * spot_check_chances(constants, scale, unexplained)
             scores = jnp.where(lax.erf(draws * 0.5**0.5) > 1 - 2 * chances, jnp.inf, scores)
