@@ -29,24 +29,14 @@ class Pulls(NamedTuple):
     rewards: Float[Array, " T"]
 
 
-def play(
-    bandit: Bandit,
-    policy: Policy,
-    streams: tuple[Stream, Stream],
-    state: State,
-    steps: Int[Array, " T"],
-    watch: Callable[[State, Step, Pulls], PyTree] = lambda state, t, pull: pull,
-) -> tuple[State, PyTree]:
-    """The state after some steps, and what `watch` makes of each."""
+def play_step(
+    bandit: Bandit, policy: Policy, streams: tuple[Stream, Stream], state: State, t: Step
+) -> tuple[State, Pulls]:
+    """Select, draw and update. A run has one random stream for noise and one for choices."""
     noise, choices = streams
-
-    def step(state: State, t: Step) -> tuple[State, PyTree]:
-        arm = ints(policy.select(state, t, choices.key(t)))
-        reward = rewards_at(bandit, noise, t, arm, bandit.means_at(t[None])[arm, 0])
-        following = policy.update(state, t, arm, lax.stop_gradient(reward))
-        return following, watch(state, t, Pulls(arm, reward))
-
-    return lax.scan(step, state, steps)
+    arm = ints(policy.select(state, t, choices.key(t)))
+    reward = rewards_at(bandit, noise, t, arm, bandit.means_at(t[None])[arm, 0])
+    return policy.update(state, t, arm, lax.stop_gradient(reward)), Pulls(arm, reward)
 
 
 def rollout(key: Key, bandit: Bandit, policy: Policy, horizon: int, run: int | Array = 0) -> Pulls:
@@ -73,4 +63,5 @@ def rollout(key: Key, bandit: Bandit, policy: Policy, horizon: int, run: int | A
     noise, choices = (run_stream(as_key(key), ints(run), purpose) for purpose in (NOISE, CHOICE))
     with untraced_code(bandit).plus(untraced_code(policy)).in_use():
         bandit, policy = jax.tree.map(jax.numpy.asarray, (bandit, policy))
-        return play(bandit, policy, (noise, choices), policy.init(problem), iota(horizon))[1]
+        step = functools.partial(play_step, bandit, policy, (noise, choices))
+        return lax.scan(step, policy.init(problem), iota(horizon))[1]

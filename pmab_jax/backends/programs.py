@@ -12,7 +12,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from pmab_jax.backends import program_cache
-from pmab_jax.backends.devices import Options, profile_for
+from pmab_jax.backends.devices import Options, default_device, profile_for
 from pmab_jax.core.checks import is_traced
 
 Answer = TypeVar("Answer")

@@ -10,7 +10,7 @@ from typing import TypeVar
 import jax
 from jaxtyping import PyTree
 
-from pmab_jax.backends.devices import profile_for, settled_on
+from pmab_jax.backends.devices import profile_for, settled_on, usable_devices
 from pmab_jax.core.machine import cores
 
 Item = TypeVar("Item")

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pmab_jax.backends.devices import DeviceProfile, profile_for
-from pmab_jax.backends.workers import IN_FLIGHT, free_memory, usable_devices
+from pmab_jax.backends.devices import DeviceProfile, profile_for, usable_devices
+from pmab_jax.backends.workers import IN_FLIGHT, free_memory
 from pmab_jax.core.machine import cores
 from pmab_jax.engine.inputs import own_leaves
 from pmab_jax.engine.request import Request

@@ -13,8 +13,7 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from pmab_jax.backends.devices import profile_for
-from pmab_jax.backends.workers import usable_devices
+from pmab_jax.backends.devices import profile_for, usable_devices
 from pmab_jax.core.checks import MAX_HORIZON, is_traced, whole_number
 from pmab_jax.core.code import Code
 from pmab_jax.core.machine import check_memory

@@ -44,7 +44,7 @@ from pmab_jax.protocols.reviews import (
     reviewed,
 )
 from pmab_jax.protocols.rewards import problem_for
-from pmab_jax.rollout import play
+from pmab_jax.rollout import play_step
 
 MOST_ALONE = 2**11  # numbers in a state
 FIRST_TURN = 2**33  # steps times the bytes that a batch works in: a fraction of a second
@@ -120,7 +120,7 @@ def _is_light(plan: Plan, structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStru
     def one_step(inputs: RunInputs, t: Step) -> State:
         (bandit, policy), stream = inputs.at(ints(0)), Stream(t, t)
         state = policy.init(problem_for(bandit, plan.arms, plan.horizon))
-        return play(bandit, policy, (stream, stream), state, t[None])
+        return play_step(bandit, policy, (stream, stream), state, t)
 
     jaxpr = flat_trace(one_step, jax.tree.unflatten(structure, shapes), np.int32(0))[0]
     size = sum(x.aval.size for x in jaxpr.outvars)

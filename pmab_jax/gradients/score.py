@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PyTree
 
-from pmab_jax.backends.products import with_fast_products
 from pmab_jax.backends.programs import program
 from pmab_jax.backends.workers import in_threads, moved_to, worker_count
 from pmab_jax.core.arrays import floats
@@ -24,7 +23,7 @@ from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.request import Request, Sizes
 from pmab_jax.engine.traced import is_being_transformed
 from pmab_jax.gradients.parameters import Parameter, leaves_of, with_leaves
-from pmab_jax.gradients.rollout import Rollout
+from pmab_jax.gradients.segments import Segments
 
 MOST_GROUPS = 32
 MOST_RUNS = 1024  # of a group in a plain call, which keeps a segment's residuals in cache
@@ -38,12 +37,12 @@ def score_slopes(
     The parameters are all the policy's or all the bandit's. Errors need more groups, which
     is slower.
     """
-    rollout = Rollout(request.plan, not parameters[0].is_bandits)
+    segments = Segments(request.plan, not parameters[0].is_bandits)
     is_plain = not is_being_transformed(key, request.bandit, request.policy)
     # Twins meet the same noise and draw their choices apart, so each is a baseline for the other.
     # The runs themselves make the pairs if every instance has an even number of them.
     instances = request.bandit.instances or 1
-    is_paired = rollout.of_choices and request.runs % (2 * instances) == 0
+    is_paired = segments.of_choices and request.runs % (2 * instances) == 0
     distinct = request.runs // (1 + is_paired)
     groups = _group_count(
         distinct if instances == 1 else instances, request.runs, with_errors, is_plain
@@ -71,14 +70,14 @@ def score_slopes(
 
         return moved_to(key.device, list(in_threads(on_device, zip(*columns, strict=True))))
 
-    forward = functools.partial(_forward, rollout, sizes)
+    forward = functools.partial(_forward, segments, sizes)
     states, own = zip(*each_group(forward, runs, choices), strict=True)
     twins = None
-    if rollout.of_choices and not is_paired:
+    if segments.of_choices and not is_paired:
         twins = [regrets for _, regrets in each_group(forward, runs, 0 * choices + TWIN)]
-    surprises, baselines = _weights(is_paired, own, twins)
-    backward = functools.partial(_backward, rollout, sizes)
-    found = each_group(backward, runs, choices, states, surprises, baselines, own)
+    advantages, baselines = _weights(is_paired, own, twins)
+    backward = functools.partial(_backward, segments, sizes)
+    found = each_group(backward, runs, choices, states, advantages, baselines, own)
     return [
         jnp.stack([group[parameter.place] for group in found]) / runs.shape[1]
         for parameter in parameters
@@ -96,7 +95,7 @@ def _group_count(units: int, runs: int, with_errors: bool, is_plain: bool) -> in
 
 @program(static=2)
 def _forward(
-    rollout: Rollout,
+    segments: Segments,
     sizes: Sizes,
     key: Key,
     nodes: PyTree,
@@ -104,14 +103,14 @@ def _forward(
     runs: Array,
     choices: Array,
 ) -> PyTree:
-    return rollout.forward(
+    return segments.forward(
         key, RunInputs.of(with_leaves(sizes.with_nodes(nodes), point), runs), choices
     )
 
 
 @program(static=2)
 def _backward(
-    rollout: Rollout,
+    segments: Segments,
     sizes: Sizes,
     key: Key,
     nodes: PyTree,
@@ -124,14 +123,14 @@ def _backward(
     def inputs_at(point: PyTree) -> RunInputs:
         return RunInputs.of(with_leaves(request, point), runs)
 
-    return with_fast_products(lambda: rollout.backward(key, inputs_at, point, *kept))
+    return segments.backward(key, inputs_at, point, *kept)
 
 
 @program(static=1)
 def _weights(
     is_paired: bool, own: Sequence[Array], twins: Sequence[Array] | None
 ) -> list[list[Array]]:
-    """Each group's surprises and baselines. No run's baseline depends on its own choices."""
+    """Each group's advantages and baselines. No run's baseline depends on its own choices."""
     regrets = jnp.stack(own, axis=-1).reshape(len(own[0]), -1)  # [segments, runs], in order
 
     def partners(values: Float[Array, "S runs"]) -> Float[Array, "S runs"]:
@@ -154,6 +153,6 @@ def _weights(
         slope = jnp.clip(together / jnp.maximum(spread, 1e-30), 0, 1)
         baselines += slope * (alike - of_others(alike))
     excesses = regrets - baselines
-    surprises = lax.cumsum(excesses, reverse=True) - excesses
-    by_group = (table.reshape(len(table), -1, len(own)) for table in (surprises, baselines))
+    advantages = lax.cumsum(excesses, reverse=True) - excesses
+    by_group = (table.reshape(len(table), -1, len(own)) for table in (advantages, baselines))
     return [[table[..., group] for group in range(len(own))] for table in by_group]

@@ -5,7 +5,7 @@ import threading
 
 import jax
 
-from pmab_jax.backends.devices import host
+from pmab_jax.backends.devices import default_device, host
 from pmab_jax.core.code import untraced_code
 from pmab_jax.protocols import Policy
 

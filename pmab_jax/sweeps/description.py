@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmab_jax.backends.workers import usable_devices
+from pmab_jax.backends.devices import usable_devices
 from pmab_jax.bandits import PeriodicBandit, ReplayBandit
 from pmab_jax.core.identity import LONGEST_LISTED, UnidentifiableError, content, digest
 from pmab_jax.core.types import Json

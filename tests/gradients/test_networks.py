@@ -14,7 +14,7 @@ from jax.scipy.stats import norm
 
 import pmab_jax as pm
 from pmab_jax.gradients import training
-from pmab_jax.gradients.rollout import Rollout
+from pmab_jax.gradients.segments import Segments
 from tests.own import Leaning
 
 pytestmark = pytest.mark.slow
@@ -78,8 +78,8 @@ def test_differentiating_step_by_step_equals_going_back_through_segments(monkeyp
         return float(found.gradient["temperature"].value)
 
     step_by_step = slope()
-    monkeypatch.setattr(Rollout, "_moving_leaves", lambda *_: [1])  # the sums, as if they moved
-    monkeypatch.delattr(Rollout, "_step_by_step")
+    monkeypatch.setattr(Segments, "_moving_leaves", lambda *_: [1])  # the sums, as if they moved
+    monkeypatch.delattr(Segments, "_step_by_step")
     assert abs(step_by_step) > 0.01 and slope() == pytest.approx(step_by_step, rel=1e-4)
 
 

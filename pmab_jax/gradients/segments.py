@@ -35,7 +35,7 @@ class Steps(NamedTuple):
     log_chance: Float[Array, "L W"]
 
 
-class Rollout(NamedTuple):
+class Segments(NamedTuple):
     """With `of_choices` the log chances are those of the pulls, and otherwise of the rewards."""
 
     plan: Plan
@@ -121,22 +121,22 @@ class Rollout(NamedTuple):
         point: PyTree,
         choices: Array,
         states: State,
-        surprises: Float[Array, "S W"],
+        advantages: Float[Array, "S W"],
         baselines: Float[Array, "S W"],
         regrets: Float[Array, "S W"],
     ) -> PyTree:
         """The gradient in `point` of the runs' total regret.
 
         A step's log chance is weighted by the regret that follows it, less a baseline. `baselines`
-        and `regrets` have each segment's own, and `surprises` their difference over later ones.
+        and `regrets` have each segment's own, and `advantages` their difference over later ones.
         """
         moving = self._moving_leaves(key, inputs_at, point)
         if self.of_choices and not moving:
-            rows = (iota(self.segments), states, surprises + regrets, baselines)
+            rows = (iota(self.segments), states, advantages + regrets, baselines)
             return self._step_by_step(key, inputs_at, point, choices, rows)
 
         def step_back(carry: PyTree, row: PyTree) -> tuple[PyTree, None]:
-            segment, state, surprise, baseline = row
+            segment, state, advantage, baseline = row
             leaves, structure = jax.tree.flatten(state)
 
             def objective(point: PyTree, carried: list[Array]) -> tuple[Array, list[Array]]:
@@ -146,8 +146,8 @@ class Rollout(NamedTuple):
                 )
                 end, steps = self.play(key, inputs_at(point), choices, start, segment)
                 regret = lax.stop_gradient(steps.regret)
-                _, later = lax.scan(lambda x, y: (x + y, x), 0 * surprise, regret, reverse=True)
-                weights = surprise[None] + later - self._later_shares[:, None] * baseline[None]
+                _, later = lax.scan(lambda x, y: (x + y, x), 0 * advantage, regret, reverse=True)
+                weights = advantage[None] + later - self._later_shares[:, None] * baseline[None]
                 total = (steps.regret + weights * steps.log_chance).sum()
                 return total, [jax.tree.leaves(end)[i] for i in moving]
 
@@ -157,7 +157,7 @@ class Rollout(NamedTuple):
             return (jax.tree.map(jnp.add, gradient, more), pull), None
 
         no_pull = [jnp.zeros_like(jax.tree.leaves(states)[i][0]) for i in moving]
-        rows = (iota(self.segments), states, surprises, baselines)
+        rows = (iota(self.segments), states, advantages, baselines)
         start = (jax.tree.map(jnp.zeros_like, point), no_pull)
         (gradient, pull), _ = lax.scan(step_back, start, rows, reverse=True)
 
@@ -178,7 +178,7 @@ class Rollout(NamedTuple):
         """Where no state depends on `point`, each step is differentiated as it is played again.
 
         Nothing is then kept for a way back. A segment comes with its number, its first state, its
-        regret plus its surprise, and its baseline.
+        regret plus its advantage, and its baseline.
         """
         inputs = inputs_at(point)
         noise, stream = (run_stream(key, inputs.numbers, x) for x in (NOISE, choices))
