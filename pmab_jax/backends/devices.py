@@ -43,7 +43,6 @@ class DeviceProfile(NamedTuple):
     compiler_options: Options
 
 
-VECTOR_LANES = 16  # a CPU vectorises only along the last axis, so a shorter one wastes some
 UNTRIED_JAX = (0, 13)  # the first version on which the hints of `hints.py` were not tried
 CPU = DeviceProfile(
     block=48,  # LLVM unrolls a loop of 32, and then does not vectorise it
@@ -56,6 +55,8 @@ CPU = DeviceProfile(
     compiler_options=(
         ("xla_cpu_prefer_vector_width", 512),  # bits, where there are so many
         ("xla_backend_optimization_level", 2),  # more unrolling would leave short rows scalar
+        # Batches have threads of their own. In JAX 0.11, FFTs that wait for XLA's can deadlock.
+        ("xla_cpu_multi_thread_eigen", False),
     ),
 )
 ACCELERATOR = DeviceProfile(

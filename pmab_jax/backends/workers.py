@@ -1,8 +1,6 @@
 """Spreading work over every core and local device, under the caller's JAX settings."""
 
 import contextlib
-import functools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
@@ -103,31 +101,16 @@ def in_threads(
         return pending.pop(0).result()
 
     pending: list[Future[Answer]] = []
-    with _pool_of(workers) as pool:
+    pool = ThreadPoolExecutor(workers)
+    try:
         for number, item in enumerate(items):
             pending.append(pool.submit(as_the_caller, item, devices[number % len(devices)]))
             if len(pending) > 4 * workers:
                 yield first_answer()
         while pending:
             yield first_answer()
-
-
-@contextlib.contextmanager
-def _pool_of(workers: int) -> Iterator[ThreadPoolExecutor]:
-    """A pool whose work ended well is used again, since new threads cost a call a millisecond."""
-    idle = _idle_pools(os.getpid())  # a forked process has none of its parent's threads
-    pool = idle.pop(workers, None) or ThreadPoolExecutor(workers)
-    try:
-        yield pool
-    except BaseException:
+    finally:
         pool.shutdown(wait=False, cancel_futures=True)
-        raise
-    idle[workers] = pool
-
-
-@functools.cache
-def _idle_pools(process: int) -> dict[int, ThreadPoolExecutor]:
-    return {}
 
 
 def moved_to(device: jax.Device, tree: PyTree) -> PyTree:

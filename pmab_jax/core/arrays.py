@@ -1,4 +1,4 @@
-"""Array helpers for hot loops: unchecked indexing, fast remainders, accurate sums."""
+"""Array helpers for hot loops: unchecked indexing, accurate sums."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
@@ -202,7 +202,7 @@ def centred(rows: Array, n: Number) -> Array:
 
 
 def running_sum(values: Array) -> Array:
-    """A cumulative sum along the first axis by doubling, which is faster than XLA's on CPUs."""
+    """A cumulative sum along the first axis, rounded alike whatever the other axes' sizes."""
     shift = 1
     while shift < len(values):
         margins = [(shift, -shift, 0)] + [(0, 0, 0)] * (values.ndim - 1)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from pmab_jax.core.arrays import floats, in_own_run, ints, iota, running_sum, stored, take
+from pmab_jax.core.arrays import floats, in_own_run, ints, iota, running_sum, take
 from pmab_jax.core.streams import Stream
 from pmab_jax.protocols.bandit import Bandit
 from pmab_jax.protocols.rewards import allowed_means, rewards_at
@@ -43,7 +43,7 @@ def play_opening(
         steps, inside = arm * n + jnp.minimum(number, n - 1), number < n
         means = floats(bandit.means_at(steps))
         own = take(means.ravel(), in_own_run(means, arm))
-        rewards = stored(jnp.where(inside, rewards_at(bandit, noise, steps, arm, own), 0))
+        rewards = jnp.where(inside, rewards_at(bandit, noise, steps, arm, own), 0)
         gaps = jnp.where(inside, means.max(axis=0) - own, 0)
         return rewards, gaps, allowed_means(bandit, means).all()
 

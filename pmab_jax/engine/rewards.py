@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from pmab_jax.backends.devices import VECTOR_LANES
 from pmab_jax.backends.hints import barrier
 from pmab_jax.core import noise as noises
 from pmab_jax.core.arrays import floats, iota, pick, take
@@ -78,6 +77,4 @@ class RewardSource:
 
     def _uniform(self, steps: Int[Array, " B"]) -> Float[Array, "B W"]:
         """Stored apart from the noise, since a CPU overlaps the turns of two shorter loops."""
-        if self.inputs.width < VECTOR_LANES:  # drawn along the steps, which fill a vector
-            return barrier(Stream(*(x[:, None] for x in self.noise)).uniform(steps[None])).T
         return barrier(Stream(*(x[None] for x in self.noise)).uniform(steps[:, None]))

@@ -22,7 +22,7 @@ from pmab_jax.backends.jaxprs import equations, flat_trace
 from pmab_jax.backends.kernels import fused
 from pmab_jax.backends.programs import program
 from pmab_jax.backends.reductions import sums_floats
-from pmab_jax.core.arrays import Sum, ints, iota, put_row, take
+from pmab_jax.core.arrays import Sum, ints, iota, one_hot, put_row, take
 from pmab_jax.core.checks import array_module, is_traced
 from pmab_jax.core.pytree import structure_and_shapes
 from pmab_jax.core.streams import CHOICE, NOISE, Stream, run_stream
@@ -33,7 +33,6 @@ from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.late_rewards import Pending
 from pmab_jax.engine.pacing import Pace
 from pmab_jax.engine.plan import Plan
-from pmab_jax.engine.pull_counter import PackedCounter
 from pmab_jax.engine.result import CHECKPOINTS, Outcome, Reports, padded_checkpoints
 from pmab_jax.engine.rewards import Block, RewardSource
 from pmab_jax.protocols.policy import untried_arms
@@ -63,7 +62,7 @@ class _InBlock(NamedTuple):
     player: _Player
     regret: Float[Array, " W"]
     reward: Float[Array, " W"]
-    pulls: Int[Array, "words W"]
+    pulls: Int[Array, "K W"]
 
 
 class _Progress(NamedTuple):
@@ -253,7 +252,6 @@ class _Loop:
             else functools.partial(inputs.with_states_first, method)
             for method in ("select", "learn_reward" if self.reviews_between_blocks else "update")
         )
-        self.counter = PackedCounter(plan.arms, self.profile.block)
 
     def runs_last(self, state: State) -> State:
         return _moved(state, self.axis, -1)
@@ -307,7 +305,7 @@ class _Loop:
     def _play_block(self, now: _Progress, length: int | Array, learns: bool) -> _Progress:
         block = self.rewards.prepare(now.t + iota(self.profile.block))
         nothing = jnp.zeros(self.inputs.width, jnp.float32)
-        start = _InBlock(now.player, nothing, nothing, self.counter.zeros(self.inputs.width))
+        start = _InBlock(now.player, nothing, nothing, jnp.zeros_like(now.pulls))
         first = now.t
 
         def play_step(row: Array, inner: _InBlock) -> _InBlock:
@@ -317,18 +315,17 @@ class _Loop:
             end, now = self._play_at_once(now, start, play_step, int(length))
         else:
             end, now = self._play_between_checkpoints(now, block, start, play_step, length)
-        pulls = self.counter.counts(end.pulls)
         is_allowed = block.is_allowed | (iota(self.profile.block)[:, None] >= length)
         return now._replace(
             t=now.t + length,
             player=end.player._replace(chosen=None),
             # An arm that does not exist is not counted.
             valid=now.valid
-            & (pulls.sum(axis=0, dtype=jnp.int32) == length)
+            & (end.pulls.sum(axis=0, dtype=jnp.int32) == length)
             & is_allowed.all(axis=0),
             regret=now.regret.add(end.regret),
             reward=now.reward.add(end.reward),
-            pulls=now.pulls + pulls,
+            pulls=now.pulls + end.pulls,
         )
 
     def _play_step(
@@ -352,7 +349,7 @@ class _Loop:
             _Player(state, pending, None if arms is None else put_row(arms, t, arm), chosen),
             now.regret + (take(block.best, row) - mean),
             now.reward + reward,
-            self.counter.add(now.pulls, arm),
+            now.pulls + ints(one_hot(arm, self.plan.arms)),
         )
 
     def _play_between_checkpoints(

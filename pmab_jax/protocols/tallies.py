@@ -11,6 +11,7 @@ from jaxtyping import Int
 
 from pmab_jax.backends.hints import barrier, either
 from pmab_jax.core.arrays import (
+    FEW_ROWS,
     Sum,
     floats,
     in_own_run,
@@ -19,6 +20,7 @@ from pmab_jax.core.arrays import (
     one_hot,
     pick,
     put_flat,
+    put_row,
     remainder,
     take,
 )
@@ -28,6 +30,7 @@ from pmab_jax.core.types import Arm, PerArm, Periods, PerRun, Reward, Step
 from pmab_jax.protocols.policy import Policy, check_period_count
 from pmab_jax.protocols.problem import Problem
 
+MOST_BY_CELL = 8  # runs
 MOST_MASKED = 256  # rows, up to which rewriting them all is one kernel of a masking device
 
 
@@ -118,9 +121,18 @@ class TallyPolicy(Policy):
         arm, rows = ints(arm), self._rows(state, t)
         if rows is None:
             return _add_to_all_rows(state, arm, floats(reward))
-        masked = _add_to_all_rows if len(state.counts) <= MOST_MASKED else _add_to_cell
         row = pick(rows[:, None] if arm.ndim else rows, arm)
-        return either(_add_to_cell, masked, state, row, floats(reward))
+
+        def in_turn(state: Tallies, rows: Array, row: Array, arm: Arm, reward: Reward) -> Tallies:
+            if arm.size > MOST_BY_CELL and state.periods is None and len(rows) <= FEW_ROWS:
+                return _add_to_rows(state, rows, arm, reward)
+            return _add_to_cell(state, row, reward)
+
+        def masked(state: Tallies, rows: Array, row: Array, arm: Arm, reward: Reward) -> Tallies:
+            add = _add_to_all_rows if len(state.counts) <= MOST_MASKED else _add_to_cell
+            return add(state, row, reward)
+
+        return either(in_turn, masked, state, rows, row, arm, floats(reward))
 
     def estimated_periods(self, state: Tallies) -> Periods | None:
         return state.periods if (cycles := self._cycles()) is None else ints(cycles)
@@ -170,6 +182,16 @@ def _add_to_all_rows(state: Tallies, row: Array, reward: Reward) -> Tallies:
     pulled = one_hot(row, len(state.counts))
     sums = state.sums.add(reward[None]).where(pulled, state.sums)
     return state._replace(counts=state.counts + ints(pulled), sums=sums)
+
+
+def _add_to_rows(state: Tallies, rows: Array, arm: Arm, reward: Reward) -> Tallies:
+    """`_add_to_all_rows` on each arm's present row alone."""
+    tables = state.counts, state.sums
+    counts, sums = jax.tree.map(lambda table: take(table, rows), tables)
+    new = _add_to_all_rows(state._replace(counts=counts, sums=sums), arm, reward)
+    for place, row in enumerate(rows):
+        tables = jax.tree.map(lambda x, y, i=place, row=row: put_row(x, row, y[i]), tables, new[:2])
+    return state._replace(counts=tables[0], sums=tables[1])
 
 
 def _add_to_cell(state: Tallies, row: Array, reward: Reward) -> Tallies:

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import threading
 
 import jax
 import jax.numpy as jnp
@@ -154,20 +153,3 @@ def test_rewards_outside_a_policys_range_are_warned_of(policy):
     agent.select()
     with pytest.warns(UserWarning, match="but got 7"):
         agent.update(7)
-
-
-def test_threads_are_used_again_unless_they_may_still_be_busy():
-    def thread(wait, _):
-        assert wait is None or wait.wait(30)
-        return threading.current_thread()
-
-    [first], [again] = (in_threads(thread, [None], 1) for _ in range(2))
-    [[nested]] = in_threads(lambda *_: list(in_threads(thread, [None], 1)), [None], 1)
-    assert again is first and nested is not first
-    release = threading.Event()
-    interrupted = in_threads(thread, [None, release], 1)
-    busy = next(interrupted)
-    interrupted.close()
-    [after] = in_threads(thread, [None], 1)
-    release.set()
-    assert after is not busy
