@@ -5,6 +5,7 @@ which must fail.
 """
 
 import argparse
+import functools
 import math
 import sys
 from collections.abc import Callable
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 
 import pmab_jax as pm
 from experiments.common import LONG_PERIODS, SHORT_PERIODS, Report, key
-from experiments.gpu import h100
+from experiments.gpu import h100, mosaic_kernel
 from experiments.gpu.hlo import Loop, Program
 from pmab_jax.backends import devices
 from pmab_jax.engine.batches import Capacity, cut
@@ -36,6 +37,7 @@ STEPPED = {
     "SeasonalThompson": (pm.SeasonalThompson(), 20),
 }
 MOST_IN_AN_ITERATION = 35
+MOST_WITH_KERNEL = 4
 LEARNERS, MOST_IN_LEARNING = 4096, 30
 
 
@@ -154,6 +156,18 @@ class Check:
             name, "launches, as if each search took one iteration", program.whole().launches, 256
         )
 
+    def kernel(self) -> None:
+        """A few launches prepare its inputs, and one plays every step."""
+        for memory, periods in (("shared", SHORT_PERIODS), ("global", LONG_PERIODS)):
+            name, means = f"Mosaic kernel, {memory} memory", jnp.ones((len(periods), max(periods)))
+            sizes = {"periods": periods, "horizon": HORIZON, "runs": RUNS}
+            job = functools.partial(mosaic_kernel.phase_ucb, means=means, sigma=0.1, **sizes)
+            program, gigabytes = self.compile(name, job)
+            _, launches, waits, _ = program.whole()
+            self.hold(name, "launches", launches, MOST_WITH_KERNEL)
+            row = [launches, MOST_WITH_KERNEL, waits, f"{RUNS:,}", gigabytes]
+            self.rows.append([f"{name}, all steps", *row])
+
 
 def _replay_blocks() -> list[int]:
     """For each review within the horizon, the blocks that it replays if it does so at all."""
@@ -177,6 +191,7 @@ def main() -> None:
         check.learning()
         check.leap()
         check.others()
+        check.kernel()
     report = Report(Path())
     report.say(f"Compiled for an H100 by JAX {jax.__version__}. Nothing was run or timed.")
     report.table(["job", "launches", "budget", "host waits", "runs", "GB"], check.rows)
