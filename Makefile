@@ -5,6 +5,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NEWEST := $(VENV)-newest
 OLDEST := $(VENV)-oldest
+# What an image for machine learning with JAX seldom has, of all that the package and its tests need.
+GPU_WHEELS ?= platformdirs h5netcdf openpyxl et-xmlfile tzdata beartype \
+	dask distributed tornado partd locket tblib zict
+GPU_PYTHON_VERSION ?= 3.12
 PYTEST := pytest -n 2 --dist loadfile
 # Compiling every installed module takes minutes, so Python is left to compile those that it loads.
 INSTALL := -m pip install --quiet --no-compile
@@ -13,12 +17,13 @@ unexport PYTHONDONTWRITEBYTECODE
 test-%: export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: help docs demo test lint test-quick test-slow test-oldest test-newest gpu-check experiments benchmark
+.PHONY: gpu-report gpu-wheels gpu-rehearsal
 
 demo: $(VENV)/.product ## play a thousand seasonal bandits, and draw regret.png
 	$(BIN)/pmab run
 
 help: ## list these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-12s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-14s %s\n", $$1, $$2 }' Makefile
 
 docs: $(VENV)/.docs ## run the examples, and build the site in build/site
 	rm -rf build/site docs/generated
@@ -54,6 +59,22 @@ test-newest: $(NEWEST)/.test ## some tests, on the newest JAX
 gpu-check: $(NEWEST)/.cuda ## compile for an H100, and check the budgets
 	PYTHONPATH=$(NEWEST)/cuda-plugin $(NEWEST)/bin/python -m experiments.gpu.check $(GPU_CHECK)
 
+# It makes no environment, since a machine with a GPU has its own JAX and may have no network.
+gpu-report: ## check and time the package on a GPU; GPU_REPORT=--help lists the parts
+	@rm -rf build/wheels
+	@for wheel in $(wildcard .wheels/*.whl); do $(PYTHON) -m zipfile -e $$wheel build/wheels || exit; done
+	PYTHONPATH=build/wheels$${PYTHONPATH:+:$$PYTHONPATH} $(PYTHON) -m experiments.gpu.report $(GPU_REPORT)
+
+gpu-wheels: ## download into .wheels what gpu-report needs on a machine with no network
+	rm -f .wheels/*.whl
+	$(PYTHON) -m pip download --quiet --dest .wheels --no-deps --only-binary :all: \
+		--python-version $(GPU_PYTHON_VERSION) --platform manylinux_2_28_x86_64 \
+		--platform manylinux2014_x86_64 $(GPU_WHEELS)
+
+gpu-rehearsal: $(NEWEST)/.numba ## gpu-report at a tiny size, on the newest JAX and with no GPU
+	PYTHONPATH=$(NEWEST)/numba $(MAKE) --no-print-directory gpu-report \
+		PYTHON=$(NEWEST)/bin/python GPU_REPORT="--any-device --out build/gpu-rehearsal"
+
 experiments: $(VENV)/.product ## the manual's figures and tables, in results/
 	$(BIN)/python -m experiments
 
@@ -82,6 +103,12 @@ $(NEWEST)/.test: pyproject.toml
 	@test -n "$(NEWER_PYTHON)" || { echo "This needs Python 3.12 or later: set NEWER_PYTHON."; exit 1; }
 	$(NEWER_PYTHON) -m venv $(NEWEST)
 	$(NEWEST)/bin/python $(INSTALL) -e ".[dask]" pytest pytest-xdist hypothesis beartype
+	touch $@
+
+# Numba is kept apart, since it may need an older NumPy than the tests in this environment get.
+$(NEWEST)/.numba: $(NEWEST)/.test
+	rm -rf $(NEWEST)/numba
+	$(NEWEST)/bin/python $(INSTALL) --target $(NEWEST)/numba numba
 	touch $@
 
 # XLA's CUDA plugin and NVIDIA's compiler, without the gigabytes of libraries that running needs.

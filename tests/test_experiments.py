@@ -9,8 +9,6 @@ import pmab_jax as pm
 from experiments.__main__ import EXPERIMENTS, main
 from experiments.benchmarks import numba_harmonic, numba_loops, numba_seasonal, plain_jax
 from experiments.gpu.hlo import Program
-from experiments.gpu.report import jobs
-from pmab_jax.policies.catalogue import POLICIES
 
 pytestmark = pytest.mark.slow
 
@@ -69,7 +67,3 @@ ENTRY %main (p: f32[]) -> f32[] {
 def test_the_gpu_check_counts_launches_and_waits():
     whole = Program(LOOPS).whole(unknown_trips=7)
     assert (whole.launches, whole.waits) == (10 * 2 + 7 * 3, 7)
-
-
-def test_the_gpu_report_covers_every_policy():
-    assert {type(policy) for _, policy, _ in jobs()} == set(POLICIES.values())

@@ -1,76 +1,134 @@
-"""For whoever has a GPU: python -m experiments.gpu.report > report.md, and send that file back.
-
-It compares the GPU's results with the CPU's and with a repeat, then runs the benchmark.
-"""
+"""Check the package on an NVIDIA GPU, and time it there: make gpu-report."""
 
 import argparse
+import contextlib
+import math
+import platform
+import re
 import sys
-from collections.abc import Iterator
+import tempfile
+import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
-import numpy as np
 
-import pmab_jax as pm
-from experiments.benchmarks import __main__ as benchmarks
-from experiments.common import SHORT_PERIODS, Report, key
-from pmab_jax.core.pytree import field_names
-from pmab_jax.policies.catalogue import POLICIES
+from experiments.gpu import closing, correctness, speed
+from experiments.gpu.internals import cores
+from experiments.gpu.jobs import Job
+from experiments.gpu.parts import Part, Runner
+from experiments.gpu.processes import Lane
 
-RUNS = 256
+PARTS = {
+    part.__name__: part
+    for part in (
+        *(correctness.short, correctness.long, correctness.stored, speed.million),
+        *(correctness.tests, speed.narrow, speed.wide, speed.rivals, speed.settings),
+        *(speed.crossover, speed.cold, closing.closing),
+    )
+}
+MOST_LANES = 8
 
 
-def jobs() -> Iterator[tuple[str, pm.Policy, str]]:
-    told: dict[str, object] = {"periods": SHORT_PERIODS, "period": 60, "seasons": (6,)}
-    told |= {"max_period": 6, "window": 100}
-    told |= {"estimator": pm.PhaseEvidence(), "player": pm.PhaseUCB()}
-    for name, cls in POLICIES.items():
-        policy = cls(
-            **{k: v for k, v in told.items() if k in field_names(cls) and cls is not pm.TwoStage}
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog="parts:\n" + "\n".join(f"  {name:10} {x.__doc__}" for name, x in PARTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help="by default, all")
+    add("--out", type=Path, default=Path("results/gpu"), help="the folder for the report and log")
+    add("--rows", metavar="REGEX", help="only the rows in whose names it is found")
+    add("--minutes", type=float, default=5, help="after which a part is stopped; default 5")
+    add("--table", type=Path, help="for `pmab run`; by default one is generated")
+    add("--instances", type=int, help=f"of the closing map; default {closing.INSTANCES:,}")
+    add("--any-device", action="store_true", help="rehearse some rows of each part, at a tiny size")
+    options = parser.parse_intermixed_args(arguments)
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(PARTS)}")
+    if options.table and not options.table.is_file():
+        parser.error(f"there is no file {options.table}")
+    if not 0 < options.minutes < math.inf or (
+        options.instances is not None and options.instances < 2
+    ):
+        parser.error("--minutes must be above 0, and --instances at least 2")
+    try:
+        re.compile(options.rows or "")
+    except re.error as error:
+        parser.error(f"--rows: {error}")
+
+    def sized(job: Job) -> Job:
+        return job.tiny() if options.any_device else job
+
+    options.sized = sized
+    return options
+
+
+def chosen_parts(options: argparse.Namespace) -> dict[str, Part]:
+    chosen = {}
+    for name in options.parts or PARTS:
+        part = PARTS[name](options)
+        pattern = options.rows or (part.sample if options.any_device else "")
+        if rows := [row for row in part.rows if re.search(pattern, row.name)]:
+            chosen[name] = part._replace(rows=rows)
+    return chosen
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = parse(arguments)
+    jax.config.update("jax_platforms", "cpu")  # only workers may take the GPU's memory
+    with contextlib.ExitStack() as stack:
+        options.scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        if not (parts := chosen_parts(options)):
+            sys.exit(f"No row's name matches {options.rows}.")
+        runner = _start(options, stack)
+        failed = [
+            f"{name}: {row}" for name, part in parts.items() for row in runner.run(name, part)
+        ]
+        count = sum(len(part.rows) for part in parts.values())
+        runner.say(f"\n{count - len(failed)} of {count} rows passed. See {runner.file}.\n")
+        for name in failed:
+            runner.say(f"- FAILED {name}")
+    sys.exit(bool(failed))
+
+
+def _start(options: argparse.Namespace, stack: contextlib.ExitStack) -> Runner:
+    """Find the device, set up processes to suit it, and begin the report."""
+    options.out.mkdir(parents=True, exist_ok=True)
+    log = stack.enter_context((options.out / "report.log").open("a", encoding="utf-8"))
+    environment = {
+        "PMAB_CACHE_DIR": str(options.scratch / "cache"),
+        "PMAB_NO_CACHE": "",
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or each process would take 75% of the card
+    }
+    with contextlib.closing(Lane(environment, {}, log)) as probe:
+        probe.deadline = time.monotonic() + 60 * options.minutes
+        printed, fault = probe.python(
+            "-c", "import jax; print('\\n' + jax.devices()[0].device_kind)"
         )
-        for engine in ("step", "leap")[: 1 + (cls in (pm.TwoStage, pm.SequentialElimination))]:
-            yield f"{name}, {engine}", policy, engine
-
-
-def agreement(policy: pm.Policy, engine: str, device: jax.Device) -> tuple[float, float, bool]:
-    """The share of equal runs, the means' difference in standard errors, and whether it repeats."""
-    bandit, found = pm.families.sinusoids(key(), SHORT_PERIODS, 0.1), []
-    horizon = 200_000 if isinstance(policy, pm.QuotaPolicy) else 2000
-    for where in (jax.devices("cpu")[0], device, device):
-        with jax.default_device(where):
-            found.append(
-                np.asarray(
-                    pm.simulate(key(1), bandit, policy, horizon, RUNS, engine=engine).regret, float
-                )
-            )
-    cpu, first, again = found
-    error = max(cpu.std() * (2 / RUNS) ** 0.5, 1e-4 * cpu.mean())
-    return (
-        float(np.isclose(cpu, first, rtol=1e-4).mean()),
-        abs(cpu.mean() - first.mean()) / error,
-        bool((first == again).all()),
-    )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--no-benchmark", action="store_true", help="only compare")
-    parser.add_argument("--any-device", action="store_true", help="try the command without a GPU")
-    options = parser.parse_args()
-    benchmarks.set_up_processes()
-    device, report = jax.devices()[0], Report(Path())
-    if device.platform == "cpu" and not options.any_device:
-        sys.exit('JAX sees no GPU: pip install ".[cuda,benchmark]", or ".[cuda12,benchmark]".')
-    report.say(benchmarks.machine())
-    rows = [(name, *agreement(policy, engine, device)) for name, policy, engine in jobs()]
-    report.table(
-        ["job", "runs equal to the CPU's", "means apart, in errors", "repeats exactly"], rows
-    )
-    wrong = [name for name, _, apart, repeats in rows if not (apart < 4 and repeats)]
-    report.say(f"DISAGREES: {'; '.join(wrong)}." if wrong else "All agree.")
-    for section in () if options.no_benchmark else benchmarks.ON_ANY_DEVICE:
-        benchmarks.SECTIONS[section](report)
-    sys.exit(bool(wrong))
+    if fault:
+        sys.exit(f"JAX could not start: {fault}.\n{printed}")
+    device = printed.splitlines()[-1]
+    has_gpu = device != "cpu"
+    if not (has_gpu or options.any_device):
+        sys.exit('JAX sees no GPU: install "jax[cuda13]", or rehearse with --any-device.')
+    # A worker that fails to reach the GPU must not fall back on the CPU.
+    environment |= {"JAX_PLATFORMS": "cuda,cpu"} if has_gpu else {"NUMBA_ENABLE_CUDASIM": "1"}
+    for_workers = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} if options.any_device else {}
+    count = min(max(cores() // 2, 1), MOST_LANES)
+    lanes = [
+        stack.enter_context(contextlib.closing(Lane(environment, for_workers, log)))
+        for _ in range(count)
+    ]
+    runner = Runner(lanes, options.out / "report.md", 60 * options.minutes, frees_gpu=has_gpu)
+    versions = f"Python {platform.python_version()}; JAX {jax.__version__}"
+    runner.say(f"# GPU report\n\nDevice: {device}; {cores()} cores; {versions}.")
+    if options.any_device:
+        runner.say("\nA rehearsal: jobs are tiny whatever their names say, so ignore their times.")
+    if not has_gpu:
+        runner.say("No GPU took part. Rows against the CPU ran a GPU's loops in another process.")
+    return runner
 
 
 if __name__ == "__main__":
