@@ -109,6 +109,11 @@ def test_it_covers_every_policy_with_arguments_that_are_valid_at_full_size():
             job.policy.check(pm.protocols.Problem(len(job.periods), job.horizon, job.sigma))
 
 
+def test_the_policies_that_leap_play_long_enough_for_rewards_to_change_their_choices():
+    leaping = [x for _, x in correctness.simulations(correctness.SHORT) if x.engine == "leap"]
+    assert leaping and all(np.ptp(job.replace(runs=16).call()()[0]) > 1 for job in leaping)
+
+
 @pytest.mark.parametrize("estimator", jobs.ESTIMATORS)
 def test_each_gradient_gets_the_estimator_that_it_is_named_for(estimator):
     point, build = jobs.Gradient(estimator, horizon=8, runs=8).problem()

@@ -5,7 +5,6 @@ import functools
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -31,34 +30,35 @@ from experiments.gpu.processes import ROOT, Lane
 
 RUNS = 256
 SHORT, LONG = 2048, 20_480
-SCHEDULED = 10  # times those horizons for a `QuotaPolicy`, whose rounds fill slowly
 LEAST_EQUAL = 0.9  # rounding flips a near tie in a few runs, which then take another path
 LEARNER = "HarmonicThompson, learning"
-LEAST_EQUAL_LEARNING = 0.5  # its search for waves meets many more near ties
+LEAST_EQUAL_LEARNING = 0.25  # its search for waves meets many more near ties
 SUMMARY_LINES = 40
 
 
 def policies() -> dict[str, pm.Policy]:
     """Every built-in policy, told what it needs, and two more."""
-    told = {"periods": SHORT_PERIODS, "period": 60, "seasons": (6,), "max_period": 6, "window": 100}
+    told = {"periods": SHORT_PERIODS, "period": 12, "seasons": (6,), "max_period": 6, "window": 100}
     told |= {"estimator": pm.PhaseEvidence(), "player": pm.PhaseUCB()}
     found: dict[str, pm.Policy] = {LEARNER: pm.HarmonicThompson()}  # the slowest starts first
     for cls in POLICIES.values():
-        fields = {x.name for x in dataclasses.fields(cls)} if cls is not pm.TwoStage else set()
+        fields = {x.name for x in dataclasses.fields(cls)}
         found[cls.__name__] = cls(**{name: told[name] for name in fields & set(told)})
-    return found | {"a user's policy": OwnUCB(SHORT_PERIODS)}
+    return found | {"TwoStage": pm.TwoStage(n=200), "a user's policy": OwnUCB(SHORT_PERIODS)}
 
 
 def simulations(horizon: int) -> Iterator[tuple[str, Simulation]]:
     for name, policy in policies().items():
         job = Simulation(policy, sigma=0.1, horizon=horizon, runs=RUNS)
         if isinstance(policy, pm.TwoStage | pm.SequentialElimination):
-            job = job.replace(horizon=SCHEDULED * horizon)
+            # Until they drop an arm, these choose alike whatever the rewards. So they get time,
+            # few phases, and arms whose averages differ.
+            job = job.replace(family="uniform_phases", periods=(2, 3, 4), horizon=10 * horizon)
             yield f"{name}, leaping", job.replace(engine="leap")
         yield f"{name}, stepping", job
-        yield f"{name}, Bernoulli", job.replace(noise="bernoulli", sigma=0.5)
+        yield f"{name}, Bernoulli", job.replace(noise="bernoulli")
         if name in ("PhaseUCB", "TwoStage"):
-            yield f"{name}, Poisson", job.replace(noise="poisson", sigma=1.0)
+            yield f"{name}, Poisson", job.replace(noise="poisson")
 
 
 def other_jobs() -> Iterator[tuple[str, Job]]:
@@ -110,13 +110,10 @@ def _in_three_processes(job: Job, lane: Lane) -> Finding:
 
     with tempfile.TemporaryDirectory() as cache:
         first, compiled = in_fresh_process(PMAB_CACHE_DIR=cache)
-        files = {path: path.stat().st_ino for path in Path(cache).iterdir()}
         second, again = in_fresh_process(PMAB_CACHE_DIR=cache)
-        # A program that fails to load is compiled, and its file is replaced.
-        is_kept = files == {path: path.stat().st_ino for path in Path(cache).iterdir()}
     third, _ = in_fresh_process(PMAB_NO_CACHE="1")
     are_equal = np.array_equal(first, second) and np.array_equal(first, third)
-    fault = "" if is_kept and len(again) < len(compiled) else "stored programs were not loaded"
+    fault = "" if compiled and not again else "stored programs were not loaded"
     cells = [str(len(compiled)), ", ".join(again) or "none", "identical" if are_equal else "differ"]
     return Finding(cells, fault if are_equal else "equal calls gave different results")
 

@@ -50,12 +50,13 @@ class Simulation(Job):
 
     policy: pm.Policy
     engine: str = "step"
+    family: str = "sinusoids"
     periods: tuple[int, ...] = SHORT_PERIODS
     noise: str = "gaussian"
     sigma: float = SIGMA
 
     def bandit(self) -> pm.PeriodicBandit:
-        return pm.families.sinusoids(key(), self.periods, self.sigma, noise=self.noise)
+        return getattr(pm.families, self.family)(key(), self.periods, self.sigma, noise=self.noise)
 
     def call(self) -> Call:
         given = key(1), self.bandit(), self.policy, self.horizon, self.runs
@@ -137,6 +138,10 @@ class Contender(NamedTuple):
             return job.call()
         assert isinstance(job, Simulation)
         return self.instead(job)
+
+
+def device_kind() -> str:
+    return jax.devices()[0].device_kind
 
 
 def play(contender: Contender, job: Job) -> np.ndarray:

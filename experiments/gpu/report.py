@@ -15,7 +15,7 @@ import jax
 
 from experiments.gpu import closing, correctness, speed
 from experiments.gpu.internals import cores
-from experiments.gpu.jobs import Job
+from experiments.gpu.jobs import Job, device_kind
 from experiments.gpu.parts import Part, Runner
 from experiments.gpu.processes import Lane
 
@@ -104,12 +104,7 @@ def _start(options: argparse.Namespace, stack: contextlib.ExitStack) -> Runner:
     }
     with contextlib.closing(Lane(environment, {}, log)) as probe:
         probe.deadline = time.monotonic() + 60 * options.minutes
-        printed, fault = probe.python(
-            "-c", "import jax; print('\\n' + jax.devices()[0].device_kind)"
-        )
-    if fault:
-        sys.exit(f"JAX could not start: {fault}.\n{printed}")
-    device = printed.splitlines()[-1]
+        device = probe.device(device_kind)
     has_gpu = device != "cpu"
     if not (has_gpu or options.any_device):
         sys.exit('JAX sees no GPU: install "jax[cuda13]", or rehearse with --any-device.')

@@ -46,11 +46,12 @@ JOBS: dict[str, Job] = {
     "PhaseThompson": Simulation(pm.PhaseThompson(SHORT_PERIODS), horizon=20_480, runs=FULL),
     "SeasonalThompson": Simulation(pm.SeasonalThompson(), horizon=2048, runs=FULL),
     "HarmonicThompson": Simulation(pm.HarmonicThompson((24, 168)), horizon=512, runs=FULL),
-    "HarmonicThompson, learning": Simulation(pm.HarmonicThompson(), horizon=1024, runs=8192),
     "TwoStage, stepping": Simulation(pm.TwoStage(), horizon=102_400, runs=FULL),
     "TwoStage, leaping": Simulation(pm.TwoStage(), "leap", horizon=10**6, runs=FULL),
     "the map": Map(horizon=10**6, runs=16_384),
-    "a network's gradient": Gradient("score function", horizon=200, runs=16_384),
+    "a network's gradient": Gradient("score function", horizon=100, runs=16_384),
+    # Its time is the hardest to foresee, so it goes last.
+    "HarmonicThompson, learning": Simulation(pm.HarmonicThompson(), horizon=1024, runs=4096),
 }
 TOURNAMENT = Simulation(pm.TwoStage(periods=SHORT_PERIODS), horizon=102_400, runs=FULL)
 
