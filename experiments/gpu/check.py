@@ -37,7 +37,7 @@ STEPPED = {
     "SeasonalThompson": (pm.SeasonalThompson(), 20),
 }
 MOST_IN_AN_ITERATION = 35
-MOST_WITH_KERNEL = 4
+MOST_WITH_KERNEL = 6
 LEARNERS, MOST_IN_LEARNING = 4096, 30
 
 
