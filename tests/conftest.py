@@ -1,4 +1,5 @@
 import collections
+import contextlib
 import gc
 import os
 from pathlib import Path
@@ -42,6 +43,29 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the real data files are not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def on_cpu(monkeypatch):
+    """For tests of the CPU's own loops, and their subprocesses."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+        yield
+
+
+@pytest.fixture
+def on_accelerator(on_cpu, monkeypatch):
+    """Leaves the CPU for an accelerator, or where there is none, for an accelerator's loops."""
+    device = jax.devices()[0]
+
+    @contextlib.contextmanager
+    def moved(unroll=2):
+        with monkeypatch.context() as patch, jax.default_device(device):
+            if device.platform == "cpu":
+                patch.setattr(devices, "CPU", devices.ACCELERATOR._replace(block=64, unroll=unroll))
+            yield
+
+    return moved
 
 
 @pytest.fixture

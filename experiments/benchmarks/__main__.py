@@ -24,7 +24,6 @@ SECTIONS = {
         *(gradients.gradients, live.agents, live.tables),
     )
 }
-ON_ANY_DEVICE = ("speed", "scaling", "hard_periods", "sweeps", "cold_starts", "gradients", "agents")
 
 
 def set_up_processes() -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from pmab_jax.core import devices
+from pmab_jax.backends import devices
 from pmab_jax.core.arrays import Sum as Sum
 from pmab_jax.core.machine import cores as cores
 from pmab_jax.core.normal import to_normal

@@ -7,6 +7,7 @@ from typing import Annotated
 import jax
 import typer
 
+from pmab_jax.backends.devices import host
 from pmab_jax.cli import terminal
 from pmab_jax.plots.study import save_study_figures
 from pmab_jax.sweeps.executors import Executor
@@ -22,10 +23,14 @@ def sweep(
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
 ) -> None:
     """Run a sweep from a file, and write its results, a summary and plots."""
+    # The caller of a cluster leaves its own accelerator to the workers.
+    with nullcontext() if scheduler is None else jax.default_device(host()):
+        _sweep(spec, out, scheduler)
+
+
+def _sweep(spec: Path, out: Path, scheduler: str | None) -> None:
     import pandas as pd
 
-    if scheduler is not None:  # JAX would take most of a GPU that a worker may need
-        jax.config.update("jax_platforms", "cpu")
     specification = read_specification(spec)
     for note in specification.notes:
         terminal.say(note)

@@ -71,10 +71,6 @@ class RunInputs(Pytree):
         return len(self.numbers)
 
     @property
-    def has_own_bandits(self) -> bool:
-        return any(self.own[: len(jax.tree.leaves(self.bandit))])
-
-    @property
     def has_own_policies(self) -> bool:
         return any(self.own[len(jax.tree.leaves(self.bandit)) :])
 

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import jax
 import numpy as np
 
+from pmab_jax.backends.devices import ACCELERATOR, settled_on
 from pmab_jax.core.checks import unknown_name
 from pmab_jax.core.code import Code
 from pmab_jax.protocols import Bandit, IndexPolicy, Policy, Problem, QuotaPolicy
@@ -100,7 +101,9 @@ def make_plan(
 
 
 def code_of(bandit: Bandit, policy: Policy, plan: Plan) -> Code:
-    return bandit_code(bandit).plus(policy_code(policy, plan.sizes_only, plan.report, plan.delay))
+    with settled_on(ACCELERATOR):  # on any device, since this profile adds no hints to a trace
+        of_policy = policy_code(policy, plan.sizes_only, plan.report, plan.delay)
+        return bandit_code(bandit).plus(of_policy)
 
 
 def _why_no_schedule(policy: Policy, player: Policy | None, report: bool, delay: int) -> str:

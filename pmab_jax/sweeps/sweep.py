@@ -6,6 +6,9 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import jax
+
+from pmab_jax.backends.devices import host
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.checks import MAX_HORIZON, unknown_name, whole_number
 from pmab_jax.core.progress import progress_bar
@@ -98,11 +101,13 @@ def sweep(
     count = math.prod(points.shape)
     is_lazy = curves and is_stored and not curves_fit(count, runs)
     blank = blank_curves(count, runs, bandit.arms) if curves and not is_lazy else None
-    requests, facts = planner.plan(points.points())
-    results = Results(facts, runs, bandit.arms, blank, points.blocks)
     compute = compute_here if executor is None else functools.partial(compute_through, executor)
 
     with contextlib.ExitStack() as stack:
+        if executor is not None:  # JAX would take most of the memory of a device that workers need
+            stack.enter_context(jax.default_device(host()))
+        requests, facts = planner.plan(points.points())
+        results = Results(facts, runs, bandit.arms, blank, points.blocks)
         folder = None
         if out is not None:
             call = (planner, fixed | {"seed": seed}, specification, points, requests)

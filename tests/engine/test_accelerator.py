@@ -1,4 +1,4 @@
-"""An accelerator's choices, run on the CPU and compared with the CPU's own."""
+"""An accelerator against the CPU. Where there is none, its loops are run on the CPU."""
 
 import re
 
@@ -22,11 +22,14 @@ BANDIT = pm.families.uniform_phases(KEY, (2, 3, 4), 0.2)
 MIXED = pm.families.sinusoids(KEY, [(2, 3, 4), (35, 33, 1), (7, 11, 2)], 0.2)
 
 
-def on_both(compute, monkeypatch, unroll=2):
-    own = compute()
-    with monkeypatch.context() as patch:
-        patch.setattr(devices, "CPU", devices.ACCELERATOR._replace(block=64, unroll=unroll))
-        return own, compute()
+@pytest.fixture
+def on_both(on_accelerator):
+    def both(compute, unroll=2):
+        own = compute()
+        with on_accelerator(unroll):
+            return own, compute()
+
+    return both
 
 
 def assert_alike(own, other):
@@ -37,12 +40,12 @@ def assert_alike(own, other):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_every_policy_steps_alike(name, monkeypatch):
+def test_every_policy_steps_alike(name, on_both):
     def compute():
         return pm.simulate(KEY, BANDIT, EXAMPLES[name], 192, 2, engine="step")
 
     # Each unrolled step is compiled, so just one policy gets them all.
-    assert_alike(*on_both(compute, monkeypatch, devices.ACCELERATOR.unroll if name == "ucb" else 1))
+    assert_alike(*on_both(compute, devices.ACCELERATOR.unroll if name == "ucb" else 1))
 
 
 @pytest.mark.parametrize(
@@ -53,32 +56,30 @@ def test_every_policy_steps_alike(name, monkeypatch):
         (BANDIT, Optimist(), 150, {"delay": 3, "record": True}),
     ],
 )
-def test_so_do_leaps_records_and_delays(bandit, policy, horizon, options, monkeypatch):
-    assert_alike(
-        *on_both(lambda: pm.simulate(KEY, bandit, policy, horizon, 6, **options), monkeypatch)
-    )
+def test_so_do_leaps_records_and_delays(bandit, policy, horizon, options, on_both):
+    assert_alike(*on_both(lambda: pm.simulate(KEY, bandit, policy, horizon, 6, **options)))
 
 
-def test_so_does_a_policy_that_reviews_its_memory(monkeypatch):
+def test_so_does_a_policy_that_reviews_its_memory(monkeypatch, on_both):
     def compute():
         return pm.simulate(KEY, BANDIT, pm.HarmonicThompson(), 200, 6, record=True)
 
     # An accelerator passes over the empty rows too, which a CPU takes a minute for.
     monkeypatch.setattr("pmab_jax.policies.seasonal.pull_memory.REMEMBERED", 4096)
     jax.clear_caches()
-    own, other = on_both(compute, monkeypatch, 1)
+    own, other = on_both(compute, 1)
     # The two searches for waves round differently, which can flip a near tie in a run.
     assert (own.arms == other.arms).all(axis=1).sum() >= 4 and (own.periods > 1).any()
 
 
-def test_so_does_stage_one(monkeypatch):
+def test_so_does_stage_one(on_both):
     def compute():
         jax.clear_caches()  # the relaxed chance makes its choices while it is traced
         grid = {"H": [0.2, 0.6], "g": [5, 8, 10]}
         swept = pm.identification_sweep(BANDIT, 100, 6, grid).missed.values
         return swept, pm.identification_probability(KEY, BANDIT, 100, 6, H=0.3, temperature=1.0)
 
-    own, other = on_both(compute, monkeypatch)
+    own, other = on_both(compute)
     jax.clear_caches()
     assert (own[0] == other[0]).all() and 0 < own[0].mean() < 1
     assert own[1] == pytest.approx(float(other[1]), rel=1e-4) and own[1] > 0

@@ -11,9 +11,12 @@ from pmab_jax.backends import devices, kernels
 from pmab_jax.engine import run_by_run
 from pmab_jax.protocols import ReviewingPolicy
 
-pytestmark = pytest.mark.skipif(
-    not devices.CPU.fuses_loops, reason="this version of JAX always steps side by side"
-)
+pytestmark = [
+    pytest.mark.usefixtures("on_cpu"),
+    pytest.mark.skipif(
+        jax.__version_info__ >= devices.UNTRIED_JAX, reason="this JAX always steps side by side"
+    ),
+]
 KEY, STEPS = jax.random.key(6), run_by_run.BLOCK + 40
 BANDIT, POLICY = pm.families.harmonic(KEY, 2, 0.2, periods=(7, 7)), pm.HarmonicThompson(7)
 
@@ -127,15 +130,12 @@ def test_they_go_one_by_one_under_vmap_and_grad():
 
 
 @pytest.mark.as_shipped
-@pytest.mark.parametrize(
-    ("arms", "seasons", "fits"),
-    [(1, (), True), (300, range(2, 34), True), (4096, (), False)],
-)
-def test_the_smallest_and_the_largest_kernel_compile(arms, seasons, fits, play):
+@pytest.mark.parametrize(("arms", "seasons"), [(1, ()), (300, range(2, 34)), (4096, ())])
+def test_the_smallest_and_the_largest_kernel_compile(arms, seasons, play):
     bandit = pm.families.harmonic(KEY, arms, 0.2)
     result, went_one_by_one = play(bandit, pm.HarmonicThompson(seasons), arms + 9, 2)
     assert (result.pulls > 0).all() and (result.pulls.sum(axis=1) == arms + 9).all()
-    assert went_one_by_one == fits
+    assert went_one_by_one
 
 
 def every_kind_of_work(table, x):
@@ -171,13 +171,9 @@ def test_a_kernel_holds_every_kind_of_work_that_is_let_in():
 
     random = np.random.default_rng(0)
     given = np.float32(random.normal(size=(512, 512)) / 99), np.float32(random.normal(size=512))
-    assert kernels.fits_one_kernel(loop, *given)
+    with devices.settled_on(devices.CPU):
+        assert kernels.fits_one_kernel(loop, *given)
+        for work in (jnp.sort, jnp.fft.fft, jnp.sum, lambda x: x @ x):
+            assert not kernels.fits_one_kernel(work, jnp.asarray(given[0]))
     whole = jax.jit(lambda *x: kernels.fused(loop, *x))(*given)
     assert np.allclose(whole, jax.jit(loop)(*given), atol=1e-3)
-    for work in (
-        jnp.sort,
-        jnp.fft.fft,
-        jnp.sum,
-        lambda x: x @ x,
-    ):
-        assert not kernels.fits_one_kernel(work, jnp.asarray(given[0]))

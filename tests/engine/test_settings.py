@@ -91,7 +91,7 @@ with jax.default_device(second):
 """
 
 
-def test_a_committed_table_and_a_default_device():
+def test_a_committed_table_and_a_default_device(on_cpu):
     assert subprocess.run([sys.executable, "-c", TWO_DEVICES]).returncode == 0
 
 

@@ -10,6 +10,7 @@ import pmab_jax as pm
 from pmab_jax.backends import devices
 from pmab_jax.engine import pacing
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
 KEY = jax.random.key(1)
 MIXED = pm.families.sinusoids(KEY, [(2, 3, 4), (35, 33, 1)], 0.2)
 ORACLE = pm.TwoStage(H=0.7, max_period=7)

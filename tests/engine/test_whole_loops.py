@@ -16,6 +16,7 @@ from pmab_jax.backends import devices, reductions, scatters
 from pmab_jax.backends.jaxprs import equations, rewritten
 from tests.policies.examples import EXAMPLES
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
 KEY = jax.random.key(3)
 CLOSE = pm.PeriodicBandit.from_means([[0.5, 0.52], [0.51, 0.5, 0.52], [0.5, 0.52, 0.51, 0.5]], 0.3)
 CONSTANT = np.arange(5000, dtype=np.float32) % 7
@@ -80,7 +81,9 @@ def assert_alike_at_any_width(policy, horizon, widths):
         return [np.asarray(x) for x in (result.curve, result.reward, result.pulls)]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(devices, "CPU", devices.CPU._replace(fuses_loops=False))
+        # Runs that go one by one have longer blocks, whose totals round otherwise.
+        if not isinstance(policy, pm.HarmonicThompson):
+            patch.setattr(devices, "CPU", devices.CPU._replace(fuses_loops=False))
         ordinary = numbers(64)
     for runs in widths:
         chex.assert_trees_all_equal([x[:64] for x in numbers(runs)], [x[:runs] for x in ordinary])

@@ -228,9 +228,10 @@ def with_shared_rows(heights=(0.5, 0.6, 9), runs=4, **options):
 
 
 @pytest.mark.parametrize("curve_bytes", [0, 2**28])
-def test_version_3_holds_equal_rows_once(curve_bytes, tmp_path, computed, monkeypatch):
+@pytest.mark.parametrize("name", ["sweep-v3", "sweep-v4"])
+def test_versions_3_and_4_hold_equal_rows_once(name, curve_bytes, tmp_path, computed, monkeypatch):
     monkeypatch.setattr("pmab_jax.sweeps.storage.opening.MOST_CURVE_BYTES", curve_bytes)
-    folder = copy_of("sweep-v3", tmp_path)
+    folder = copy_of(name, tmp_path)
     before, stored = contents(folder), with_shared_rows(out=folder)
     assert contents(folder) == before and not sum(computed)
     xr.testing.assert_equal(stored, pm.open_sweep(folder))
