@@ -18,7 +18,7 @@ def sole_writer(folder: Path) -> Iterator[None]:
     import filelock
 
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder.absolute() / LOCK_NAME)
+    lock = filelock.FileLock(folder.absolute() / LOCK_NAME, preserve_lock_file=True)
     try:
         lock.acquire(blocking=False)
     except filelock.Timeout:
