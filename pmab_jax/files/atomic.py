@@ -3,8 +3,10 @@
 import contextlib
 import os
 import stat
+import sys
 import uuid
 from pathlib import Path
+from typing import BinaryIO
 
 from pmab_jax.core.types import FilePath
 
@@ -24,20 +26,43 @@ def write_atomically(path: FilePath, content: bytes) -> None:
 
 
 def _replace(target: Path, content: bytes) -> None:
+    for leftover in target.parent.glob(f".*{PARTIAL_SUFFIX}"):
+        _remove_if_abandoned(leftover)
     partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
     old = target.stat() if os.path.lexists(target) else None
     try:
         # Private from the start, so that nobody can open it before its mode is set.
         mode = 0o666 if old is None else 0o600
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            with contextlib.suppress(OSError):  # some file systems have no locks
+                _lock(file)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        if old is not None:
-            _copy_access(old, partial)
-        os.replace(partial, target)
+            if old is not None:
+                _copy_access(old, partial)
+            if sys.platform == "win32":  # which cannot rename an open file
+                file.close()
+            os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _remove_if_abandoned(partial: Path) -> None:
+    """A writer locks its file before the first byte, and the lock ends with its process."""
+    with contextlib.suppress(OSError):
+        if partial.stat().st_size:
+            with open(partial, "r+b") as file:
+                _lock(file)
+            partial.unlink()
+
+
+def _lock(file: BinaryIO) -> None:
+    """Windows needs none, since it refuses to remove a file that is open."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _copy_access(old: os.stat_result, path: Path) -> None:
