@@ -1,14 +1,13 @@
 """Decoding users' text files, and keeping their text from being taken for markup."""
 
 import codecs
-import mmap
 import re
 import unicodedata
 from pathlib import Path
 
 import numpy as np
 
-Bytes = bytes | mmap.mmap
+Bytes = bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -50,12 +49,9 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None
 
 
 def bytes_of(path: Path, most: int) -> Bytes:
-    """A file is mapped, which spares a copy. Of a pipe, at most `most` + 1 bytes are read."""
+    """At most `most` + 1 bytes, since a pipe has no size to check beforehand."""
     with open(path, "rb") as file:
-        try:
-            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        except (OSError, ValueError):  # it is empty, or of a kind that cannot be mapped
-            return file.read(most + 1)
+        return file.read(most + 1)
 
 
 def as_utf8(content: Bytes, encoding: str | None = None) -> tuple[Bytes, str | None]:

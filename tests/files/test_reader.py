@@ -247,7 +247,7 @@ def test_cells_of_one_shape_are_of_one_kind(cells):
 
 
 @pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs a path for a pipe")
-def test_a_pipe_which_cannot_be_mapped():
+def test_a_pipe():
     out, into = os.pipe()
     os.write(into, CLEAN.encode())
     os.close(into)
