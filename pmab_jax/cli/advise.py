@@ -38,19 +38,16 @@ def advise(
     save: Annotated[
         Path | None, typer.Option(help="Save an agent that goes on from the log.")
     ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Let --save replace a file that exists.")
+    ] = False,
     plot: Annotated[Path | None, typer.Option(help="Where to save the plan's picture.")] = None,
     json: Json = False,
 ) -> None:
     """Say which arm to play at each phase of the coming cycle, from a log of past pulls."""
     terminal.check_plot_path(plot)
-    if save and (
-        save.is_dir()
-        or not save.parent.is_dir()
-        or (save.exists() and log.exists() and save.samefile(log))
-    ):
-        raise ValueError(
-            f"Cannot save an agent to {save}: give a file, not the log, in a folder that exists."
-        )
+    if save:
+        _check_save_path(save, log, overwrite)
     kinds = {"trials": trials, "success": success, "exposure": exposure, "chance": "none"}
     pulls = read_log(log, **kinds | reading.options)
     advice = advising.advise(pulls, step=step, period=period, zone=zone, minimize=minimize)
@@ -72,6 +69,19 @@ def advise(
         plot = plot or terminal.unused(Path("advice.png"))
         plots.save_figure(draw_advice(advice, log.name), plot)
         terminal.say(f"Saved the plan's picture to {plot}.", json)
+
+
+def _check_save_path(save: Path, log: Path, overwrite: bool) -> None:
+    is_log = save.exists() and log.exists() and save.samefile(log)
+    if save.is_dir() or not save.parent.is_dir() or is_log:
+        raise ValueError(
+            f"Cannot save an agent to {save}: give a file, not the log, in a folder that exists."
+        )
+    if save.is_file() and not overwrite:
+        raise ValueError(
+            f"{save} exists, and an agent there would lose what it has learnt: give another "
+            "file, or add --overwrite."
+        )
 
 
 def _print_plan(advice: advising.Advice) -> None:

@@ -49,6 +49,14 @@ def test_a_plan_by_the_local_clock_and_an_agent_that_goes_on(pmab):
     assert [agent.choose(datetime(2031, 12, 1, hour, tzinfo=UTC)) for hour in (6, 7)] == [0, 1]
 
 
+def test_a_saved_agent_is_replaced_only_on_request(pmab):
+    write_log(np.arange(9000) % 2)
+    Path("agent").write_bytes(b"trained")
+    command = ["advise", "log.csv", "--json", "--save", "agent"]
+    assert "--overwrite" in pmab(*command)[0] and Path("agent").read_bytes() == b"trained"
+    assert pmab(*command, "--overwrite")[0] == 0 and pm.Agent.load("agent").arms == 2
+
+
 def test_it_says_where_a_biased_log_is_silent(pmab):
     write_log(np.where(HOURS == 3, 1, RANDOM.integers(2, size=9000)))
     plan = json.loads(pmab("advise", "log.csv", "--zone", "Europe/Berlin", "--json")[1])["plan"]
