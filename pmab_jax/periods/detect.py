@@ -24,6 +24,7 @@ from pmab_jax.core.checks import MAX_PERIOD, array_module, is_traced, whole_numb
 from pmab_jax.files.frames import series_in_rows
 from pmab_jax.periods.length import season_length
 from pmab_jax.periods.lines import find_lines, share_at
+from pmab_jax.periods.rare_events import event_evidence
 from pmab_jax.periods.several_seasons import season_lengths
 from pmab_jax.periods.whitening import UNFILTERED, Whitened, whiten
 
@@ -151,6 +152,9 @@ def _detect(longest: int, y: Array, level: Array) -> PeriodDetection:
     def one(series: tuple[Array, Array]) -> PeriodDetection:
         whitened = whiten(*series)
         prior = _log_prior(longest, floats((~jnp.isnan(series[0])).sum()))
+        by_events = event_evidence(series[0], longest)
+        # Where events are too few for the Gaussian model, they must show the period themselves.
+        ceiling = jnp.where(by_events >= -prior, jnp.inf, by_events + prior)
 
         def look(attempt: Array, found: WholePeriod) -> WholePeriod:
             """Score the multiples of the period so far, with its own season taken out."""
@@ -165,7 +169,7 @@ def _detect(longest: int, y: Array, level: Array) -> PeriodDetection:
             nested = jnp.minimum(NESTED_MULTIPLES, longest // found.period) * ints(found.period > 1)
             last = ints(jnp.where(attempt == 0, longest, nested))
             evidence = lax.fori_loop(ints(2), last + 1, score, found.evidence)
-            return _choose(evidence, whitened.present.sum())
+            return _choose(jnp.minimum(evidence, ceiling), whitened.present.sum())
 
         # A strong short season hides a weak long one, hence the second look.
         nothing = jnp.full(longest, -jnp.inf, jnp.float32).at[0].set(0)

@@ -33,6 +33,23 @@ def test_few_false_seasons(memory):
     assert (detect_period(series).period > 1).mean() <= 0.05
 
 
+@pytest.mark.parametrize(("rate", "steps"), [(0.01, 730), (0.003, 730), (0.03, 120), (0.1, 120)])
+@pytest.mark.slow
+@pytest.mark.computes_much
+def test_few_false_seasons_among_rare_events(rate, steps):
+    events = np.random.default_rng(0).poisson(rate, (100, steps))
+    assert (detect_period(events).period > 1).mean() <= 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.computes_much
+def test_rare_events_that_keep_time_have_a_season():
+    t, random = np.arange(730), np.random.default_rng(0)
+    rates = [5 * (t % 100 == 4), 0.14 * (t % 7 == 3), 0.6 * (t % 30 == 4) + 0.003]
+    found = detect_period(random.poisson(rates))
+    assert found.period.tolist() == [100, 7, 30] and not np.isnan(found.evidence).any()
+
+
 @pytest.mark.slow
 @pytest.mark.computes_much
 def test_finds_seasons_under_trend_growth_memory_outliers_and_gaps():
