@@ -73,3 +73,11 @@ def test_the_usual_arm_at_each_phase_of_a_cycle_that_is_not_whole():
     rewards = np.array([[1, 0], [0, 1], [0, 1], [1, 0], [0, 1]])  # phases 0, 1, 2, 0, 1
     plans = usual_arms(rewards, {"mine": np.array([[1, 0, 0, 1, 0], [1, 0, 0, 0, 1]])}, 2.5)
     assert [x.tolist() for x in plans.values()] == [[0, 1, 1], [1, 0, 0]]
+
+
+def test_a_name_in_another_script_gets_a_font_that_has_it(ax):
+    """Matplotlib warns of a missing glyph, which fails a test. It ships a font with this one."""
+    curve = np.array([[1.0, 2], [3, 6]])
+    result = pm.Result(curve[:, 1], curve[:, 1], np.array([5, 10]), curve, None, None, "step")
+    plots.regret_curves({"\u306e": result}, ax).figure.canvas.draw()
+    assert len(ax.get_legend().texts[0].get_fontfamily()) == 2

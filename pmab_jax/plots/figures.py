@@ -11,6 +11,7 @@ import numpy as np
 from pmab_jax.core.types import FilePath
 from pmab_jax.files.atomic import write_atomically
 from pmab_jax.files.text import printable
+from pmab_jax.plots.fonts import add_fallback_fonts
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,8 +45,9 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 def save_figure(figure: "Figure", path: FilePath) -> None:
     content = io.BytesIO()
+    add_fallback_fonts(figure)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `add_fallback_fonts` has said so
         if layout := figure.get_layout_engine():  # `savefig` would draw it twice
             layout.execute(figure)
             figure.set_layout_engine(None)
@@ -99,3 +101,4 @@ def legend(
         bbox_to_anchor=(0.5, 0),
         bbox_transform=below,
     )
+    add_fallback_fonts(ax)
