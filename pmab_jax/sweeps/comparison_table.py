@@ -11,8 +11,37 @@ from pmab_jax.core.types import FilePath
 from pmab_jax.files.text import spreadsheet_safe
 
 
-class ComparisonTable(pd.DataFrame):
+class _SafeExports:
+    def to_csv(self, *arguments: object, **options: object) -> str | None:
+        """As in pandas, but a name that a spreadsheet would run gets a leading apostrophe."""
+        return self._for_spreadsheets().to_csv(*arguments, **options)
+
+    def to_excel(self, *arguments: object, **options: object) -> None:
+        """As `to_csv`."""
+        self._for_spreadsheets().to_excel(*arguments, **options)
+
+    def _for_spreadsheets(self) -> pd.DataFrame:
+        plain = pd.DataFrame(self).rename(index=spreadsheet_safe, columns=spreadsheet_safe)
+        plain = plain.rename_axis(index=spreadsheet_safe, columns=spreadsheet_safe)
+        return plain.apply(lambda x: x if x.dtype.kind in "biuf" else x.map(spreadsheet_safe))
+
+
+class ComparisonColumn(_SafeExports, pd.Series):
+    """A column or a row of the table."""
+
+    @property
+    def _constructor(self) -> type["ComparisonColumn"]:
+        return ComparisonColumn
+
+    @property
+    def _constructor_expanddim(self) -> type["ComparisonTable"]:
+        return ComparisonTable
+
+
+class ComparisonTable(_SafeExports, pd.DataFrame):
     """A DataFrame in all else, and so are the parts that are selected from it."""
+
+    _constructor_sliced = ComparisonColumn
 
     @property
     def _constructor(self) -> type["ComparisonTable"]:
@@ -38,15 +67,3 @@ class ComparisonTable(pd.DataFrame):
         else:
             buf.write(text)
         return None
-
-    def to_csv(self, *arguments: object, **options: object) -> str | None:
-        """As in pandas, but a name that a spreadsheet would run gets a leading apostrophe."""
-        return self._for_spreadsheets().to_csv(*arguments, **options)
-
-    def to_excel(self, *arguments: object, **options: object) -> None:
-        """As `to_csv`."""
-        self._for_spreadsheets().to_excel(*arguments, **options)
-
-    def _for_spreadsheets(self) -> pd.DataFrame:
-        plain = pd.DataFrame(self).rename(index=spreadsheet_safe, columns=spreadsheet_safe)
-        return plain.apply(lambda x: x if x.dtype.kind in "biuf" else x.map(spreadsheet_safe))

@@ -1,6 +1,7 @@
 """A label stands for one value, and a name for one thing."""
 
 import io
+import re
 
 import jax
 import jax.numpy as jnp
@@ -128,6 +129,8 @@ def test_exports_keep_names_as_text(tmp_path):
     table.to_excel(tmp_path / "table.xlsx")
     for sheet in (pd.read_csv(io.StringIO(table.to_csv())), pd.read_excel(tmp_path / "table.xlsx")):
         assert sheet.policy.tolist() == [*names[:2], "'=1+1"]
+    for part in (table.regret, (table.regret / 2).to_frame(), table.loc["=1+1"]):
+        assert "'=1+1" in part.to_csv() and not re.search("(?m)(^|,)=", part.to_csv())
 
 
 def test_labels_along_an_axis_are_not_drawn_as_mathematics(tmp_path):
