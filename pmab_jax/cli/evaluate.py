@@ -8,6 +8,7 @@ import typer
 
 from pmab_jax.cli import terminal
 from pmab_jax.cli.log_options import (
+    Blank,
     Exposure,
     LogFile,
     Minimize,
@@ -51,6 +52,7 @@ def evaluate(
     trials: Trials = None,
     success: Success = None,
     exposure: Exposure = None,
+    blank: Blank = None,
     minimize: Minimize = False,
     seed: Annotated[int, typer.Option(help="For the policies' draws and the sampling.")] = 0,
     json: Json = False,
@@ -60,7 +62,7 @@ def evaluate(
 
     column = "none" if chance == "shares" else chance
     kinds = {"trials": trials, "success": success, "exposure": exposure, "chance": column}
-    pulls = read_log(log, **kinds | reading.options)
+    pulls = read_log(log, blank=blank, **kinds | reading.options)
     known = parse_periods(periods, len(pulls.names))
     if period is None and known and pulls.times is not None:
         period = max(known)

@@ -24,7 +24,7 @@ def _reading(kind: type, description: str, *names: str) -> object:
 
 _READING = {
     "columns": _reading(str, "The arms to read, as A,B."),
-    "time": _reading(str, "The time column, or none to take rows as they come."),
+    "time": _reading(str, "The time column, or Date,Clock; none takes rows as they come."),
     "arm": _reading(str, "In long form, the columns that name the arms, as A or A,B."),
     "reward": _reading(str, "In long form, the column of rewards."),
     "header": _reading(bool, "Whether there is a header.", "--header/--no-header"),
@@ -36,6 +36,7 @@ _READING = {
     "empty_rows": _reading(str, "keep or drop empty rows when there is no time column."),
     "transpose": _reading(bool, "Whether each row is a series.", "--transpose/--no-transpose"),
     "missing": _reading(str, "Words or numbers that mean no value, as -999,closed."),
+    "skip": _reading(int, "Lines at the top to pass over."),
 }
 _CACHE = Annotated[
     bool,

@@ -1,16 +1,18 @@
 """Placing rows on an even grid of steps, so that every row keeps its phase."""
 
+import datetime
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+from pmab_jax.files.calendar import DAY, HOUR, MINUTE, UNITS, WEEK, cycles, duration, months_apart
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MOST_ROWS = 10_000_000
-SECOND, DAY = 10**6, 86_400 * 10**6
-_UNITS = {"week": 7 * DAY, "day": DAY, "hour": 3600 * SECOND, "minute": 60 * SECOND}
 LONGEST_SUGGESTION = 336
+TICK = datetime.timedelta(microseconds=1)
 
 
 class Timeline(NamedTuple):
@@ -21,50 +23,29 @@ class Timeline(NamedTuple):
 
 
 def place_rows(values: np.ndarray, lines: "pd.Index") -> Timeline:
+    """`values` are datetimes, durations or plain numbers."""
     is_date, unit = values.dtype.kind in "Mm", values.dtype.str[:3] + "[us]"
     ticks = values.astype(unit, copy=False).view(np.int64) if is_date else values
-    if is_date and len(ticks) > 1:  # most tables have every step, in order
-        gap = int(ticks[1] - ticks[0])
-        if 0 < gap < 25 * DAY and (np.diff(ticks) == gap).all():
-            times = ticks.view(unit)
-            return Timeline(np.arange(len(ticks)), times, _duration(gap), _calendar_cycle(gap))
     distinct = sorted_distinct(ticks)
     if len(distinct) == 1:
         if len(values) > 1:
             raise ValueError("Every row has the same time: set --time to another column, or none.")
         return Timeline(np.zeros(1, int), values[:1], "one row", None)
-    gaps = np.diff(distinct)
-    if values.dtype.kind == "M" and gaps.min() >= 25 * DAY and not (gaps % (7 * DAY) == 0).all():
+    if values.dtype.kind == "M" and (count := months_apart(distinct.view(unit))):
         months = values.astype("datetime64[M]")
-        counts = (months - months.min()).astype(np.int64)
-        step = int(np.gcd.reduce(counts))
-        times = months.min() + (np.arange(counts.max() // step + 1) * step).astype("timedelta64[M]")
-        _check_fill(counts // step, lines)
-        return Timeline(counts // step, times, _plural(step, "month"), 12 // step or None)
+        positions = _checked((months - months.min()).astype(np.int64) // count, lines)
+        times = months.min() + np.arange(positions.max() + 1) * np.timedelta64(count, "M")
+        return Timeline(positions, times, duration(count), max(cycles(count), default=None))
 
-    step_size = _step(distinct, is_date)
-    exact = (ticks - distinct[0]) / step_size
-    # Measured from the usual offset, in case the first row is the odd one.
-    offset = np.angle(np.exp(2j * np.pi * exact[:100_000]).mean()) / (2 * np.pi)
-    positions = np.floor(exact - offset + 0.5).astype(np.int64)
-    is_off = np.abs(exact - offset - positions) > 0.3
-    if is_off.mean() > 0.05:
-        raise ValueError(
-            f"Line {lines[is_off][0]}: the times are not evenly spaced. Resample them to one step, "
-            "or set --time none to take the rows as they come. For a log of pulls, use pmab advise."
-        )
-    positions -= positions.min()
-    _check_fill(positions, lines)
-    elapsed: Any = np.arange(positions.max() + 1) * step_size
+    size = _step(distinct, is_date)
+    positions = _checked(_nearest((ticks - distinct[0]) / size, lines), lines)
+    grid: Any = distinct[0] + np.arange(positions.max() + 1) * size
     if is_date:
-        times = values.min() + elapsed.astype("timedelta64[us]")
-        return Timeline(
-            positions, times, _duration(int(step_size)), _calendar_cycle(int(step_size))
-        )
-    is_years = distinct[0] > 1000 and distinct[-1] < 3000 and step_size < 0.6
-    suggested = round(1 / step_size) if is_years else None
-    suggested = suggested if (suggested or 0) <= 366 else None
-    return Timeline(positions, distinct[0] + elapsed, f"{step_size:.6g}", suggested)
+        periods = cycles(size * TICK, (WEEK, DAY, HOUR, MINUTE))
+        suggested = next((x for x in periods if x <= LONGEST_SUGGESTION), None)
+        return Timeline(positions, grid.view(unit), duration(size * TICK), suggested)
+    are_years = distinct[0] > 1000 and distinct[-1] < 3000 and 1 / 366.5 < size < 0.6
+    return Timeline(positions, grid, f"{size:.6g}", round(1 / size) if are_years else None)
 
 
 def sorted_distinct(values: np.ndarray) -> np.ndarray:
@@ -73,24 +54,47 @@ def sorted_distinct(values: np.ndarray) -> np.ndarray:
     return values[np.append(True, values[1:] != values[:-1])[: len(values)]]
 
 
+def mean_at(places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """The mean of the values at each of `size` places, NaN where there is none."""
+    known = ~np.isnan(values) & (places >= 0)
+    counts = np.bincount(places[known], minlength=size)
+    sums = np.bincount(places[known], values[known], size)
+    return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0)
+
+
 def _step(distinct: np.ndarray, is_date: bool) -> float:
     gaps = np.diff(distinct)
+    if not np.ptp(gaps):
+        return gaps[0].item()
     usual = np.quantile(gaps, 0.3, method="lower")
-    near = gaps[np.abs(gaps - usual) <= 0.35 * usual]
     # Rounded or jittered times blur each gap, but not the mean of many.
+    near = gaps[np.abs(gaps - usual) <= 0.35 * usual]
     blurred = near.mean()
+    if not np.ptp(near):
+        return usual.item()
     if not is_date:
-        steps = np.maximum(np.round(gaps / blurred), 0).sum()
-        return (distinct[-1] - distinct[0]) / steps if np.ptp(near) else usual
-    if np.ptp(near) == 0:
-        return int(usual)
-    for unit in (*_UNITS.values(), SECOND, 1000):
-        if abs(round(blurred / unit) * unit - blurred) <= 0.02 * blurred:
-            return round(blurred / unit) * unit
-    return round(blurred)
+        return (distinct[-1] - distinct[0]) / np.round(gaps / blurred).sum()
+    sizes = (round(blurred / x) * x for x in (*(x // TICK for x in UNITS.values()), 1000))
+    return next((x for x in sizes if abs(x - blurred) <= 0.02 * blurred), round(blurred))
 
 
-def _check_fill(positions: np.ndarray, lines: "pd.Index") -> None:
+def _nearest(exact: np.ndarray, lines: "pd.Index") -> np.ndarray:
+    """Each row's whole step, from its time in steps."""
+    if ((positions := exact.astype(np.int64)) == exact).all():
+        return positions
+    # Measured from the usual offset, in case the first row is the odd one.
+    exact = exact - np.angle(np.exp(2j * np.pi * exact[:100_000]).mean()) / (2 * np.pi)
+    positions = np.floor(exact + 0.5).astype(np.int64)
+    if (is_off := np.abs(exact - positions) > 0.3).mean() > 0.05:
+        raise ValueError(
+            f"Line {lines[is_off][0]}: the times are not evenly spaced. Resample them to one step, "
+            "or set --time none to take the rows as they come. For a log of pulls, use pmab advise."
+        )
+    return positions - positions.min()
+
+
+def _checked(positions: np.ndarray, lines: "pd.Index") -> np.ndarray:
+    """One mistyped year would otherwise make a table that is nearly all gaps."""
     if positions.max() >= min(MOST_ROWS, max(20 * len(positions), 100)):
         order = np.argsort(positions, kind="stable")
         jump = np.argmax(np.diff(positions[order]))
@@ -99,31 +103,4 @@ def _check_fill(positions: np.ndarray, lines: "pd.Index") -> None:
             f"the widest gap is between lines {lines[order[jump]]} and {lines[order[jump + 1]]}. "
             "Correct the time there, or set --time none."
         )
-
-
-def _calendar_cycle(step: int) -> int | None:
-    if step == 7 * DAY:
-        return 52
-    cycles = [
-        span // step for span in (7 * DAY, DAY, 3600 * SECOND, 60 * SECOND) if span % step == 0
-    ]
-    return next((cycle for cycle in cycles if 1 < cycle <= LONGEST_SUGGESTION), None)
-
-
-def _duration(step: int) -> str:
-    for name, unit in _UNITS.items():
-        if step % unit == 0:
-            return _plural(step // unit, name)
-    return _plural(step / SECOND, "second")
-
-
-def _plural(count: float, unit: str) -> str:
-    return f"{count:g} {unit}{'s' * (count != 1)}"
-
-
-def mean_at(places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-    """The mean of the values at each of `size` places, NaN where there is none."""
-    known = ~np.isnan(values) & (places >= 0)
-    counts = np.bincount(places[known], minlength=size)
-    sums = np.bincount(places[known], values[known], size)
-    return np.divide(sums, counts, out=np.full(size, np.nan), where=counts > 0)
+    return positions

@@ -1,6 +1,7 @@
 """Cutting a log's time into steps, and choosing the cycle."""
 
 import datetime
+import math
 import re
 import zoneinfo
 from typing import NamedTuple
@@ -8,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pmab_jax.core.checks import MAX_HORIZON, MAX_PERIOD, whole_number
+from pmab_jax.files.calendar import DAY, HOUR, WEEK, WEEKDAYS, Step, cycles, duration, months_apart
 from pmab_jax.live.clock import Clock
 from pmab_jax.logs.log import Log
 from pmab_jax.periods.detect import MOST_SAMPLES, detect_period
 
-HOUR, DAY, WEEK = (datetime.timedelta(hours=hours) for hours in (1, 24, 168))
 MOST_STEPS = MAX_HORIZON - MAX_PERIOD
 MOST_CELLS = 2_000_000
 FEWEST_DETECTED = 8  # steps, in which a season is looked for
@@ -28,14 +29,15 @@ class Calendar(NamedTuple):
     clock: Clock | None = None
     months: int = 0  # a step's, counted from January of `first_year`
     first_year: int = 0
-    is_dated: bool = True  # false where the clock tells only the time of day
+    is_dated: bool = True  # false where the clock tells only the time of day, or of the week
     has_time: bool = True
+    has_weekdays: bool = False
 
     @property
     def cycles(self) -> list[int]:
         """The period, after a day if it holds whole days."""
-        day = 1 if self.clock is None or DAY % self.clock.step else DAY // self.clock.step
-        return [day] * (1 < day < self.period and self.period % day == 0) + [self.period]
+        days = cycles(self.clock.step, (DAY,)) if self.clock and self.clock.step < DAY else []
+        return [x for x in days if x < self.period and self.period % x == 0] + [self.period]
 
     @property
     def coming(self) -> np.ndarray:
@@ -44,29 +46,28 @@ class Calendar(NamedTuple):
 
     @property
     def unit(self) -> str:
-        if self.months:
-            return "months" if self.months == 1 else f"steps of {self.months} months"
-        if self.clock is None:
-            return "steps"
-        named = {HOUR: "hours", DAY: "days", WEEK: "weeks"}
-        return named.get(self.clock.step, f"steps of {self.clock.step}")
+        step = self.months or (self.clock and self.clock.step)
+        return (
+            re.sub(r"^steps of 1 (\w+)$", r"\1s", f"steps of {duration(step)}") if step else "steps"
+        )
 
-    def time_of(self, step: int) -> datetime.datetime | datetime.time | int:
+    def time_of(self, step: int) -> datetime.datetime | datetime.time | str | int:
         if self.months:
             years, month = divmod(int(step) * self.months, 12)
             return datetime.datetime(self.first_year + years, month + 1, 1)
         if self.clock is None:
             return int(step)
         time = self.clock.time_of(int(step))
+        if self.has_weekdays:
+            return WEEKDAYS[time.weekday()] + f" {time:%H:%M}" * (self.clock.step < DAY)
         return time if self.is_dated else time.time()
 
     def label(self, step: int) -> str:
         time = self.time_of(step)
         if isinstance(time, int):
             return f"step {time:,}" if self.has_time else "now on"
-        if self.months or not self.is_dated:
-            return f"{time:%b %Y}" if self.months else f"{time:%H:%M}"
-        return f"{time:%a %Y-%m-%d %H:%M}"
+        form = "%b %Y" if self.months else "%a %Y-%m-%d %H:%M" if self.is_dated else "%H:%M"
+        return time if isinstance(time, str) else time.strftime(form)
 
 
 def calendar_of(
@@ -84,10 +85,7 @@ def calendar_of(
     return found._replace(period=period)
 
 
-def _steps(
-    log: Log, step: datetime.timedelta | int | None, zone: datetime.tzinfo | None, notes: list[str]
-) -> Calendar:
-    """A whole number as `step` counts months."""
+def _steps(log: Log, step: Step | None, zone: datetime.tzinfo | None, notes: list[str]) -> Calendar:
     times = log.times
     if times is None or times.dtype.kind not in "Mm":
         if step or zone:
@@ -104,10 +102,9 @@ def _steps(
     is_dated = times.dtype.kind == "M"
     if not is_dated and (zone or isinstance(step, int)):
         raise ValueError("--zone, and a --step in months, need dates: name them with --time.")
-    times, zone = (
-        _local(log, zone, notes) if is_dated else (np.datetime64("2001-01-01") + times, None)
-    )
-    step = step or (_usual_step(times) if is_dated else HOUR)
+    # Times with no date are put on a Monday.
+    times, zone = _local(log, zone, notes) if is_dated else (np.datetime64("2001") + times, None)
+    step = step or (_usual_step(times) if is_dated or log.has_weekdays else HOUR)
     if isinstance(step, int):
         months = times.astype("datetime64[M]").astype(np.int64)
         year = int(months.min() // 12)
@@ -119,7 +116,7 @@ def _steps(
     steps = clock.steps(times)
     if steps.max() >= MOST_STEPS:
         raise ValueError("The log spans more than 2e9 steps: use a longer --step.")
-    return Calendar(steps, clock=clock, is_dated=is_dated)
+    return Calendar(steps, clock=clock, is_dated=is_dated, has_weekdays=log.has_weekdays)
 
 
 def _local(
@@ -146,38 +143,34 @@ def _local(
     return moments.tz_convert(zone).tz_localize(None).to_numpy(), zone
 
 
-def _usual_step(times: np.ndarray) -> datetime.timedelta | int:
+def _usual_step(times: np.ndarray) -> Step:
     days = times.astype("datetime64[D]")
     if (days != times).any():
         return DAY if len(times) < 4 * (np.ptp(times) / np.timedelta64(DAY)) else HOUR
-    distinct = np.unique(days)
-    gaps = np.diff(distinct).astype(int)
-    if not len(gaps) or gaps.min() < 28 or not (gaps % 7).any():
-        return DAY
-    return int(np.gcd.reduce([12, *np.diff(distinct.astype("datetime64[M]").astype(int))]))
+    months = months_apart(np.unique(days))
+    return math.gcd(12, months) if months else DAY
 
 
 def _period(log: Log, found: Calendar) -> int:
     """A week if the log covers two, else a day. With no calendar, whatever season the arms show."""
-    clock, steps = found.clock, found.steps
-    if found.months:
-        return 12 // found.months
-    lengths = (WEEK, DAY) if found.is_dated else (DAY,)
-    cycles = [x // clock.step for x in lengths if clock and x > clock.step and not x % clock.step]
-    if cycles := [cycle for cycle in cycles if cycle <= MAX_PERIOD]:
-        return next((cycle for cycle in cycles if np.ptp(steps) + 1 >= 2 * cycle), cycles[-1])
+    steps, step = found.steps, found.months or (found.clock and found.clock.step)
+    spans = (WEEK, DAY) if found.is_dated or found.has_weekdays else (DAY,)
+    lengths = cycles(step, spans) if step and step != WEEK else []
+    if lengths := [x for x in lengths if x <= MAX_PERIOD]:
+        return next(
+            (x for x in lengths if found.has_weekdays or np.ptp(steps) + 1 >= 2 * x), lengths[-1]
+        )
     places = steps - max(steps.min(), steps.max() + 1 - MOST_SAMPLES)
     periods = [1]
     for arm in np.argsort(-np.bincount(log.arms))[: 4 * (places.max() + 1 >= FEWEST_DETECTED)]:
         if (own := (log.arms == arm) & (places >= 0)).any():
-            counts, sums = (
-                np.bincount(places[own], x[own], places.max() + 1) for x in (log.pulls, log.rewards)
-            )
+            counts = np.bincount(places[own], log.pulls[own], places.max() + 1)
+            sums = np.bincount(places[own], log.rewards[own], places.max() + 1)
             periods.append(int(detect_period(sums / np.where(counts, counts, np.nan)).period))
     return max(periods)
 
 
-def _parsed_step(step: StepLength) -> datetime.timedelta | int | None:
+def _parsed_step(step: StepLength) -> Step | None:
     import pandas as pd
 
     if step is None:
@@ -190,9 +183,7 @@ def _parsed_step(step: StepLength) -> datetime.timedelta | int | None:
             if months and 12 % months == 0 and found[2] != "ms":
                 return months
         try:
-            length = pd.Timedelta(
-                step.upper() if step.lower().endswith(("d", "w")) else step.lower()
-            )
+            length = pd.Timedelta(step.upper() if step[-1:] in "dDwW" else step.lower())
         except ValueError:
             length = pd.NaT
     if not isinstance(length, datetime.timedelta) or not length >= datetime.timedelta(seconds=1):
@@ -205,10 +196,6 @@ def _parsed_step(step: StepLength) -> datetime.timedelta | int | None:
 
 def _parsed_zone(zone: Zone) -> datetime.tzinfo | None:
     try:
-        return (
-            zone if zone is None or isinstance(zone, datetime.tzinfo) else zoneinfo.ZoneInfo(zone)
-        )
+        return zone if isinstance(zone, datetime.tzinfo | None) else zoneinfo.ZoneInfo(zone)
     except (KeyError, ValueError, OSError, TypeError):
-        raise ValueError(
-            f"--zone takes a name such as Europe/Berlin or UTC; got {zone!r}."
-        ) from None
+        raise ValueError(f"--zone takes a name such as Europe/Berlin; got {zone!r}.") from None

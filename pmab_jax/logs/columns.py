@@ -1,207 +1,118 @@
-"""Deciding which columns of a log hold its times, arms, rewards, trials and chances."""
+"""Reading a log's times, arms, rewards, trials and chances from their columns."""
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pmab_jax.core.checks import unknown_name
-from pmab_jax.core.types import FilePath
-from pmab_jax.files.tables import OPTIONS
-from pmab_jax.files.tables.contents import read_contents
-from pmab_jax.files.tables.kinds import NUMBER, STAMP, TEXT
-from pmab_jax.files.tables.labels import ARM_NAMES, named_columns, read_labels
-from pmab_jax.files.tables.layout import Body
-from pmab_jax.files.tables.numbers import parse_numbers
-from pmab_jax.files.tables.time_columns import counters, plain_name
-from pmab_jax.logs import log_times, words
+from pmab_jax.files.tables.arms import places_among
+from pmab_jax.files.tables.cells import is_named, refuse, sample_of
+from pmab_jax.files.tables.kinds import NUMBER
+from pmab_jax.files.tables.misreadings import unused_times
+from pmab_jax.files.tables.sheet import Sheet
+from pmab_jax.files.tables.time_columns import DAY, TIME_NAMES, Time, counters, find_time
+from pmab_jax.logs import words
 from pmab_jax.logs.log import Log
-from pmab_jax.logs.zones import utc_offsets
+from pmab_jax.logs.roles import SUCCESS_NAMES, VISITOR_NAMES, find_roles
 
-_COST_NAMES = ".*(?:costs?|loss(?:es)?|latency)(?:ms|usd|eur)?|(?:cost|loss).*"
+HARMLESS = 0.25  # standard errors, by which the reading of blank rewards may move an arm's mean
 _RATE_NAMES = "ctr|cvr|.*rate|(?:mean|avg|average).*|.*(?:mean|avg|average)|.*per[a-z]+"
-_REWARD_NAMES = (
-    "rewards?|values?|y|(?:is|has|n|num|total)?(?:click(?:s|ed)?|conver(?:sions?|ted)|"
-    "purchase[sd]?|success(?:es)?)|revenue|outcome"
-)
-_EVENT_NAMES = "event(?:type|name)?|type|status|result|response"
-_TRIAL_NAMES = (
-    "(?:n|num|total)?(?:impressions|impr|(?:page)?views|trials|pulls|visitors|visits|sessions|"
-    "users|exposures|recipients)|sent|shown|n|samplesize"
-)
-_CHANCE_NAMES = "(?:action|logging)?(?:propensity(?:score)?|pscore|prob(?:ability)?|chance)"
-_VISITOR_NAMES = "(?:user|visitor|session|customer|client|request|cookie)(?:id)?|uid"
-_ARM_NAMES = f"{ARM_NAMES}|version|bucket|condition|creative|(?:test|ab|experiment)group"
 
 
-class Choices(NamedTuple):
-    """The arguments of `read_log` that only logs have."""
-
-    arm: str | None
-    reward: str | None
-    trials: str | None
-    chance: str | None
-    success: str | None
-    exposure: str | None
-
-
-def read_columns(
-    path: FilePath | pd.DataFrame,
-    wanted: Sequence[str] | None,
-    given: Choices,
-    options: dict[str, Any],
-) -> Log:
-    for name in options.keys() - set(OPTIONS):
-        raise unknown_name("option", name, [*Choices._fields, *OPTIONS])
-    notes: list[str] = []
-    body, _, decimal, time = read_contents(
-        path, notes, arm=given.arm, needs_numbers=False, **options
-    )
-    time = log_times.completed(body, time, decimal, options.get("time"))
-    used = [*(time.columns if time else ()), *counters(body, decimal)]
-    free = [name for name in body.kinds if name not in (*used, given.arm, given.reward)]
-    numeric = [name for name in free if body.kinds[name] == NUMBER]
-    chance = _optional(body, given.chance, _named(numeric, _CHANCE_NAMES), "chances", "--chance")
-    # A count of views is the reward itself where nothing else could be.
-    others = given.reward or len([x for x in numeric if not _named([x], _ARM_NAMES)]) > 1
-    likely = _named(numeric, _TRIAL_NAMES) if others else []
-    trials = _optional(body, given.trials, likely, "counts of pulls", "--trials")
-    free = [name for name in free if name not in (trials, chance)]
-    keys, reward = _arm_and_reward(body, free, given)
-    names, arms = _arms(*read_labels(body, keys, notes), wanted)
-    time = log_times.unless_row_numbers(time, arms, options.get("time"))
-
-    notes.append(
-        f"Time: {', '.join(map(repr, time.columns)) if time else 'none'}. "
-        f"Arms: {', '.join(map(repr, keys))}. Rewards: {reward!r}."
-    )
-    kept = arms >= 0
-    if body.kinds[reward] == NUMBER and given.success is None:
-        rewards = parse_numbers(body.cells[reward], reward, decimal)
-    else:
-        visitors = [pd.factorize(body.cells[x])[0] for x in _named(free, _VISITOR_NAMES)[:1]]
-        order = np.argsort(time.values, kind="stable") if time else np.arange(len(arms))
-        rows = words.Rows(body.cells[reward], [arms, *visitors], order)
-        rewards, is_pull = words.rewards_of(rows, reward, given.success, given.exposure, notes)
-        kept &= is_pull
-    counts = None if trials is None else _trials(body, trials, decimal, notes)
-    if counts is not None:
-        rewards = _totals(rewards, counts, body.cells[reward], notes)
-        kept &= counts > 0
-    if lost := int((kept & np.isnan(rewards)).sum()):
-        notes.append(
-            f"Left out {lost:,} rows with no reward. If those paid nothing, write 0 in them."
-        )
-    kept &= ~np.isnan(rewards)
-    if not kept.any():
-        raise ValueError(f"{reward!r} holds no rewards: set --reward.")
-    chances = None if chance is None else _chances(body, chance, decimal, kept, notes)
-    which = slice(None) if kept.all() else kept
-    if unpulled := np.array(names)[np.bincount(arms[which], None, len(names)) == 0].tolist():
-        notes.append(f"Warning: no pull of {', '.join(map(repr, unpulled[:8]))} is left.")
-    offsets = time and utc_offsets(body, time)
-    times, counts, chances, offsets = (
-        None if x is None else x[which] for x in (time and time.values, counts, chances, offsets)
-    )
-    columns = (times, arms[which], rewards[which], counts, chances, offsets)
-    return Log(tuple(names), *columns, reward, tuple(notes))
-
-
-def _named(columns: Sequence[str], pattern: str) -> list[str]:
-    return [name for name in columns if re.fullmatch(pattern, plain_name(name))]
-
-
-def _optional(body: Body, given: str | None, likely: list[str], what: str, flag: str) -> str | None:
-    if given is None:
-        if len(likely) > 1:
-            options = " or ".join(map(repr, likely))
-            raise ValueError(f"The {what} could be in {options}: set {flag} to one, or to none.")
-        return likely[0] if likely else None
-    if given not in body.kinds and given.lower() != "none":
-        raise unknown_name(f"column for {flag}", given, [*body.kinds, "none"])
-    return given if given in body.kinds else None
-
-
-def _arm_and_reward(body: Body, free: list[str], given: Choices) -> tuple[list[str], str]:
-    if given.reward is not None and given.reward not in body.kinds:
-        raise unknown_name("reward column", given.reward, free)
-    texts = [name for name in free if body.kinds[name] == TEXT]
-    numeric = [name for name in free if body.kinds[name] == NUMBER]
-    named = [] if given.success else _named(free, _REWARD_NAMES)
-    rewards = [given.reward] if given.reward else named
-    rewards = rewards or [x for x in texts if words.holds_outcomes(body.cells[x], given.success)]
-    rewards = rewards or _named(texts, _EVENT_NAMES)
-    if given.arm:
-        keys = named_columns(body, given.arm)
-    else:
-        others = [name for name in free if name not in rewards]
-        # A label on every row is an identifier, unless there is just a row of totals for each arm.
-        repeating = [x for x in others if not body.cells[x].head(10_000).is_unique]
-        labels = [x for x in repeating if body.kinds[x] in (TEXT, STAMP)]
-        likely = _named(repeating, _ARM_NAMES) or labels
-        likely = likely or (_named(others, _ARM_NAMES) or texts) * (len(body.cells) <= 100)
-        keys = [_only(likely, others, "arms", "--arm")]
-    numeric = [name for name in numeric if name not in keys and not _named([name], _VISITOR_NAMES)]
-    rewards = [name for name in rewards if name not in keys] or _named(numeric, _COST_NAMES)
-    return keys, _only(
-        rewards or numeric, [x for x in free if x not in keys], "rewards", "--reward"
-    )
-
-
-def _only(candidates: list[str], others: list[str], what: str, option: str) -> str:
-    if len(candidates) != 1:
-        choices = " or ".join(map(repr, (candidates or others)[:8]))
-        cause = f"could be in {choices}" if choices else "are in no column that is left"
-        raise ValueError(
-            f"The {what} {cause}: set {option}. For a table with a column for each arm, use "
-            "pmab run."
-        )
-    return candidates[0]
-
-
-def _arms(
-    codes: np.ndarray, present: list[str], wanted: Sequence[str] | None
-) -> tuple[list[str], np.ndarray]:
-    """The arms' names, and each row's place among them or -1."""
-    wanted = [wanted] if isinstance(wanted, str) else wanted
-    for name in set(wanted or ()) - set(present):
-        raise unknown_name("arm", name, present)
+def read_columns(sheet: Sheet, wanted: Sequence[str] | None, given: dict[str, Any]) -> Log:
+    """`given` has the arguments of `read_log` that name columns and words."""
+    if given["blank"] not in (None, "zero", "drop"):
+        raise unknown_name("--blank", given["blank"], ("zero", "drop"))
+    if is_counted := given["success"] in sheet.find(NUMBER):
+        given = given | {"reward": given["success"], "success": None}
+    time, notes = find_time(sheet, list(given.values()), is_log=True), sheet.notes
+    used = [*(time.columns if time else ()), *counters(sheet)]
+    free = [x for x in sheet.kinds if x not in used]
+    keys, reward, trials, chance, possible_chances = find_roles(sheet, free, given)
+    codes, present = sheet.labels(keys)
     in_order = sorted(present, key=lambda x: (not x.isdecimal(), int(x) if x.isdecimal() else 0, x))
-    names = list(dict.fromkeys(wanted or in_order))
-    return names, pd.Index(names).get_indexer(present)[codes]
+    names = list(dict.fromkeys([wanted] if isinstance(wanted, str) else wanted or in_order))
+    arms = places_among(names, present)[codes]
+    if time and np.count_nonzero(np.diff(codes)) < len(present):
+        time = _of_rows_sorted_by_arm(time, sheet.options["time"])
+    when = ", ".join(map(repr, time.columns)) if time else "none"
+    notes.append(f"Time: {when}. Arms: {', '.join(map(repr, keys))}. Rewards: {reward!r}.")
+    notes += [] if time else unused_times(sheet)
+
+    if sheet.kinds[reward] == NUMBER and given["success"] is None:
+        rewards, is_pull = sheet.numbers(reward), np.ones(len(arms), bool)
+    else:
+        visitors = [sheet.cells[x].factorize()[0] for x in sheet.find(named=VISITOR_NAMES)[:1]]
+        order = np.argsort(time.values, kind="stable") if time else np.arange(len(arms))
+        rows = words.Rows(sheet.cells[reward], [arms, *visitors], order)
+        rewards, is_pull = words.rewards_of(rows, given["success"], given["exposure"], notes)
+    pulls, rewards = _totals(sheet, trials, reward, rewards) if trials else (1, rewards)
+    pulls = pulls * (is_pull & (arms >= 0))
+    if (is_blank := (pulls > 0) & np.isnan(rewards)).any():
+        if given["blank"] is None and _blanks_matter(np.maximum(arms, 0), rewards, pulls):
+            remedy = "Set --blank zero if they paid nothing, or --blank drop if that is unknown."
+            fault = f"is the first of {is_blank.sum():,} blank rewards, which sway the result."
+            refuse(is_blank, sheet.cells[reward], f"{fault} {remedy}")
+        is_zero = given["blank"] == "zero"
+        notes.append(f"{is_blank.sum():,} blank rewards are {'0' if is_zero else 'left out'}.")
+        rewards, pulls = np.nan_to_num(rewards), pulls * (is_zero | ~is_blank)
+    if not (kept := pulls > 0).any():
+        raise ValueError(f"{reward!r} holds no rewards: set --reward.")
+    if unpulled := np.array(names)[np.bincount(arms[kept], None, len(names)) == 0].tolist():
+        notes.append(f"Warning: no pull of {', '.join(map(repr, unpulled[:8]))} is left.")
+    _, times, offsets, has_weekdays = time or (None, None, None, False)
+    try:
+        chances = _chances(sheet, chance, kept) if chance else None
+    except ValueError:
+        if given["chance"]:
+            raise
+        # Only `evaluate` needs them, and it will ask.
+        chances, possible_chances = None, (str(chance), *possible_chances)
+    columns: list[Any] = [times, arms, rewards, pulls if trials else None, chances, offsets]
+    columns = [x if x is None or kept.all() else x[kept] for x in columns]
+    is_counted |= bool(re.search(rf"(?:{SUCCESS_NAMES})\W*$", reward.lower()))
+    columns += [reward, tuple(notes), has_weekdays, is_counted, possible_chances]
+    return Log(tuple(names), *columns)
 
 
-def _trials(body: Body, name: str, decimal: str, notes: list[str]) -> np.ndarray:
-    counts = parse_numbers(body.cells[name], name, decimal)
-    if (is_bad := ~((counts >= 0) & (counts % 1 == 0))).any():
-        raise ValueError(
-            f"Line {body.cells.index[is_bad][0]}: {name!r} must be a whole number of pulls. "
-            "Correct it, or set --trials to another column or to none."
-        )
-    notes.append(f"Each row is as many pulls as {name!r} says; --trials none makes it one.")
-    return counts
+def _of_rows_sorted_by_arm(time: Time, chosen: str | None) -> Time | None:
+    """Their order tells no time: row numbers are none, and hours or weekdays do not run on."""
+    if time.values.dtype.kind == "m":
+        return time._replace(values=time.values % (DAY * (7 if time.has_weekdays else 1)))
+    is_time = chosen or time.values.dtype.kind == "M" or is_named(time.columns[0], TIME_NAMES)
+    return time if is_time else None
 
 
-def _totals(
-    rewards: np.ndarray, counts: np.ndarray, cells: pd.Series, notes: list[str]
-) -> np.ndarray:
-    if re.fullmatch(_RATE_NAMES, plain_name(str(cells.name))):
-        notes.append(f"Took {cells.name!r} as each row's mean, not its total.")
-        return rewards * counts
-    if (is_bad := (counts == 0) & (np.abs(rewards) > 0)).any():
-        notes.append(f"Warning: left out {is_bad.sum():,} rows that have a reward but no pull.")
-    return rewards
+def _totals(sheet: Sheet, trials: str, reward: str, rewards: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each row's pulls, and what they paid in all."""
+    pulls = sheet.numbers(trials)
+    pulls = np.where(np.isnan(pulls) & np.isnan(rewards), 0, pulls)
+    fault = "is no whole number of pulls. Correct it, or set --trials to another column or none."
+    refuse(~((pulls >= 0) & (pulls % 1 == 0)), sheet.cells[trials], fault)
+    sheet.notes.append(f"Each row is as many pulls as {trials!r} says; --trials none makes it one.")
+    if is_named(reward, _RATE_NAMES):
+        sheet.notes.append(f"Took {reward!r} as each row's mean, not its total.")
+        return pulls, np.round(rewards * pulls, 9)
+    if lost := np.count_nonzero((pulls == 0) & (np.abs(rewards) > 0)):
+        sheet.notes.append(f"Warning: left out {lost:,} rows that have a reward but no pull.")
+    return pulls, rewards
 
 
-def _chances(body: Body, name: str, decimal: str, kept: np.ndarray, notes: list[str]) -> np.ndarray:
-    chances = parse_numbers(body.cells[name], name, decimal)
-    chances = chances / (100 if body.cells[name].iloc[0].endswith("%") else 1)
-    if (is_bad := kept & ~((chances > 0) & (chances <= 1))).any():
-        raise ValueError(
-            f"Line {body.cells.index[is_bad][0]}: {name!r} must be a chance above 0 and at most 1. "
-            "Correct it, or set --chance to another column or to none."
-        )
-    notes.append(f"The logging chances are in {name!r}.")
+def _blanks_matter(arms: np.ndarray, rewards: np.ndarray, pulls: np.ndarray) -> bool:
+    """Whether some arm's mean depends much on their being zeros or unknown."""
+    rewards, known = np.nan_to_num(rewards), pulls * ~np.isnan(rewards)
+    seen, every = np.bincount(arms, known), np.bincount(arms, pulls)
+    means = np.bincount(arms, rewards) / np.maximum(seen, 1)
+    errors = np.bincount(arms, (rewards - known * means[arms]) ** 2) ** 0.5 / np.maximum(seen, 1)
+    shifts = np.abs(means) * (every - seen) / np.maximum(every, 1)
+    return bool(((shifts > HARMLESS * errors) | (seen < every / 2)).any())
+
+
+def _chances(sheet: Sheet, name: str, kept: np.ndarray) -> np.ndarray:
+    chances = sheet.numbers(name) / 100 ** sample_of(sheet.cells[name]).iloc[0].endswith("%")
+    fault = "is no chance above 0 and at most 1. Correct it, or set --chance."
+    refuse(kept & ~((chances > 0) & (chances <= 1)), sheet.cells[name], fault)
+    sheet.notes.append(f"The logging chances are in {name!r}.")
     return chances

@@ -1,7 +1,7 @@
 """The chance that each logged arm had, where the log does not say."""
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 
 from pmab_jax.logs.calendar import Calendar
 from pmab_jax.logs.log import Log
@@ -16,6 +16,9 @@ def logging_chances(
 ) -> np.ndarray:
     if log.chances is not None and not from_shares:
         return log.chances
+    if log.possible_chances and not from_shares:
+        names = " or ".join(map(repr, log.possible_chances))
+        raise ValueError(f"The logging chances could be in {names}: set --chance to one, or none.")
     arms, steps = len(log.names), calendar.steps
     parts = (steps - steps.min()) * PARTS // (np.ptp(steps) + 1)
     phases = {"with the phase": steps % calendar.cycles[0]}
@@ -47,10 +50,8 @@ def logging_chances(
 
 
 def _counts(log: Log, groups: np.ndarray) -> np.ndarray:
-    arms = len(log.names)
-    return np.bincount(groups * arms + log.arms, log.pulls, (groups.max() + 1) * arms).reshape(
-        -1, arms
-    )
+    shape = (groups.max() + 1, len(log.names))
+    return sparse.coo_array((log.pulls, (groups, log.arms)), shape).toarray()
 
 
 def _differ(log: Log, groups: np.ndarray, shares: np.ndarray, parts: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pmab_jax.core.checks import unknown_name
-from pmab_jax.files.tables.numbers import MISSING
+from pmab_jax.files.tables.cells import MISSING, as_text
 
 YES = {"true", "t", "yes", "y", "1", "success", "won", "win"}
 NO = {"false", "f", "no", "n", "0", "failure", "fail", "lost", "loss"}
@@ -22,17 +22,17 @@ class Rows(NamedTuple):
 
 def holds_outcomes(cells: pd.Series, success: str | None) -> bool:
     """Whether this column of words looks like the rewards."""
-    seen = {word.casefold() for word in cells.unique()[:1000]} - set(MISSING)
+    seen = {word.casefold() for word in cells.dropna().unique()[:1000]} - set(MISSING)
     if success is not None:
         return bool(seen & _listed(success))
     return seen <= YES | NO or bool(seen & EXPOSURES)
 
 
 def rewards_of(
-    rows: Rows, name: str, success: str | None, exposure: str | None, notes: list[str]
+    rows: Rows, success: str | None, exposure: str | None, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's reward, NaN if it is missing, and which rows are pulls."""
-    codes, written = pd.factorize(rows.cells)
+    (codes, written), name = pd.factorize(as_text(rows.cells).fillna("")), rows.cells.name
     words = [word.casefold() for word in written]
     # Beside a word that the user names, an empty cell is a pull that did not succeed.
     seen, every_row = set(words) - set(MISSING), np.ones(len(codes), bool)

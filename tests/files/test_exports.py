@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from pmab_jax import read_table
-from pmab_jax.files.tables import source
+from pmab_jax.files.tables.limits import MOST
 
 CASES = Path(__file__).parent / "cases"
 TOYS = ("kites", "yoyos")
@@ -119,7 +119,6 @@ def test_other_spellings_of_times(form, end, tmp_path):
 @pytest.mark.parametrize(
     ("lines", "arms"),
     [
-        (["Date;Time;a;b", *rows("%d/%m/%Y;%H.%M", mark=";")], ("a", "b")),
         (["Date,Slot,a,b", *rows("%Y-%m-%d,%H:%M", " - %H:%M")], ("a", "b")),
         (["When,a,b", f",{VALUES[:, 0].sum()},{VALUES[:, 1].sum()}", *rows()], ("a", "b")),
         (
@@ -165,7 +164,9 @@ def test_merged_header_cells_years_across_and_a_total_with_no_dates(tmp_path):
         "Country," + ",".join(map(str, range(1990, 2005))),
         *(f"c{i}," + ",".join(map(str, VALUES[i : i + 15, 0])) for i in range(20)),
     ]
-    table = read_table(written(tmp_path, years))
+    with pytest.raises(ValueError, match=r"Line 1.*--header"):
+        read_table(written(tmp_path, years))
+    table = read_table(written(tmp_path, ["By country", *years]), header=True)
     assert table.rewards.shape == (15, 20) and table.times[0] == 1990 and table.arms[3] == "c3"
     summed = ["a,b", *(f"{a},{b}" for a, b in [*VALUES, VALUES.sum(axis=0)])]
     assert (read_table(written(tmp_path, summed)).rewards == VALUES).all()
@@ -192,7 +193,7 @@ def test_merged_header_cells_years_across_and_a_total_with_no_dates(tmp_path):
         ),
         (
             ["time,a,b,c", *(f"{row},{'shut' if i % 3 else i}" for i, row in enumerate(rows()))],
-            "such as 'shut'",
+            "['shut']",
         ),
         (
             [
@@ -226,10 +227,10 @@ def test_containers_and_their_limits(tmp_path, monkeypatch):
     (tmp_path / "list.gz").write_bytes(gzip.compress(json.dumps(records).encode()))
     assert_is_the_hourly_table(read_table(tmp_path / "two.zip", sheet="second.csv"))
     assert_is_the_hourly_table(read_table(tmp_path / "list.gz"), ("sold.a", "sold.b"))
-    with pytest.raises(ValueError, match="2 tables: set --sheet"):
+    with pytest.raises(ValueError, match=r"'first.csv' or 'data/second.csv': set --sheet"):
         read_table(tmp_path / "two.zip")
-    monkeypatch.setattr(source, "MOST_BYTES", 1000)
-    with pytest.raises(ValueError, match="unpacked"):
+    monkeypatch.setitem(MOST, "bytes", 1000)
+    with pytest.raises(ValueError, match="bytes and the limit"):
         read_table(tmp_path / "list.gz")
 
 
@@ -238,8 +239,8 @@ def test_containers_and_their_limits(tmp_path, monkeypatch):
     [
         ((CASES / "series_by_row.tsf").read_bytes(), "tsf"),
         ((CASES / "event_log.csv").read_bytes(), "pmab advise"),
-        ((CASES / "plain.csv.gz").read_bytes()[:60], "gzip file is damaged"),
-        (b"SQLite format 3\0", "SQLite"),
+        ((CASES / "plain.csv.gz").read_bytes(), "compressed, its name must say so"),
+        (b"SQLite format 3\0\x10", "no xlsx, Parquet, or text"),
         (b"<!DOCTYPE html><table>", "HTML"),
         (b'{"a": 1}\n{"a": ', "Line 2 of this JSON"),
     ],
@@ -262,7 +263,7 @@ def test_digits_of_other_scripts(tmp_path, zero, marks):
     assert table.arms == tuple(name.translate(foreign) for name in plain.arms)
 
 
-@pytest.mark.parametrize("cell", ["\uff12\u00b2", "\uff11e\uff13"])
+@pytest.mark.parametrize("cell", ["\uff12\u00b2", "\uff11x\uff13"])
 def test_a_foreign_number_that_cannot_be_read_names_its_line(tmp_path, cell):
     (tmp_path / "t.csv").write_text("a,b\n" + "1,2\n3,4\n" * 20 + f"5,{cell}\n1,2", "utf-8")
     with pytest.raises(ValueError, match="Line 42"):
@@ -280,15 +281,66 @@ def test_mixed_units_are_converted_or_refused():
         {"a": ["120 ms", "1.5 s", "90ms", ""], "b": ["2 s", "3 ms", "1 ms", "4 ms"]}
     )
     assert read_table(frame).rewards.T.tolist() == [[120, 1500, 90, 90], [2000, 3, 1, 4]]
-    with pytest.raises(ValueError, match=r"Line 2 is in min.*one unit"):
+    with pytest.raises(ValueError, match=r"Line 2.*'2 min' is not in ms.*one unit"):
         read_table(frame.replace("1.5 s", "2 min"))
-    table = read_table(frame.replace("1.5 s", "2 min").assign(c=[0.5, 7, 2, 3]))
-    assert table.arms == ("c",) and "one unit" in table.notes[0]
+    assert read_table(frame.replace("1.5 s", "2 min"), ["b"]).arms == ("b",)
 
 
-def test_doses_stay_labels():
-    rows = {"t": np.arange(24) // 2, "dose": ["5 mg", "10 mg"] * 12, "y": np.sin(np.arange(24))}
-    assert read_table(pd.DataFrame(rows)).arms == ("5 mg", "10 mg")
+def test_arms_in_related_units_are_brought_to_one():
+    sizes, rates = (read_table(CASES / f"units_{x}.csv") for x in ("bytes", "rates"))
+    assert sizes.arms == ("used", "free", "swap") and "Read the numbers in GiB." in sizes.notes
+    assert sizes.rewards[0].tolist() == [900 / 1024, 30, 0]
+    assert rates.rewards[:2].tolist() == [[1, 2], [0.501, 3]]
+
+
+HOURLY = ["time,a,b", *rows()]
+DOSES = [
+    f"{t},{n} mg,{x[i]}" for t, x in zip(TIMES, VALUES, strict=True) for i, n in enumerate("51")
+]
+
+
+@pytest.mark.parametrize(
+    ("lines", "encoding", "message", "options"),
+    [
+        (HOURLY, "utf-16-be", "--encoding", {"encoding": "utf-16-be"}),
+        (
+            ["\u0432\u0440\u0435\u043c\u044f,a,b", *rows()],
+            "cp1251",
+            "--encoding",
+            {"encoding": "cp1251"},
+        ),
+        (
+            ["Date;Time;a;b", *rows("%d/%m/%Y;%H.%M", mark=";")],
+            "utf-8",
+            "--time",
+            {"time": "Date,Time"},
+        ),
+        (["2031-01-01 00:00,1,2", *HOURLY], "utf-8", "--skip", {"skip": 1}),
+        (["time,dose,y", *DOSES], "utf-8", "--arm", {"arm": "dose"}),
+    ],
+)
+def test_a_rare_form_is_refused_until_an_option_settles_it(
+    lines, encoding, message, options, tmp_path
+):
+    (path := tmp_path / "table.csv").write_text("\n".join(lines), encoding)
+    with pytest.raises(ValueError, match=message):
+        read_table(path)
+    arms = ("5 mg", "1 mg") if "arm" in options else ("a", "b")
+    assert_is_the_hourly_table(read_table(path, **options), arms)
+
+
+def test_columns_that_are_not_used_cannot_stop_a_read(tmp_path):
+    extras = (
+        f"{10**19 + 7 * i},{i % 9}{'abc'[i % 3]},{'oops' if i == 5 else 1e30}" for i in range(58)
+    )
+    lines = ["time,a,b,id,seat,year", *map(",".join, zip(rows(), extras, strict=True))]
+    assert_is_the_hourly_table(read_table(written(tmp_path, lines), ["a", "b"]))
+
+
+def test_a_damaged_archive_is_named(tmp_path):
+    (tmp_path / "cut.gz").write_bytes((CASES / "plain.csv.gz").read_bytes()[:60])
+    with pytest.raises(ValueError, match=r"cut\.gz is damaged"):
+        read_table(tmp_path / "cut.gz")
 
 
 def test_a_short_table_is_warned_of_a_code_for_missing():
@@ -310,3 +362,35 @@ def test_thousands_that_a_sample_seldom_sees(tmp_path):
     cells = ["1.234" if 0 < row < 9 or row == 24 else "17" for row in range(5000)]
     (tmp_path / "t.csv").write_text("a;b\n" + "".join(f"{x};{x}\n" for x in cells))
     assert read_table(tmp_path / "t.csv").rewards[1].tolist() == [1234, 1234]
+
+
+@pytest.mark.parametrize(
+    ("line", "values"),
+    [
+        ("{}, 7 ,8", [7, 8]),
+        ("{},<4,\uff18", [2, 8]),
+        ("time,a,b\r\n# a remark,,\r\n{},7,8", [7, 8]),
+        ("{},NA,8", [1.5, 8]),
+    ],
+)
+def test_one_odd_line_far_down_a_long_file_is_read(tmp_path, line, values):
+    times = np.datetime64("2031-05-05T00:00:00") + np.arange(90_000) * np.timedelta64(60, "s")
+    lines, expected = [f"{time},1.5,2" for time in times], np.tile([1.5, 2], (len(times), 1))
+    lines[70_001], expected[70_001] = line.format(times[70_001]), values
+    (tmp_path / "long.csv").write_bytes("\r\n".join(["time,a,b", *lines]).encode())
+    table = read_table(tmp_path / "long.csv")
+    np.testing.assert_array_equal(table.rewards, expected)
+    np.testing.assert_array_equal(table.times, times)
+
+
+def test_a_first_column_that_counts_from_a_half_is_the_time():
+    rewards = np.random.default_rng(0).random((2, 30))
+    frame = pd.DataFrame({"mid": 0.5 + np.arange(30), "a": rewards[0], "b": rewards[1]})
+    assert read_table(frame).arms == ("a", "b")
+
+
+def test_a_total_is_left_out_of_a_long_table_with_few_whole_rows():
+    parts = np.random.default_rng(0).random((5000, 3))
+    frame = pd.DataFrame(parts, columns=list("abc")).assign(total=parts.sum(axis=1))
+    frame.loc[::3, "a"] = np.nan
+    assert read_table(frame).arms == ("a", "b", "c")

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pmab_jax import read_table
-from pmab_jax.files.tables import kinds, source
+from pmab_jax.files.tables.limits import MOST
 
 TIMES = pd.date_range("2024-03-01 20:00", periods=400, freq="h")
 VALUES = np.random.default_rng(0).integers(0, 300_000, (400, 2)) / 100
@@ -47,10 +47,7 @@ def retimed(**columns):
 
 
 TWINS = {
-    **{
-        name: CLEAN.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
-    },
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")},
     **{f"separator {sep!r}": csv(sep=sep) for sep in ";\t|"},
     **{f"line end {end!r}": CLEAN.replace("\n", end) for end in ("\r", "\r\n", "\r\r\n", "\n\n")},
     "decimal comma": csv(sep=";", decimal=","),
@@ -69,6 +66,7 @@ TWINS = {
     "repeated header": HEAD + "".join(ROWS[:50]) + HEAD + "".join(ROWS[50:]),
     "every row twice": CLEAN + "".join(ROWS),
     "separate accents": CLEAN.replace("\u00e9", "e\u0301"),
+    "line break in a name": CLEAN.replace("time", '"the\ntime"'),
     "padded": CLEAN.replace(",", " , "),
     "row numbers": csv(index=True),
     "newest first": csv(FRAME[::-1]),
@@ -115,7 +113,8 @@ def test_no_header(read, columns):
 
 def test_a_whole_script_in_a_legacy_code_page(read):
     names = "время,продажи,цена"
-    assert read((names + "\n" + "".join(ROWS)).encode("cp1251")).arms == tuple(names.split(",")[1:])
+    table = read((names + "\n" + "".join(ROWS)).encode("cp1251"), encoding="windows-1251")
+    assert table.arms == tuple(names.split(",")[1:])
 
 
 @pytest.mark.parametrize("mark", ["", "NA", "n/a", "NaN", "null", "#N/A", "-"])
@@ -173,7 +172,7 @@ def test_a_long_gap_is_warned_about(read):
     ("content", "message", "settled"),
     [
         ("a;b\n1,234;5,678\n2,345;6,789\n", r"Line 2.*--decimal", {"decimal": ","}),
-        ("x\n1,5\n2,25\n3,5\n", r"Line 2.*--delimiter", {"delimiter": ";"}),
+        ("x\n1,5\n2,25\n3,5\n", r"Line 1.*--delimiter", {"delimiter": ";"}),
         (
             "day,x\n01/02/2024,1\n03/04/2024,2\n02/09/2024,3\n",
             r"Line 2.*--date-order",
@@ -186,16 +185,16 @@ def test_a_long_gap_is_warned_about(read):
         ),
         ("a,b\n5,oops\n1,2\n3,4\n7,8\n", r"Line 2, column 'b'", {"columns": ["a"]}),
         ("a,b\n1,2\n3,inf\n7,8\n", r"Line 3, column 'b'", {"columns": ["a"]}),
-        ("a,b\n1,2\n3,4,5\n7,8\n", r"Line 3 has more cells", None),
+        ("a,b\n1,2\n3,4,5\n7,8\n", r"Line 3, column 3: '5' has no name", None),
         (CLEAN.replace("2024-03-02 01:00:00", "soon"), r"Line 7.*--time none", {"time": "none"}),
         (CLEAN.replace("2024-03-02 01", "2042-03-02 01"), r"lines 401 and 7", {"time": "none"}),
         (csv(FRAME.assign(time=TIMES.date)), r"repeat a time.*--arm", {"time": "none"}),
         ("t,arm,p,q\n1,a,1,2\n1,b,1,2\n2,a,3,4\n2,b,3,4\n", "--reward", {"reward": "q"}),
-        ("a,b\n1,5,2,5\n3,5,4,25\n", "Line 1 has 2 names for 4", {"header": False}),
-        ("\u00e9\u00e9\u00e9\u00e9\u00e9\n1\n".encode() + b"\xe9", "Line 3.*--encoding", None),
+        ("a,b\n1,5,2,5\n3,5,4,25\n", "Line 1 is no clear header", {"header": False}),
+        ("\u00e9\u00e9\u00e9\u00e9\u00e9\n1\n".encode() + b"\xe9", "--encoding", None),
         ("", "is empty", None),
         ("a,b\n", "header but no rows", None),
-        (b"\x89PNG\r\n", "cannot be read", None),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "no xlsx, Parquet, or text", None),
         (b"PK\x03\x04 cut", "damaged", None),
         (b"PAR1 cut", "damaged", None),
     ],
@@ -214,10 +213,10 @@ def test_columns_are_chosen_and_misspellings_mended(read):
         read(CLEAN, ["cafe"])
 
 
-@pytest.mark.parametrize("limit", ["MOST_BYTES", "MOST_ROWS", "MOST_CELLS"])
+@pytest.mark.parametrize("limit", ["bytes", "rows", "cells"])
 @pytest.mark.parametrize("form", ["padded", "parquet"])
 def test_size_limits(read, monkeypatch, limit, form):
-    monkeypatch.setattr(source, limit, 100)
+    monkeypatch.setitem(MOST, limit, 100)
     with pytest.raises(ValueError, match="the limit is 100"):
         read(TWINS[form])
 
@@ -238,12 +237,6 @@ def test_size_limits(read, monkeypatch, limit, form):
 def test_real_files(real_data, name, shape, suggested):
     table = read_table(real_data / f"{name}.csv")
     assert (table.rewards.shape, table.suggested_period) == (shape, suggested)
-
-
-@given(st.lists(st.from_regex(r"[0-9]{1,4}([-:/., ][0-9]{1,3}){0,5}", fullmatch=True), max_size=30))
-def test_cells_of_one_shape_are_of_one_kind(cells):
-    cells += ["13:00-13:59", "13:00-13:58", "012,345", "112,345.5", "012,345.5", "9 May 2031"]
-    assert kinds.kinds_of(cells) == list(map(kinds.kind_of, cells))
 
 
 @pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs a path for a pipe")

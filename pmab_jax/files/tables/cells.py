@@ -1,64 +1,70 @@
-"""Quick looks at whole columns of text, through the bytes in which Arrow holds them."""
+"""What every reader of a column needs: its text, a sample, a test of its name, and its faults."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+import re
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from pmab_jax.core.machine import cores
-
-SAMPLE = 400  # cells, from which a column's style is told
-
-
-def sample_of(cells: pd.Series, size: int = SAMPLE) -> list[str]:
-    """Evenly spread cells, read one by one, since `take` would copy the whole column first."""
-    column = _arrow(cells)
-    return [column[i].as_py() for i in range(0, len(column), max(len(column) // size, 1))]
-
-
-def may_hold(cells: pd.Series, marks: str) -> bool:
-    """False if no cell holds any of these characters."""
-    texts = (text[at[0] : at[-1]].tobytes() for at, text in _pieces(cells))
-    return any(mark.encode()[0] in text for text in texts for mark in marks)
+TEXT_TYPE = "string[pyarrow]"
+SAMPLE = 200  # cells, from which a column's kind is told
+ARM_NAMES = "(?:arm|action|variant|treatment|item)(?:id|name|no|number)?"
+MISSING = {
+    *("", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "nat", "null", "none", "nil", "missing"),
+    *("#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "\\n"),
+    *("-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", ":", "*", "**", "(x)", "(d)"),
+    *("n/e", "n/d", "n.d.", "k.a.", "k. a.", "no data", "nodata", "no value"),
+    *(f"not {word}" for word in ("available", "applicable", "reported", "measured", "recorded")),
+    *("unknown", "undefined", "unavailable", "suppressed", "withheld", "masked"),
+}
+# Full-width forms, Arabic digits and marks, and typographers' spaces and minus signs.
+PLAIN = {0xFF01 + i: 0x21 + i for i in range(94)} | {0x660 + i: 0x30 + i for i in range(10)}
+PLAIN |= str.maketrans("\u066b\u066c\u00a0\u202f\u2009\u2212\u2013\u2019", ".,   --'")
 
 
-def is_tidy(cells: pd.Series) -> bool:
-    """True only if all is ASCII, and no cell starts or ends with a space."""
-    for at, text in _pieces(cells):
-        least = text[at[0] : at[-1]].view(np.int8).min(initial=127)
-        ends = (text.take(x, mode="clip").min() for x in (at[:-1], at[1:] - 1))
-        if least < 0 or (least <= 32 and min(ends) <= 32):
-            return False
-    return True
+def tidy(cells: pd.DataFrame, first_line: int = 1) -> pd.DataFrame:
+    """Columns of numbers, datetimes or stripped text, numbered from 0, with rows by line."""
+    columns = [column for _, column in cells.infer_objects().items()]
+    for place, column in enumerate(columns):
+        if isinstance(column.dtype, pd.PeriodDtype):
+            columns[place] = column.dt.to_timestamp()
+        elif column.dtype.kind == "m":
+            columns[place] = column.dt.total_seconds()
+        elif column.dtype.kind not in "biufM":
+            text = column.astype(TEXT_TYPE).str.strip()
+            columns[place] = text.mask(is_empty) if (is_empty := text.eq("")).any() else text
+    arrays = {place: column.array for place, column in enumerate(columns)}
+    return pd.DataFrame(arrays, pd.RangeIndex(len(cells)) + first_line, copy=False)
 
 
-def has_content(cells: pd.DataFrame) -> pd.Series:
-    """Which rows have a cell that is not empty."""
-    found = np.zeros(len(cells), bool)
-    for name in cells if len(cells) else ():
-        found |= np.concatenate([at[1:] > at[:-1] for at, _ in _pieces(cells[name])])
-        if found.all():
-            break
-    return pd.Series(found, cells.index)
+def as_text(cells: pd.Series) -> pd.Series:
+    """Whole numbers get no decimal point, though an empty cell has made floats of them."""
+    is_whole = cells.dtype.kind == "f" and not (cells.clip(-9e18, 9e18).round() - cells).any()
+    return (cells.astype("Int64") if is_whole else cells).astype(TEXT_TYPE)
 
 
-def cast(cells: pd.Series, kind: str) -> np.ndarray:
-    """Parsed on every core. Raises ArrowInvalid unless every cell is plainly of that kind."""
-    chunks, wanted = _arrow(cells).chunks, pa.from_numpy_dtype(np.dtype(kind))
-    with ThreadPoolExecutor(cores()) as pool:
-        parts = list((pool.map if chunks[1:] else map)(lambda x: x.cast(wanted), chunks))
-    return np.require(pa.chunked_array(parts, wanted).to_numpy(), requirements="W")
+def sample_of(cells: pd.Series) -> pd.Series:
+    """Evenly spread cells as text, of those that are not empty."""
+    filled = cells.dropna() if cells.hasnans else cells
+    return as_text(filled.iloc[:: len(filled) // SAMPLE + 1])
 
 
-def _arrow(cells: pd.Series) -> pa.ChunkedArray:
-    return pa.chunked_array(pa.array(cells.array, pa.large_string()))
+def is_named(name: str, pattern: str) -> bool:
+    """Whether the name's letters and digits match, in any case and without what is in brackets."""
+    return bool(re.fullmatch(pattern, re.sub(r"\(.*\)|\[.*\]|\W|_", "", name.lower())))
 
 
-def _pieces(cells: pd.Series) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each chunk, where its cells start and the last one ends, and its bytes."""
-    for chunk in filter(len, _arrow(cells).chunks):
-        _, bounds, text = chunk.buffers()
-        at = np.frombuffer(bounds, np.int64, len(chunk) + 1, 8 * chunk.offset)
-        yield at, np.frombuffer(text or b"", np.uint8)
+def refuse(is_bad: np.ndarray | pd.Series, cells: pd.Series, fault: str) -> None:
+    """Raise for the first bad cell, if there is one. The index holds the lines' numbers."""
+    if np.any(is_bad):
+        line, cell = next(cells[np.asarray(is_bad)].items())
+        written = "an empty cell" if pd.isna(cell) else repr(str(cell)[:40])
+        raise ValueError(f"Line {line}, column {cells.name!r}: {written} {fault}")
+
+
+def only(candidates: list[str], what: str, option: str) -> str:
+    """The one thing that can have a role. Between several, only the user can choose."""
+    if len(candidates) != 1:
+        choices = " or ".join(map(repr, candidates[:12]))
+        cause = f"could be in {choices}" if choices else "cannot be found"
+        raise ValueError(f"The {what} {cause}: set {option}.")
+    return candidates[0]

@@ -1,107 +1,78 @@
 """Checks on the table that was read, which catch misreadings of forms that no rule knows."""
 
 import re
-import statistics
+from collections.abc import Iterator
 
 import numpy as np
 
-from pmab_jax.files.tables.cells import sample_of
+from pmab_jax.files.tables.cells import ARM_NAMES, is_named, sample_of
 from pmab_jax.files.tables.kinds import CLOCK, STAMP, TEXT
-from pmab_jax.files.tables.layout import Body
-from pmab_jax.files.tables.numbers import MISSING, is_number
-from pmab_jax.files.tables.time_columns import Time, plain_name
+from pmab_jax.files.tables.sheet import Sheet
 
 SAMPLE = 100_000  # rows
 FEWEST = 8  # values from which a pattern is believed
 SCANT = 0.1  # of the usual arm's values
 _TOTALS = r"(?:grand)?(?:totals?|sum|summe|gesamt|all|overall)|.*total|total.*"
-_IDS = "(?:arm|action|item|variant|treatment)(?:id|no|number)?"
 
 
-def false_arms(names: list[str], table: np.ndarray) -> dict[str, str]:
-    """Columns that are no arms, each with the reason. `table` has NaN where a cell was empty."""
-    known = len(table) - np.array([np.count_nonzero(np.isnan(x)) for x in table.T])
+def without_false_arms(
+    names: list[str], table: np.ndarray, are_chosen: bool, notes: list[str]
+) -> tuple[list[str], np.ndarray]:
+    """Without columns that are nearly empty, or the others' total. An empty cell is NaN."""
+    known = np.array([np.count_nonzero(~np.isnan(x)) for x in table.T])
+    if not (known.all() if are_chosen else known.any()):
+        raise ValueError(f"{names[known.argmin()]!r} holds no numbers: choose other --columns.")
     usual = np.quantile(known, 0.75)
-    reasons = {
-        name: f"only {count:,} of {len(table):,} steps have a value"
-        for name, count in zip(names, known, strict=True)
-        if 0 < count <= max(SCANT * usual, usual >= 4)
-    }
-    total = _total_column(table)
-    if total is not None and re.fullmatch(_TOTALS, plain_name(names[total])):
-        reasons[names[total]] = "the sum of the others"
-    return reasons
+    scant = np.flatnonzero(known <= max(SCANT * usual, usual >= 4)).tolist()
+    reasons = {i: f"{known[i]:,} of {len(table):,} steps have a value" for i in scant}
+    if (total := _total_column(table)) is not None and is_named(names[total], _TOTALS):
+        reasons[total] = "the sum of the others"
+    if are_chosen or not reasons:
+        return names, table
+    listed = ", ".join(f"{names[i]!r} ({reason})" for i, reason in reasons.items())
+    notes.append(f"Warning: left out {listed}; --columns keeps them.")
+    return np.delete(names, list(reasons)).tolist(), np.delete(table, list(reasons), axis=1)
 
 
-def warnings_about_arms(names: list[str], table: np.ndarray) -> list[str]:
+def ends_in_totals(table: np.ndarray) -> bool:
+    """Whether the last row adds up the others, in a table that has no dates to show it."""
+    if len(table) <= FEWEST:
+        return False
+    is_far = np.abs(table[-1]) > 4 * np.fmax.reduce(np.abs(table[:-1]))
+    return bool((is_far & np.isclose(table[-1], np.nansum(table[:-1], axis=0), 1e-3)).mean() > 0.5)
+
+
+def doubts_about_arms(names: list[str], table: np.ndarray) -> Iterator[str]:
     steps, arms = table.shape
-    warnings = []
     if arms >= FEWEST and arms > 2 * steps:
-        warnings.append(
-            f"{arms:,} arms have only {steps:,} steps. If each row is a series, set --transpose."
-        )
-    elif arms >= FEWEST and all(
-        re.fullmatch(r"(?i)(?:h|he|hour ?)?\d\d?:\d\d.*|(?:h|he|hour) ?\d\d?", x) for x in names
-    ):
-        warnings.append(
-            "The arms are named like hours. If each row is one day of a series, give each hour a "
-            "row."
-        )
+        yield f"{arms:,} arms have only {steps:,} steps. If each row is a series, set --transpose."
+    if arms >= FEWEST and all(re.match(r"(?i)\d\d?:\d\d|(?:h|he|hour) ?\d\d?\b", x) for x in names):
+        yield "The arms are named like hours. If each row is one day, give each hour a row."
     if (total := _total_column(table)) is not None:
-        warnings.append(f"{names[total]!r} is the sum of the other arms; --columns leaves it out.")
+        yield f"{names[total]!r} is the sum of the other arms; --columns leaves it out."
     for name, column in zip(names, table[:SAMPLE].T, strict=True):
         values = column[~np.isnan(column)]
-        if len(values) < 0.25 * len(column):
-            warnings.append(
-                f"{name!r} has values for only {len(values) / len(column):.0%} of the steps, and "
-                "the rest are interpolated. If each row is one pull of an arm, use pmab advise."
-            )
+        if (share := len(values) / len(column)) < 0.25:
+            yield f"{name!r} has values at {share:.0%} of the steps. For a log, use pmab advise."
         if len(values) >= FEWEST and _rises_like_a_clock(values):
-            warnings.append(
-                f"{name!r} rises like a clock. If it is one, name it with --time; --columns "
-                f"leaves it out."
-            )
+            yield f"{name!r} rises like a clock. If it is one, name it with --time."
         elif len(values) and (code := _code_for_missing(values)) is not None:
-            warnings.append(
-                f"{name!r} has the outlier {code:g}. If that marks a missing value, set "
-                f"--missing={code:g}."
-            )
-        elif re.fullmatch(_IDS, plain_name(name)) and (values % 1 == 0).all():
-            warnings.append(
-                f"{name!r} looks like arms' numbers, not rewards: set --arm, or for a log use "
-                f"pmab advise."
-            )
-    return [f"Warning: {doubt}" for doubt in warnings[:10]]
+            yield f"{name!r} holds {code:g}. If that means no value, set --missing={code:g}."
+        elif is_named(name, ARM_NAMES) and (values % 1 == 0).all():
+            yield f"{name!r} looks like arms' numbers: set --arm, or for a log use pmab advise."
 
 
-def warnings_about_rest(body: Body, time: Time | None, used: set[str]) -> list[str]:
-    """Of the columns that were not used."""
-    warnings = []
-    for name, kind in body.kinds.items():
-        if name in used or (time is not None and name in time.columns):
-            continue
-        cells = [cell for cell in sample_of(body.cells[name]) if cell.lower() not in MISSING]
-        words = [cell for cell in cells if not is_number(cell)]
-        timelike = [x for x in cells if re.search(r"\d\d?[-/:.]\d\d?[-/:. ]|\d:\d\d|\d{8}", x)]
-        is_timelike = kind in (STAMP, CLOCK) or len(timelike) > 0.8 * len(cells)
-        if time is None and kind in (STAMP, CLOCK, TEXT) and is_timelike:
-            warnings.append(
-                f"{name!r} looks like times but was not used, so a missing or repeated row would "
-                "shift every phase. Write it like 2031-05-05 13:00, and name it with --time."
-            )
-        elif kind == TEXT and 0 < len(words) <= 0.8 * len(cells):
-            word = min(statistics.multimode(words))[:40]
-            warnings.append(
-                f"{name!r} was left out for cells such as {word!r}. If they mean no value, set "
-                f"--missing."
-            )
-    return [f"Warning: {doubt}" for doubt in warnings]
+def unused_times(sheet: Sheet) -> Iterator[str]:
+    """Warnings for a table or a log in which no time was found."""
+    for name in () if sheet.options["time"] else sheet.find(STAMP, CLOCK, TEXT):
+        if sample_of(sheet.cells[name]).str.contains(r"\d[-/.]\d\d?[-/. ]|\d:\d\d").mean() > 0.8:
+            yield f"Warning: {name!r} looks like times but was not used: name it with --time."
 
 
 def _total_column(table: np.ndarray) -> int | None:
-    if table.shape[1] < 3:
-        return None
-    rows = table[:SAMPLE][~np.isnan(table[:SAMPLE]).any(axis=1)]
+    rows = (
+        table[:SAMPLE][~np.isnan(table[:SAMPLE]).any(axis=1)] if table.shape[1] > 2 else table[:0]
+    )
     if len(rows) < FEWEST or (np.ptp(rows, axis=0) > 0).sum() < 3:
         return None
     fits = np.isclose(2 * rows, rows.sum(axis=1, keepdims=True), rtol=2e-3).mean(axis=0)
@@ -117,16 +88,17 @@ def _rises_like_a_clock(values: np.ndarray) -> bool:
 def _code_for_missing(values: np.ndarray) -> float | None:
     """An extreme that stands far from all the rest, and is all nines or a negative that recurs."""
     for code in (values.min(), values.max()):
-        rest = values[values != code]
+        rest, text = values[values != code], f"{code:.12g}"
         if len(values) < FEWEST or not len(rest) or not np.ptp(rest):
             # With little to set it beside, only a long run of nines is suspect.
-            if re.fullmatch(r"-9{3,}|9{5,}", f"{code:.12g}"):
-                return float(code)
+            if re.fullmatch(r"-9{3,}|9{5,}", text):
+                return code
             continue
         is_far = np.abs(rest - code).min() > 0.5 * np.ptp(rest)
-        is_nines = re.fullmatch(r"-?9{2,}(?:\.9+)?", f"{code:.12g}")
+        is_nines = re.fullmatch(r"-?9{2,}(?:\.9+)?", text)
         is_negative = code < 0 <= rest.min() and code % 1 == 0
-        recurs = len(values) - len(rest) > 1
-        if (is_nines and is_far) or (is_negative and (is_nines or is_far or recurs)):
-            return float(code)
+        if (is_nines and is_far) or (
+            is_negative and (is_nines or is_far or len(values) > len(rest) + 1)
+        ):
+            return code
     return None

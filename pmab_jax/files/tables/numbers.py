@@ -1,156 +1,111 @@
-"""Numbers as people write them."""
+"""Numbers that pandas left as text: with thousands marks, a decimal comma, a currency or a unit."""
 
+import contextlib
 import re
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from pmab_jax.files.tables.cells import SAMPLE, cast, may_hold, sample_of
+from pmab_jax.files.tables.cells import MISSING, PLAIN, as_text, refuse
 
-MISSING = {
-    *("", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "nat", "null", "none", "nil", "missing"),
-    *("#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "\\n"),
-    *("-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", ":", "*", "**", "(x)", "(d)"),
-    *("n/e", "n/d", "n.d.", "k.a.", "k. a."),
-    *("no data", "nodata", "no value", "unknown", "undefined"),
-    *(f"not {word}" for word in ("available", "applicable", "reported", "measured", "recorded")),
-    *("unavailable", "suppressed", "withheld", "masked"),
-}
-_GROUPS = " '\u2019\u00a0\u202f\u2009"
-_BOUND = "[<>\u2264\u2265]=? ?"
-# Signs for currency, per cent or a bound are dropped, and every kind of minus becomes a hyphen.
-_TRIMMINGS = (
-    ("[ \u00a0\u202f]?[$\u20ac\u00a3\u00a5%][ \u00a0\u202f]?", ""),
-    (r"^'|^=\x22|\x22$", ""),
-    (f"^{_BOUND}", ""),
-    ("^[\u2212\u2013]", "-"),
-    (r"^\((.+)\)$", r"-\1"),
-    (r"^([\d.,]+)-$", r"-\1"),
-)
-_TRIMMED = r"[^0-9.,eE+-]|\d-$"
+LARGEST = 1e18
+_PREFIXES = {"n": 1e-9, "u": 1e-6, "\u00b5": 1e-6, "m": 1e-3, "c": 1e-2, "": 1, "k": 1e3, "K": 1e3}
+_PREFIXES |= {"M": 1e6, "G": 1e9, "T": 1e12, "Ki": 2**10, "Mi": 2**20, "Gi": 2**30, "Ti": 2**40}
+_SIGNS = re.compile('^\'|^="|"$| ?[$\u20ac\u00a3\u00a5%] ?')
+_BOUND, _UNIT = "[<>\u2264\u2265]=? ?", "[A-Za-z\u00b5\u00b0][A-Za-z/]{0,5}"
+_NEGATIVE = re.compile(r"\((.+)\)|([\d.,]+)-")  # as accountants write it
 
 
-def _pattern(point: str, group: str) -> str:
-    marks = f"[{group}{_GROUPS}]"
-    whole = rf"(?:[1-9]\d{{0,2}}(?:{marks}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|\d+)"
-    number = rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
-    return number.replace(r"\d", "[0-9]")  # Arrow cannot parse another script's digits
+def _style(point: str, group: str) -> re.Pattern[str]:
+    whole = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}|\d+"
+    number = rf"[-+]?(?:(?:{whole})(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?"
+    return re.compile(f"({_BOUND})?({number}) ?({_UNIT})?")
 
 
-_STYLES = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
-NUMBER_PATTERN = f"(?:{_STYLES['.']}|{_STYLES[',']})"
-_NUMBER, _LETTER = re.compile(NUMBER_PATTERN), re.compile("[a-df-zA-DF-Z:]")
+_STYLES = {".": _style(".", ","), ",": _style(",", ".")}
 
 
-def is_missing(cells: pd.Series) -> pd.Series:
-    return cells.str.lower().isin(list(MISSING))
+def number_in(cell: str, decimal: str) -> tuple[float, str] | None:
+    """The value and its unit, if it is a number with this decimal mark. "<4" is read as 2."""
+    cell = _SIGNS.sub("", cell.translate(PLAIN))
+    cell = f"-{found[1] or found[2]}" if (found := _NEGATIVE.fullmatch(cell)) else cell
+    if not (found := _STYLES[decimal].fullmatch(cell)):
+        return None
+    value = float(re.sub(rf"[^\deE{decimal}+-]", "", found[2]).replace(",", "."))
+    is_below = value > 0 and cell[0] in "<\u2264"
+    return value / (1 + is_below), found[3] or ""
 
 
-def marked_missing(cells: pd.DataFrame, codes: ArrayLike | None, notes: list[str]) -> pd.DataFrame:
+def scales(units: Sequence[str]) -> dict[str, float]:
+    """Each unit in terms of the first; empty unless they differ only by prefixes, as ms and s."""
+    endings = (units[0][i:] for i in range(len(units[0]) + 1))
+    base = next(x for x in endings if all(unit.endswith(x) for unit in units)).removeprefix("i")
+    sizes = {unit: _PREFIXES.get(unit.removesuffix(base), 0) for unit in units}
+    # With no unit after it, m may be a million or a thousandth.
+    if not all(sizes.values()) or (not base and min(sizes.values()) < 1):
+        return {}
+    return {unit: size / (sizes[units[0]] if base else 1) for unit, size in sizes.items()}
+
+
+def shown_mark(columns: Iterable[pd.Series]) -> str | None:
+    """The decimal mark of the first column that has numbers which can be read in only one way."""
+    for cells in columns:
+        marked = cells[cells.str.contains("[.,\uff0e\u066b]", na=False)].head(300).tolist()
+        fits = {mark: sum(bool(number_in(x, mark)) for x in marked) for mark in ".,"}
+        if fits["."] != fits[","]:
+            return max(fits, key=fits.__getitem__)
+    return None
+
+
+def unshown_mark(cells: pd.Series, delimiter: str | None, notes: list[str]) -> str:
+    """The decimal mark where every mark is followed by just three digits, as in 1,234."""
+    is_marked = cells.str.contains(r"\d[.,]\d", na=False)
+    seen, other = (",", ".") if cells[is_marked].str.contains(",").any() else (".", ",")
+    if not is_marked.any() or (seen == "." and delimiter != ";"):
+        return "."
+    if delimiter != "," and (is_marked.sum() < 5 or not cells.str.fullmatch(r"-?\d{1,3}").any()):
+        remedy = f"Set --decimal '{seen}' for a fraction, or --decimal '{other}' for thousands."
+        refuse(is_marked, cells, f"could be a fraction or thousands. {remedy}")
+    notes.append(f"Read '{seen}' in {cells.name!r} as marking thousands; see --decimal.")
+    return other
+
+
+def parse_numbers(cells: pd.Series, decimal: str, notes: list[str]) -> tuple[np.ndarray, str]:
+    """Floats, with NaN for what is missing, and the commonest unit, to which all are converted."""
+    pointed = cells if decimal == "." else cells.str.replace(".", " ").str.replace(",", ".")
+    with contextlib.suppress(ValueError):  # Arrow reads plain numbers far faster than `number_in`
+        return pointed.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan), ""
+    if (is_missing := cells.str.lower().isin(list(MISSING))).any():
+        return parse_numbers(cells.mask(is_missing), decimal, notes)
+    codes, texts = pd.factorize(cells)
+    # An empty cell has the code -1, and so finds the last entry.
+    found = [*(number_in(text, decimal) for text in texts.tolist()), (np.nan, "")]
+    remedy = "Correct or empty the cell, set --decimal or --missing, or choose other --columns."
+    is_bad = np.array([x is None for x in found])[codes]
+    refuse(is_bad, cells, f"is not a number with '{decimal}' as its decimal mark. {remedy}")
+    values, written = (np.array(x)[codes] for x in zip(*found, strict=True))
+    has_size = np.abs(values) > 0
+    units = pd.Series(written[has_size]).value_counts().index.tolist() or [""]
+    if not (sizes := scales(units)):
+        fault = f"is not {f'in {units[0]}' if units[0] else 'a bare number'} like the others"
+        refuse(has_size & (written != units[0]), cells, f"{fault}: write the column in one unit.")
+    if texts.str.match(_BOUND).any():
+        notes.append(f"In {cells.name!r}, <x is read as x / 2 and >x as x; see --missing.")
+    unit = next((x for x in units if sizes[x] == 1), "")
+    return values * pd.Series(written).map(sizes).fillna(1).to_numpy(), unit
+
+
+def marked_missing(cells: pd.DataFrame, codes: ArrayLike, notes: list[str]) -> pd.DataFrame:
     """With "NA" in every cell that holds one of the user's words or numbers for no value."""
-    if codes is None:
-        return cells
-    codes = codes.split(",") if isinstance(codes, str) else np.ravel(np.array(codes, object))
-    patterns = []
-    for code in (str(code).strip() for code in codes):
-        whole, _, fraction = code.partition(".")
-        if re.fullmatch(r"-?\d+(?:\.\d*)?", code):  # however many zeros follow it
-            fraction = fraction.rstrip("0")
-            patterns.append(f"{whole}[.,]{fraction}0*" if fraction else f"{whole}(?:[.,]0*)?")
-        else:
-            patterns.append(re.sub(r"[\0-/:-@[-`{-~]", lambda x: f"\\x{ord(x[0]):02x}", code))
-    pattern = f"(?i:{'|'.join(patterns)})"
-    is_code = cells.apply(lambda column: column.str.fullmatch(pattern)).astype(bool)
-    notes.append(f"Took {int(is_code.to_numpy().sum()):,} cells as missing, by --missing.")
-    return cells.mask(is_code, "NA")
 
+    def plain(column: pd.Series) -> pd.Series:
+        texts = as_text(column).str.strip().str.lower().str.replace(",", ".")
+        return texts.str.replace(r"\.0*$|(\.\d*[1-9])0+$", r"\1", regex=True)
 
-def notes_on_bounds(columns: dict[str, pd.Series]) -> list[str]:
-    others = {name: x for name, x in columns.items() if may_hold(x, "<>\u2264")}
-    bounds = {name: cells[cells.str.match(_BOUND).astype(bool)] for name, cells in others.items()}
-    return [
-        f"{name!r} has {len(found):,} bounds such as {found.iloc[0]}: below x is read as x / 2, "
-        "and above x as x. --missing can mark them as unknown."
-        for name, found in bounds.items()
-        if len(found)
-    ]
-
-
-def is_number(cell: str) -> bool:
-    for pattern, plain in () if _NUMBER.fullmatch(cell) or _LETTER.search(cell) else _TRIMMINGS:
-        cell = re.sub(pattern, plain, cell)
-    return bool(_NUMBER.fullmatch(cell))
-
-
-def decimal_mark(columns: dict[str, pd.Series], delimiter: str | None, notes: list[str]) -> str:
-    """The file's decimal mark, from the numbers that can be read only one way."""
-    ambiguous, columns = None, {name: x for name, x in columns.items() if may_hold(x, ".,")}
-    for sample in (sample_of(cells) for cells in columns.values() if len(cells) > SAMPLE):
-        counts = {x: sum(map(bool, map(re.compile(_STYLES[x]).fullmatch, sample))) for x in ".,"}
-        if counts["."] != counts[","]:
-            return max(counts, key=counts.__getitem__)
-    for name, cells in columns.items():
-        cells = _bare(cells[cells.str.contains("[.,]")])
-        fits = {mark: cells.str.fullmatch(pattern) for mark, pattern in _STYLES.items()}
-        only = {".": (fits["."] & ~fits[","]).sum(), ",": (fits[","] & ~fits["."]).sum()}
-        if any(only.values()):
-            return max(only, key=only.__getitem__)
-        if ambiguous is None and fits["."].any():
-            ambiguous = name, cells[fits["."]]
-    if ambiguous is None:
-        return "."
-    # Every mark is followed by just three digits, as in 1,234.
-    name, cells = ambiguous
-    line, example = cells.index[0], cells.iloc[0]
-    seen, other = (",", ".") if "," in example else (".", ",")
-    if seen == "." and delimiter != ";":
-        return "."
-    has_small_counts = columns[name].str.fullmatch(r"-?\d{1,3}").any()
-    if (has_small_counts and len(cells) >= 5) or delimiter == ",":
-        notes.append(f"Read {example} as thousands; --decimal '{seen}' reads it as a fraction.")
-        return other
-    raise ValueError(
-        f"Line {line}, column {name!r}: {example} could be a fraction or thousands. "
-        f"Set --decimal '{seen}' for a fraction, or --decimal '{other}' for thousands."
-    )
-
-
-def parse_numbers(cells: pd.Series, name: str, decimal: str) -> np.ndarray:
-    """Floats, with NaN for what is missing. Anything else is an error that names its line."""
-    try:
-        pointed = cells if decimal == "." else cells.str.replace(".", " ").str.replace(",", ".")
-        values = cast(pointed, "float64")
-    except pa.ArrowInvalid:
-        is_plain = cells.str.fullmatch(f"-?[0-9]+(?:[{decimal}][0-9]*)?").to_numpy(bool)
-        is_written = ~is_plain
-        is_written[~is_plain] = ~is_missing(cells[~is_plain]).to_numpy(bool)
-        values = np.full(len(cells), np.nan)
-        values[is_plain] = cast(cells[is_plain].str.replace(",", "."), "float64")
-        values[is_written] = _written_numbers(cells[is_written], name, decimal)
-    if (values > 1e18).any() or (values < -1e18).any():
-        line = cells.index[np.abs(values) > 1e18][0]
-        raise ValueError(f"Line {line}, column {name!r}: {cells[line]} is beyond 1e18. Rescale it.")
-    return values
-
-
-def _written_numbers(cells: pd.Series, name: str, decimal: str) -> np.ndarray:
-    bare = _bare(cells)
-    if not (fits := bare.str.fullmatch(_STYLES[decimal])).all():
-        line = cells.index[~fits][0]
-        raise ValueError(
-            f"Line {line}, column {name!r}: {cells[line][:40]!r} is not a number with '{decimal}' "
-            "as its decimal mark. Correct or empty the cell, set --decimal or --missing, or leave "
-            "the column out with --columns."
-        )
-    groups = _GROUPS + ("," if decimal == "." else ".")
-    plain = bare.str.replace(f"^\\+|[{groups}]", "", regex=True).str.replace(",", ".")
-    values = cast(plain, "float64")
-    return values / (1 + (cells.str.match("[<\u2264]").to_numpy(bool) & (values > 0)))
-
-
-def _bare(cells: pd.Series) -> pd.Series:
-    for pattern, plain in _TRIMMINGS if cells.str.contains(_TRIMMED).any() else ():
-        cells = cells.str.replace(pattern, plain, regex=True)
-    return cells
+    listed = codes.split(",") if isinstance(codes, str) else np.ravel(np.array(codes, object))
+    is_code = cells.apply(plain).isin(plain(pd.Series(listed)).tolist())
+    notes.append(f"Took {is_code.sum().sum():,} cells as missing, by --missing.")
+    marked = (name for name in cells if is_code[name].any())
+    return cells.assign(**{x: as_text(cells[x]).mask(is_code[x], "NA") for x in marked})

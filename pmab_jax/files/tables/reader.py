@@ -54,6 +54,7 @@ def read_table(
     empty_rows: str = "keep",
     transpose: bool | None = None,
     missing: str | float | Sequence[str | float] | None = None,
+    skip: int = 0,
 ) -> Table:
     """Read a table of rewards, in wide or long form, onto an even grid of steps.
 
@@ -63,7 +64,8 @@ def read_table(
     Args:
         path: a CSV, xlsx, Parquet or JSON lines file, which may be compressed; or a pandas object.
         columns: the arms to read, in order.
-        time: the time column, or "none" to take the rows as they come.
+        time: the time column; a date's and a clock's, as "Date,Time"; or "none" to take the rows
+            as they come.
         arm: in long form, the column that names the arm, or several, as "shop,aisle".
         reward: in long form, the column of rewards.
         header: whether the file has a row of names.
@@ -76,6 +78,7 @@ def read_table(
             Default "keep".
         transpose: whether each row is a series.
         missing: words or numbers that mean no value, such as -999.
+        skip: lines at the top to pass over, where they would be taken for the table. Default 0.
 
     Returns:
         The `Table`, whose `notes` say how it was read.
@@ -90,118 +93,64 @@ def read_table(
         >>> read_table(pd.DataFrame({"east": [1.5, 2.5, 0.5]}, days)).rewards.ravel().tolist()
         [1.5, 2.5, 1.5, 0.5]
     """
+    options = dict(locals())
     # pandas is slow to import, and most users of the package read no file.
-    from pmab_jax.files.tables import arms, contents, misreadings, source
+    from pmab_jax.files.tables import arms, limits, misreadings, time_columns
+    from pmab_jax.files.tables.sheet import Sheet
 
     columns = [columns] if isinstance(columns, str) else columns
     if columns is not None and not 0 < len(set(columns)) == len(columns):
         raise ValueError("--columns must name one or more columns, each once.")
-
-    notes: list[str] = []
-    solid, is_filled, decimal, clock = contents.read_contents(
-        path,
-        notes,
-        time=time,
-        arm=arm,
-        header=header,
-        delimiter=delimiter,
-        decimal=decimal,
-        date_order=date_order,
-        encoding=encoding,
-        sheet=sheet,
-        empty_rows=empty_rows,
-        transpose=transpose,
-        missing=missing,
-    )
-    if clock is not None and time is None and columns and set(clock.columns) <= set(columns):
-        clock = None if clock.values.dtype.kind == "f" else clock
-    found = arms.find_rewards(solid, clock, columns, arm, reward, decimal, notes)
-
+    read = Sheet(path, options)
+    notes, lines = read.notes, read.cells.index
+    clock = time_columns.find_time(read, [arm, reward, *(columns or ())], is_log=False)
+    found = arms.find_rewards(read, clock, columns)
     if clock is None:
-        positions, times, suggested = np.flatnonzero(is_filled), None, None
-        notes.append("Time: none, so each row is one step.")
-        if not is_filled.all():
-            notes.append(
-                f"Warning: {(~is_filled).sum():,} empty rows (the first is line "
-                f"{is_filled.idxmin()}) keep their place in time; --empty-rows drop removes them."
-            )
+        kept = read.is_filled[read.is_filled | (empty_rows == "keep")]
+        positions, times, suggested = np.flatnonzero(kept), None, None
+        notes += ["Time: none, so each row is one step.", *misreadings.unused_times(read)]
+        if not kept.all():
+            notes.append(f"Warning: empty rows, as line {kept.idxmin()}, stay; see --empty-rows.")
     else:
-        positions, times, step, suggested = place_rows(clock.values, solid.cells.index)
+        positions, times, step, suggested = place_rows(clock.values, lines)
         notes.append(f"Time: {', '.join(map(repr, clock.columns))}, in steps of {step}.")
-        source.check_size("cells", len(times) * len(found.names), source.MOST_CELLS)
-        _report_order(positions, found, solid.cells.index, notes)
-    names, table = _drop_empty(found.names, _merge(found, positions), columns is not None, notes)
-    if columns is None and (false := misreadings.false_arms(names, table)):
-        notes.append(
-            f"Warning: left out {', '.join(f'{k!r} ({v})' for k, v in false.items())}; --columns "
-            f"keeps them."
-        )
-        table = table[:, [x not in false for x in names]]
-        names = [x for x in names if x not in false]
+        limits.check_sizes(cells=len(times) * len(found.names))
+    table = _merged(found, positions, lines, notes)
+    if clock is None and misreadings.ends_in_totals(table):
+        table = table[:-1]
+        notes.append(f"Skipped line {lines[-1]}, which is the sum of the rows above.")
+    names, table = misreadings.without_false_arms(found.names, table, bool(columns), notes)
     notes.append(f"Arms: {', '.join(map(repr, names))}.")
-    notes += misreadings.warnings_about_arms(names, table)
-    if time is None and columns is None and found.owners is None:
-        notes += misreadings.warnings_about_rest(solid, clock, set(found.names))
+    notes += [f"Warning: {x}" for x in misreadings.doubts_about_arms(names, table)][:10]
     if (filled := np.isnan(table)).any():
         _interpolate(table, names, times, notes)
     return Table(tuple(names), table, filled, times, suggested, tuple(notes))
 
 
-def _report_order(
-    positions: np.ndarray, found: "Rewards", lines: "pd.Index", notes: list[str]
-) -> None:
-    owners = found.owners
-    if owners is None and _is_in_order(positions):
-        return
-    keys = positions if owners is None else (positions * (owners.max() + 1) + owners)[owners >= 0]
-    repeats = len(keys) - np.count_nonzero(np.bincount(keys))
-    if repeats > 0.4 * len(keys) and not _are_copies(positions, found):
-        first = lines[np.flatnonzero(np.bincount(positions)[positions] > 1)[1]]
+def _merged(found: "Rewards", steps: np.ndarray, lines: "pd.Index", notes: list[str]) -> np.ndarray:
+    """[T, K] means of the rewards at each step, NaN where there is none."""
+    (names, values, owners), length = found, steps.max() + 1
+    if owners is None and length == len(steps) and (steps[1:] > steps[:-1]).all():
+        return np.stack(values).T
+    places = steps if owners is None else np.where(owners >= 0, steps * len(names) + owners, -1)
+    means = np.stack([mean_at(places, x, length * len(names) // len(values)) for x in values])
+    # Copies of whole rows do no harm, but rows that differ are most likely different arms.
+    is_off = np.abs(values - means[:, places]) > 1e-9 * np.abs(values)
+    differs = is_off.any(axis=0) & (places >= 0)
+    counts = np.bincount(places + 1)[1:]
+    repeats = counts.sum() - np.count_nonzero(counts)
+    if repeats > 0.4 * counts.sum() and differs.sum() > 0.2 * np.count_nonzero(counts):
         raise ValueError(
-            f"Many rows repeat a time, as line {first} does. Name the column that tells them apart "
-            "with --arm, pick a finer --time, or set --time none. For a log of pulls, use pmab "
-            "advise."
+            f"Many rows repeat a time, as line {lines[differs][0]} does. Name what tells them "
+            "apart with --arm, or set --time to other columns or none. For a log, use pmab advise."
         )
-    if owners is None and (np.diff(positions) < 0).mean() > 0.01:
+    if owners is None and (np.diff(steps) < 0).mean() > 0.01:
         notes.append("Sorted the rows, oldest first.")
     if repeats:
         notes.append(f"Merged {repeats:,} rows that repeat a time into their means.")
-    if missing := positions.max() + 1 - np.count_nonzero(np.bincount(positions)):
+    if missing := length - np.count_nonzero(np.bincount(steps)):
         notes.append(f"Inserted {missing:,} missing time steps.")
-
-
-def _is_in_order(positions: np.ndarray) -> bool:
-    return positions[-1] == len(positions) - 1 and bool((positions[1:] > positions[:-1]).all())
-
-
-def _are_copies(positions: np.ndarray, found: "Rewards") -> bool:
-    """Whether the rows that repeat a time repeat its rewards too."""
-    labels = [positions] if found.owners is None else [positions, found.owners]
-    rows = np.nan_to_num(np.column_stack([*labels, *found.values]))
-    return len(np.unique(rows, axis=0)) < 1.1 * len(np.unique(rows[:, : len(labels)], axis=0))
-
-
-def _merge(found: "Rewards", positions: np.ndarray) -> np.ndarray:
-    """[T, K] means of the rewards at each step, NaN where there is none."""
-    steps, arms = positions.max() + 1, len(found.names)
-    if found.owners is None:
-        is_in_order = _is_in_order(positions)
-        columns = [x if is_in_order else mean_at(positions, x, steps) for x in found.values]
-        return np.stack(columns).T
-    places = np.where(found.owners >= 0, positions * arms + found.owners, -1)
-    return mean_at(places, found.values[0], steps * arms).reshape(steps, arms)
-
-
-def _drop_empty(
-    names: list[str], table: np.ndarray, chosen: bool, notes: list[str]
-) -> tuple[list[str], np.ndarray]:
-    is_empty = np.array([np.isnan(x[0]) and np.isnan(x).all() for x in table.T])
-    empty = ", ".join(repr(name) for name, flag in zip(names, is_empty, strict=True) if flag)
-    if is_empty.all() or (chosen and empty):
-        raise ValueError(f"{empty} holds no numbers: choose other --columns.")
-    if empty:
-        notes.append(f"Not arms: {empty} (empty).")
-    return list(np.array(names, object)[~is_empty]), table[:, ~is_empty] if empty else table
+    return means.T.reshape(length, len(names))
 
 
 def _interpolate(

@@ -1,261 +1,246 @@
-"""Deciding which columns tell the time, and reading it from them."""
+"""Deciding which columns tell the time, for tables and logs alike, and reading it from them."""
 
+import contextlib
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pmab_jax.core.checks import unknown_name
-from pmab_jax.files.tables.cells import SAMPLE
-from pmab_jax.files.tables.kinds import CLOCK, NUMBER, STAMP, TEXT
-from pmab_jax.files.tables.layout import Body
-from pmab_jax.files.tables.numbers import parse_numbers
-from pmab_jax.files.tables.stamps import (
-    assemble,
-    days_and_clock,
-    month_number,
-    parse_clock,
-    parse_stamps,
-    refuse_missing,
-)
+from pmab_jax.files.tables import stamps
+from pmab_jax.files.tables.cells import TEXT_TYPE, as_text, is_named, refuse, sample_of
+from pmab_jax.files.tables.kinds import CLOCK, DAY_NUMBERS, NUMBER, STAMP, TEXT, WEEKDAY
+from pmab_jax.files.tables.sheet import Sheet
 from pmab_jax.files.timeline import sorted_distinct
 
-DAY = np.timedelta64(1, "D")
-# The names of each part of a date, and the values it can take.
+DAY = np.timedelta64(86_400_000_000, "us")
+# The names of each part of a date, and the largest value that it can take.
 _PARTS = {
-    "year": ("year|yr|yyyy|jahr|annee|ann\u00e9e|ano|a\u00f1o", 0, 9999),
-    "quarter": ("quarter|qtr", 1, 4),
-    "month": ("month|mnth|mon|mo|monat|mois|mes|monthofyear", 1, 12),
-    "day": ("day|(?:date|day)ofmonth|dom|mday|date|tag|jour|dia", 1, 31),
-    "hour": ("hour|hr|hourofday|stunde|heure|hora", 0, 24),
-    "minute": ("minute|min", 0, 59),
-    "second": ("second|sec", 0, 59),
-    "weekday": ("dayofweek|weekday|dow|wday|isoweekday", 0, 7),
-    "week": ("week|weekofyear|isoweek|weeknumber", 0, 53),
-    "yearday": ("dayofyear|doy|yday", 0, 366),
+    "year": ("year|yr|yyyy|jahr|annee|ann\u00e9e|ano|a\u00f1o", 9999),
+    "quarter": ("quarter|qtr", 4),
+    "month": ("month|mnth|mon|mo|monat|mois|mes|monthofyear", 12),
+    "day": ("day|(?:date|day)ofmonth|dom|mday|date|tag|jour|dia", 31),
+    "hour": ("hour|hr|hourofday|stunde|heure|hora", 24),
+    "minute": ("minute|min", 59),
+    "second": ("second|sec", 59),
+    "weekday": ("dayofweek|weekday|dow|wday|isoweekday", 7),
+    "week": ("week|weekofyear|isoweek|weeknumber", 53),
+    "yearday": ("dayofyear|doy|yday", 366),
 }
 TIME_NAMES = (
     "t|ts|ds|time|timestep|step|timestamp|datetime|date|datum|zeit|epoch|unix(?:time)?|"
-    "period|round|year|month|week|day|hour|minute|seconds?"
+    f"period|round|year|month|week|day|minute|seconds?|{_PARTS['hour'][0]}"
 )
-_ROW_NAMES = r"rownames?|row(?:id|number|no|num)?|index|idx|id|no|nr|obs|unnamed0|"
+_ROW_NAMES = "rownames?|row(?:id|number|no|num)?|index|idx|id|no|nr|obs|unnamed0|"
+_UTC_NAMES = "(?i)(?<![a-z])(?:utc|gmt)(?![-+a-z])"
+_NO_TIME = "is no time: correct it, or set --time none to take the rows as they come."
 
 
 class Time(NamedTuple):
-    """When each row was: datetimes, times of day, or plain numbers."""
+    """When each row was: datetimes, durations since a midnight, or plain numbers."""
 
     columns: list[str]
     values: np.ndarray
+    offsets: stamps.Offsets = None
+    has_weekdays: bool = False  # the midnight is then a Monday's
 
 
-def plain_name(name: str) -> str:
-    return re.sub(r"\(.*\)|\[.*\]|\W|_", "", name.lower())
-
-
-def calendar_columns(body: Body, decimal: str) -> dict[str, tuple[str, np.ndarray]]:
-    """The columns that are a part of a date, by their names and their values."""
-    found: dict[str, tuple[str, np.ndarray]] = {}
-    for name, kind in body.kinds.items():
-        for part, (names, low, high) in _PARTS.items():
-            if part in found or not re.fullmatch(names, plain_name(name)):
-                continue
-            if kind == TEXT and part in ("month", "quarter"):
-                codes, words = pd.factorize(body.cells[name])
-                numbers = [month_number(w.rstrip(".")) or re.sub("^[Qq]", "", w) for w in words]
-                values = pd.to_numeric(pd.Series(numbers), errors="coerce").to_numpy(float)[codes]
-            elif kind == NUMBER:
-                values = parse_numbers(body.cells[name], name, decimal)
-            else:
-                continue
-            known = values[~np.isnan(values)]
-            if len(known) and ((known >= low) & (known <= high) & (known % 1 == 0)).all():
-                found[part] = name, values
-    return found
-
-
-def counters(body: Body, decimal: str) -> list[str]:
-    """The columns that number the rows."""
-    found = []
-    for position, (name, kind) in enumerate(body.kinds.items()):
-        plain = plain_name(name)
-        is_named = name.replace("\u2116", "").isascii() and re.fullmatch(_ROW_NAMES, plain)
-        is_index = is_named or (body.has_header and name == "column 1")
-        if kind == NUMBER and (is_named or position == 0):
-            head = parse_numbers(body.cells[name].head(SAMPLE), name, decimal)
-            if not is_index and (np.abs(np.diff(head[~np.isnan(head)])) != 1).any():
-                continue
-            values = parse_numbers(body.cells[name], name, decimal)
-            steps = np.diff(values[~np.isnan(values)])
-            counts = (np.abs(steps) == 1).all() and abs(steps.sum()) == len(steps) >= 3
-            if counts or (is_index and (values[~np.isnan(values)] % 1 == 0).all()):
-                found.append(name)
-    return found
-
-
-def find_time(
-    body: Body, chosen: str | None, order: str | None, decimal: str, notes: list[str]
-) -> Time | None:
-    if chosen is not None and chosen not in body.kinds:
-        if chosen.lower() == "none":
-            return None
-        raise unknown_name("time column", chosen, [*body.kinds, "none"])
-    parts = calendar_columns(body, decimal)
-    kinds = {name: kind for name, kind in body.kinds.items() if chosen in (None, name)}
-    stamps = [name for name, kind in kinds.items() if kind == STAMP]
-    clocks = [name for name, kind in body.kinds.items() if kind == CLOCK]
-
-    if stamps or (chosen and kinds[chosen] == TEXT):
-        name = chosen or stamps[0]
-        readings, clock = parse_stamps(body.cells[name], name, order)
-        used = [name]
-    elif chosen is None and "year" in parts and parts.keys() & {"month", "quarter"}:
-        used, days = _from_parts(body, parts)
-        readings, clock = {"ymd": days}, np.zeros(len(days), "timedelta64[us]")
-    elif clocks and chosen in (None, clocks[0]):
-        refuse_missing(body.cells[clocks[0]], clocks[0])
-        return Time(clocks[:1], _unwrapped(parse_clock(body.cells[clocks[0]], clocks[0])))
-    else:
-        time = numeric_time(body, chosen, decimal)
-        if time is None or time.values.dtype.kind != "M":
-            return time
-        used, (readings, clock) = time.columns, days_and_clock(time.values)
-
-    if clocks and not clock.any():
-        refuse_missing(body.cells[clocks[0]], clocks[0])
-        used, clock = [*used, clocks[0]], parse_clock(body.cells[clocks[0]], clocks[0])
-    elif "hour" in parts and not clock.any():
-        for part, seconds in (("hour", 3600), ("minute", 60), ("second", 1)):
-            if part in parts:
-                refuse_missing(body.cells[parts[part][0]], parts[part][0])
-                used = [*used, parts[part][0]]
-                clock = clock + (parts[part][1] * seconds).astype("timedelta64[s]")
-    days = _choose_reading(readings, clock, body.cells[used[0]], notes)
-    return Time(used, _with_late_hours(days, clock, notes))
-
-
-def _from_parts(
-    body: Body, parts: dict[str, tuple[str, np.ndarray]]
-) -> tuple[list[str], np.ndarray]:
-    keys = ["year", "month", "day"] if "month" in parts else ["year", "quarter"]
-    used = [parts[key][0] for key in keys if key in parts]
-    year = parts["year"][1]
-    month = parts["month"][1] if "month" in parts else 3 * parts["quarter"][1] - 2
-    day = parts["day"][1] if "day" in parts and "month" in parts else np.ones(len(year))
-    days = assemble(np.where(year < 100, year + 2000, year), month, day)
-    if np.isnat(days).any():
-        line = body.cells.index[np.isnat(days)][0]
-        raise ValueError(
-            f"Line {line}: {', '.join(used)} make no date. Correct it, or set --time none."
-        )
-    return used, days
-
-
-def numeric_time(body: Body, chosen: str | None, decimal: str) -> Time | None:
-    """A column of numbers that is named as time and ordered like it; failing that, a counter."""
-    numeric = [name for name, kind in body.kinds.items() if kind == NUMBER]
-    named = [name for name in numeric if re.fullmatch(TIME_NAMES, plain_name(name))]
-    if len(numeric) < 2 and not chosen:
+def find_time(sheet: Sheet, taken: Collection[str | None], is_log: bool) -> Time | None:
+    """`taken` have other roles. A log's times may be uneven, repeated and in any order."""
+    given = sheet.options["time"]
+    if given and given.lower() == "none" and given not in sheet.kinds:
         return None
-    counting = counters(body, decimal)
-    unnamed = [name for name in numeric[:1] if re.fullmatch(r"column \d+", name)]
-    for name in [chosen] if chosen else dict.fromkeys([*named, *counting, *unnamed]):
-        values = parse_numbers(body.cells[name], name, decimal)
-        known = values[~np.isnan(values)]
-        if name not in (chosen, *named, *counting) and not (len(known) and known.min() >= 1000):
-            continue
-        steps, distinct = np.diff(known), sorted_distinct(known)
-        if len(distinct) < 2:
-            continue
-        spacing = np.diff(distinct)
-        is_even = np.isclose(spacing, np.median(spacing), rtol=0.15).mean() >= 0.8
-        is_ordered = max((steps >= 0).mean(), (steps <= 0).mean()) >= 0.9
-        is_once_each = len(distinct) >= 0.9 * len(known)
-        is_calendar = len(known) > 3 and distinct[0] >= 1000 and is_even and is_ordered
-        if name in named:
-            # A year or an hour that comes round again is a part of a date, not the date.
-            is_part = plain_name(name) in _PARTS and TEXT not in body.kinds.values()
-            fits = (is_ordered or is_even) and (is_once_each or not is_part)
-        else:
-            counts = name in counting and (np.abs(steps) == 1).all()
-            fits = counts or (name in unnamed and is_calendar)
-        if fits or chosen:
-            refuse_missing(body.cells[name], name)
-            return Time([name], _as_dates(values, name))
-    return None
+    chosen = sheet.columns(given, "time column")
+    # A column that many rows lack, such as the time of a click, cannot place the rows.
+    is_full = sheet.cells.count() > 0.7 * len(sheet.cells)
+    free = [x for x in sheet.kinds if x not in taken and is_full[x]]
+    among, parts = chosen[:1] or free, calendar_columns(sheet, free)
+    hours = [parts[x] for x in ("hour", "minute", "second") if x in parts and "hour" in parts]
+    clocks = chosen[1:] or sheet.find(CLOCK, among=free)[:1] or hours
+    if dated := sheet.find(STAMP, TEXT if chosen else STAMP, among=among):
+        # A date that never changes, such as that of the export, comes last.
+        varying = [x for x in dated if sample_of(sheet.cells[x]).nunique() > 1] or dated
+        time = _from_stamps(sheet, (sheet.find(named=TIME_NAMES, among=varying) or varying)[0])
+    elif not chosen and "year" in parts and parts.keys() & {"month", "quarter"}:
+        time = _from_parts(sheet, parts)
+    elif (weekdays := sheet.find(WEEKDAY, among=among)) and (is_log or chosen):
+        days = _complete(sheet, weekdays[0]).str.lower().map(DAY_NUMBERS).to_numpy(int)
+        time = Time(weekdays[:1], days * DAY, has_weekdays=True)
+    elif alone := sheet.find(CLOCK, among=among)[:1]:
+        return _run_on(_time_of_day(sheet, alone), is_log)
+    elif (name := _numeric_column(sheet, among, bool(chosen), is_log)) is None:
+        return None
+    elif is_log and name == parts.get("hour"):
+        return _run_on(_time_of_day(sheet, hours), is_log)
+    elif (time := _decoded(name, _complete_numbers(sheet, name))).values.dtype.kind == "f":
+        return time
+    if clocks and not (time.values.view(np.int64) % DAY.astype(int)).any():
+        _, clock, offsets, _ = _time_of_day(sheet, clocks)
+        time = Time(time.columns + clocks, time.values + clock, offsets, time.has_weekdays)
+    if time.offsets is None and re.search(_UTC_NAMES, " ".join(time.columns)):
+        time = time._replace(offsets=np.zeros(len(time.values), "timedelta64[m]"))
+    return _run_on(time, is_log) if time.has_weekdays else _with_late_hours(time, sheet.notes)
 
 
-def _as_dates(values: np.ndarray, name: str) -> np.ndarray:
-    """Dates, if the numbers are one of the usual codes for them; else the numbers."""
-    low, high = values.min(), values.max()
-    is_whole = (values % 1 == 0).all()
-    if is_whole and low > 1e7 and high < 1e8:
-        days = assemble(values // 10_000, values // 100 % 100, values % 100)
-        short = assemble(2000 + values // 1e6, values // 10_000 % 100, values // 100 % 100)
-        hours = short + (values % 100).astype("timedelta64[h]")
-        is_hourly = (values % 100 < 24).all() and not np.isnat(short).any() and high < 7e7
-        is_daily = not np.isnat(days).any() and high < 3e7
-        # 14030301 is sooner an hour of 2014 than a day of 1403.
-        if is_daily and (1.8e7 < low < 2.1e7 or not is_hourly):
-            return days
-        return hours if is_hourly else values
-    if is_whole and low > 150_000 and high < 220_000 and "step" not in name.lower():
-        days = assemble(values // 100, values % 100, np.ones(len(values)))
-        return values if np.isnat(days).any() else days
-    for scale in (1, 1e3, 1e6, 1e9):
-        if low / scale > 3e8 and high / scale < 4.2e9:
-            return (values * (1e6 / scale)).round().astype("datetime64[us]")
-    if low > 15_000 and high < 80_000 and re.search("dat|time", name.lower()):
-        seconds = (values * 86_400).round().astype("timedelta64[s]")
-        return np.datetime64("1899-12-30", "us") + seconds  # a spreadsheet's day 0
+def calendar_columns(sheet: Sheet, among: Collection[str]) -> dict[str, str]:
+    """The column of each part of a date that has one, by its name and its values."""
+    return {
+        part: name
+        for part, (names, largest) in _PARTS.items()
+        for name in sheet.find(NUMBER, TEXT, named=names, among=among)[::-1]
+        if np.isin(_loose_numbers(sample_of(sheet.cells[name])), range(largest + 1)).all()
+    }
+
+
+def counters(sheet: Sheet) -> list[str]:
+    """The columns that number the rows: by their names, or as the first and counting by one."""
+    first, *_ = sheet.kinds
+    # pandas gives its index no name.
+    pattern = _ROW_NAMES + "|column1" * ("column 2" not in sheet.kinds and len(sheet.kinds) > 1)
+    named = [x for x in sheet.find(NUMBER, named=pattern) if x.isascii() or x == "\u2116"]
+    found = [x for x in named if sample_of(sheet.cells[x]).str.fullmatch(r"\d+").all()]
+    return found + [x for x in sheet.find(NUMBER, among=[first]) if _counts(sheet.cells[x])]
+
+
+def _counts(cells: pd.Series) -> bool:
+    steps = np.diff(_loose_numbers(cells))
+    return len(steps) >= 3 and abs(steps[0]) == 1 and (steps == steps[0]).all()
+
+
+def _loose_numbers(cells: pd.Series) -> np.ndarray:
+    """Plain numbers, months and quarters, or else NaN: looking at a column must raise no error."""
+    if cells.dtype.kind in "biuf":
+        return cells.to_numpy(float, na_value=np.nan)
+    codes, words = pd.factorize(cells.fillna("").str.replace(",", ".").str.lstrip("Qq"))
+    numbers = [stamps.month_number(x) or x if x[:1].isalpha() else x for x in words.tolist()]
+    return pd.to_numeric(np.array(numbers, object), errors="coerce").astype(float)[codes]
+
+
+def _complete(sheet: Sheet, name: str) -> pd.Series:
+    refuse(sheet.cells[name].isna(), sheet.cells[name], _NO_TIME)
+    return sheet.cells[name]
+
+
+def _complete_numbers(sheet: Sheet, name: str) -> np.ndarray:
+    refuse(np.isnan(values := sheet.numbers(name)), sheet.cells[name], _NO_TIME)
     return values
 
 
-def _choose_reading(
-    readings: dict[str, np.ndarray], clock: np.ndarray, cells: pd.Series, notes: list[str]
-) -> np.ndarray:
+def _from_stamps(sheet: Sheet, name: str) -> Time:
+    cells = _complete(sheet, name)
+    if cells.dtype.kind == "M":
+        times = pd.DatetimeIndex(cells).as_unit("us")
+        local = times.tz_localize(None).to_numpy()
+        return Time([name], local, local - times.tz_convert(None).to_numpy() if times.tz else None)
+    readings, offsets = stamps.parse_stamps(as_text(cells), sheet.options["date_order"])
+    order = _likeliest_order(readings, cells, sheet.notes) if len(readings) > 1 else min(readings)
+    return Time([name], readings[order], offsets)
+
+
+def _likeliest_order(readings: dict[str, np.ndarray], cells: pd.Series, notes: list[str]) -> str:
     """Of day-first and month-first, the one that spaces the dates evenly."""
 
-    def evenness(days: np.ndarray) -> float:
-        gaps = np.diff(sorted_distinct(days)) / DAY
-        return float(np.isclose(gaps, np.median(gaps), rtol=0.11).mean()) if len(gaps) else 1.0
+    def evenness(order: str) -> tuple[float, bool, int]:
+        days = sorted_distinct(readings[order].astype("datetime64[D]"))
+        gaps = np.diff(days).astype(int) if len(days) > 1 else np.ones(1)
+        # Hours that run on from day to day show which of two even steps is meant.
+        span = gaps.sum() if len(days) < len(sorted_distinct(readings[order])) else 0
+        return np.isclose(gaps, np.median(gaps), rtol=0.11).mean(), order != "ymd", -span
 
-    if len(readings) == 1:
-        return next(iter(readings.values()))
-    ranked = sorted(readings, key=lambda order: -evenness(readings[order]))
-    best, second = (readings[order] for order in ranked[:2])
-    if evenness(second) == 1 and clock.any():
-        # Both are even, but hours that run on from day to day tell which is the shorter step.
-        ranked[:2] = sorted(ranked[:2], key=lambda order: np.ptp(readings[order]))
-    elif evenness(best) == evenness(second) < 1 or evenness(best) < 0.6:
-        line = cells.index[np.argmax(best != second)]
-        raise ValueError(
-            f"Line {line}: the date {cells[line]!r} can be read in two orders. "
-            f"Set --date-order {ranked[0]} or --date-order {ranked[1]}."
-        )
-    notes.append(f"Read the dates as {ranked[0]}, which spaces them evenly; see --date-order.")
-    return readings[ranked[0]]
+    best, second = sorted(readings, key=evenness, reverse=True)[:2]
+    first, other = evenness(best), evenness(second)
+    if first[0] < 0.6 or first[0] == other[0] < 1 or (first == other and not first[2]):
+        remedy = f"Set --date-order {best} or --date-order {second}."
+        refuse(readings[best] != readings[second], cells, f"can be read in two orders. {remedy}")
+    notes.append(f"Read the dates as {best}, which spaces them evenly; see --date-order.")
+    return best
 
 
-def _with_late_hours(days: np.ndarray, clock: np.ndarray, notes: list[str]) -> np.ndarray:
+def _from_parts(sheet: Sheet, parts: dict[str, str]) -> Time:
+    keys = ["year", "month", "day"] if "month" in parts else ["year", "quarter"]
+    used = [parts[key] for key in keys if key in parts]
+    year, month, day = [*(_loose_numbers(sheet.cells[x]) for x in used), np.ones(len(sheet.cells))][
+        :3
+    ]
+    year, month = year + 2000 * (year < 100), month if "month" in parts else 3 * month - 2
+    days = pd.to_datetime({"year": year, "month": month, "day": day}, errors="coerce")
+    refuse(days.isna(), sheet.cells[used[0]], f"with {', '.join(used[1:])} {_NO_TIME}")
+    return Time(used, days.to_numpy("datetime64[us]"))
+
+
+def _time_of_day(sheet: Sheet, names: list[str]) -> Time:
+    """From those of the hour, minute and second, or else from a column of clock times."""
+    if not is_named(names[0], _PARTS["hour"][0]) or sheet.kinds[names[0]] == CLOCK:
+        return Time(names, *stamps.parse_clock(_complete(sheet, names[0]).astype(TEXT_TYPE)))
+    seconds = sum(_complete_numbers(sheet, x) * 60 ** (2 - i) for i, x in enumerate(names))
+    return Time(names, np.round(seconds * 1e6).astype("timedelta64[us]"))
+
+
+def _numeric_column(sheet: Sheet, among: list[str], is_chosen: bool, is_log: bool) -> str | None:
+    """One that is named as a time and ordered like one; failing that, one that counts the rows."""
+    numeric = sheet.find(NUMBER, among=among)
+    if is_chosen or (len(sheet.find(NUMBER)) < 2 and not is_log):
+        return among[0] if is_chosen else None
+    for name in sheet.find(named=f"{TIME_NAMES}|column1", among=numeric):
+        values = _loose_numbers(sheet.cells[name])
+        steps, distinct = np.diff(values), sorted_distinct(values[~np.isnan(values)])
+        if not len(gaps := np.diff(distinct)):
+            continue
+        is_even = np.isclose(gaps, np.median(gaps), rtol=0.15).mean() >= 0.8
+        is_ordered = max((steps >= 0).mean(), (steps <= 0).mean()) >= 0.9
+        # In a wide table, a year or an hour that comes round again is only a part of the date.
+        is_part = calendar_columns(sheet, [name]) and len(distinct) < 0.9 * len(values)
+        fits = (is_ordered or is_even) and (not is_part or sheet.find(TEXT))
+        fits = (distinct[0] > 15_000 or not (distinct % 1).any()) if is_log else fits
+        # With no name to go by, it takes years or the like.
+        if is_ordered and is_even and distinct[0] >= 1000 if name == "column 1" else fits:
+            return name
+    return next((x for x in counters(sheet) if x in numeric and _counts(sheet.cells[x])), None)
+
+
+def _decoded(name: str, values: np.ndarray) -> Time:
+    """As dates, if the numbers are one of the usual codes for them."""
+    low, high = values.min(), values.max()
+    for form, least, most in (("%y%m%d%H", 1e7, 7e7), ("%Y%m", 150_000, 220_000)):
+        if least < low and high < most and not (values % 1).any() and "step" not in name.lower():
+            with contextlib.suppress(ValueError):
+                days = pd.to_datetime(values.astype(int).astype(str), format=form)
+                return Time([name], days.to_numpy("datetime64[us]"))
+    for scale in (1, 1e3, 1e6, 1e9):  # of Unix time
+        if low / scale > 3e8 and high / scale < 4.2e9:
+            times = (values * (1e6 / scale)).round().astype("datetime64[us]")
+            return Time([name], times, np.zeros(len(times), "timedelta64[m]"))
+    if low > 15_000 and high < 80_000 and re.search("dat|time|day", name.lower()):
+        seconds = (values * 86_400).round().astype("timedelta64[s]")
+        return Time([name], np.datetime64("1899-12-30", "us") + seconds)  # a spreadsheet's day 0
+    return Time([name], values)
+
+
+def _with_late_hours(time: Time, notes: list[str]) -> Time:
     """Some files date the small hours by the evening before. The order of the rows shows it."""
 
-    def disorder(times: np.ndarray) -> int:
-        earlier, later = times[:-1].view(np.int64), times[1:].view(np.int64)
-        return int(min(np.count_nonzero(later < earlier), np.count_nonzero(later > earlier)))
+    def disorder(ticks: np.ndarray) -> int:
+        return min((ticks[1:] < ticks[:-1]).sum(), (ticks[1:] > ticks[:-1]).sum())
 
-    start = clock[0] if days[0] <= days[-1] else clock[-1]
-    times = np.add(days, clock, out=days)
-    if disorder(times) == 0 or not clock.any():
-        return times
-    shifted = times + (clock < start) * DAY
-    if disorder(shifted) > disorder(times) / 10:
-        return times
+    if not (before := disorder(ticks := time.values.view(np.int64))):
+        return time
+    clock = ticks % DAY.astype(int)
+    shifted = time.values + (clock < clock[0 if ticks[0] <= ticks[-1] else -1]) * DAY
+    if disorder(shifted) > before / 10:
+        return time
     notes.append("The small hours carry the previous date; the order of the rows was followed.")
-    return shifted
+    return time._replace(values=shifted)
 
 
-def _unwrapped(clock: np.ndarray) -> np.ndarray:
-    """Times of day with no date, running on past midnight in either direction."""
-    steps = np.diff(clock) / DAY
-    return clock - np.concatenate([[0], np.round(steps).cumsum()]).astype(np.int64) * DAY
+def _run_on(time: Time, is_log: bool) -> Time:
+    """Times within a day or a week run on into the next, in whichever direction the rows go.
+
+    The rows of a log may have no order, and are then taken as one cycle's.
+    """
+    cycle = DAY * (7 if time.has_weekdays else 1)
+    moves = np.sign(np.diff(time.values % cycle).astype(int))
+    drift = moves.sum() / max(np.count_nonzero(moves), 1)
+    direction = 0 if is_log and abs(drift) < 0.5 else -1 if drift < -0.25 else 1
+    turns = direction * np.r_[0, (moves == -direction).cumsum()]
+    return time._replace(values=time.values % cycle + (turns - turns.min()) * cycle)
