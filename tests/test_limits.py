@@ -10,6 +10,7 @@ import pytest
 
 import pmab_jax as pm
 from pmab_jax.core import machine
+from pmab_jax.files.tables import limits
 from tests.sweeps import small
 
 KEY = jax.random.key(0)
@@ -37,7 +38,7 @@ def test_sizes(call, message, monkeypatch):
 
 
 def test_a_tables_limit_is_exact(monkeypatch, tmp_path):
-    monkeypatch.setattr("pmab_jax.files.tables.source.MOST_ROWS", 50)
+    monkeypatch.setitem(limits.MOST, "rows", 50)
     frame, path = (
         pd.DataFrame(np.random.default_rng(0).random((51, 2)), columns=["a", "b"]),
         tmp_path / "table.csv",
