@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from pmab_jax.files.calendar import DAY, WEEK, YEAR, cycles, months_apart
 from pmab_jax.files.tables import Table
 from pmab_jax.periods.detect import detect_period
 
-DAY = np.timedelta64(1, "D")
-CALENDAR_DAYS = (1, 7, 365.25)
 FEWEST_CYCLES = 2
 MOST_ARMS, MOST_ROWS = 3, 4096  # that the detector reads
 SAME = 0.01  # lengths that differ by less than this share are one season
@@ -16,13 +15,13 @@ def calendar_seasons(table: Table) -> list[float]:
     """The day, the week and the year, in steps, where the table holds two of them."""
     if table.times is None or len(table.times) < 2 or table.times.dtype.kind != "M":
         return []
-    days = float(np.median(np.diff(table.times)) / DAY)
-    if days >= 28:  # months differ in length, but a year holds a whole number of them
-        lengths = [float(round(365.25 / days))]
+    times = table.times[:100].astype("datetime64[us]")
+    step = months_apart(times) or (times[1] - times[0]).item()
+    if isinstance(step, int):
+        lengths = [float(x) for x in cycles(step)]
     else:
-        lengths = [round(length / days, 4) for length in CALENDAR_DAYS] if days > 0 else []
-    # At steps under a day, a year is so slow that the drift follows it.
-    lengths = lengths[:2] if days < 1 else lengths
+        # At steps under a day, a year is so slow that the drift follows it.
+        lengths = [round(span / step, 4) for span in (DAY, WEEK, YEAR)[: 2 + (step >= DAY)]]
     return [x for x in lengths if 2 <= x <= len(table.rewards) / FEWEST_CYCLES]
 
 
