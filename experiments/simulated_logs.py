@@ -58,6 +58,19 @@ def verdicts(random: Generator, rewards: str, level: str, logs: int) -> np.ndarr
     return np.concatenate(found, axis=1)
 
 
+def spike_verdict(random: Generator, pulls: int, spike: float) -> tuple[float, bool]:
+    """The stated chance, and whether the plan is right, at the one hour of a spike in clicks.
+
+    One arm gets 10% at all hours, and the other 5% but for the spike. Each has `pulls` an hour.
+    """
+    steps, arms = random.integers(240, size=48 * pulls), random.integers(2, size=48 * pulls)
+    rates = np.where(arms == 0, 0.1, np.where(steps % 24 == 9, spike, 0.05))
+    log = Log(("a", "b"), 1.0 * steps, arms, 1.0 * (random.random(len(arms)) < rates))
+    advice = pm.advise(log, period=24)
+    row = advice.plan[advice.calendar.coming % 24 == 9]
+    return row.chance.item(), row.arm.item() == "b"
+
+
 def covered(random: Generator, rewards: str, level: str, logs: int) -> dict[str, float]:
     """How often each 95% interval holds the true mean reward over the log's rows."""
     found = []
@@ -89,6 +102,13 @@ def calibration(report: Report) -> None:
         cells = (f"{right[x].mean():.0%} of {x.sum():,}" if x.any() else "" for x in groups)
         rows.append([", ".join(kind), *cells])
     report.table(["right, where it says", *(f"{a:.0%} to {b:.0%}" for a, b in bands)], rows)
+    rows, logs = [], report.size(60, 1)
+    for pulls, spike in ((20, 0.3), (60, 0.2), (60, 0.3), (200, 0.2), (200, 0.3)):
+        random = np.random.default_rng(3)
+        said, right = np.transpose([spike_verdict(random, pulls, spike) for _ in range(logs)])
+        counts = (right == 0).sum(), (said[right == 0] >= 0.95).sum()
+        rows.append([f"{spike:.0%}, {pulls} pulls", *(f"{x} of {logs}" for x in counts)])
+    report.table(["a spike", "the plan misses it", "and says 95% or more"], rows)
 
 
 def coverage(report: Report) -> None:

@@ -5,11 +5,13 @@ import json as jsonlib
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
 from pmab_jax import plots
 from pmab_jax.cli import terminal
 from pmab_jax.cli.log_options import (
+    Blank,
     Exposure,
     LogFile,
     Minimize,
@@ -34,6 +36,7 @@ def advise(
     trials: Trials = None,
     success: Success = None,
     exposure: Exposure = None,
+    blank: Blank = None,
     minimize: Minimize = False,
     save: Annotated[
         Path | None, typer.Option(help="Save an agent that goes on from the log.")
@@ -49,14 +52,14 @@ def advise(
     if save:
         _check_save_path(save, log, overwrite)
     kinds = {"trials": trials, "success": success, "exposure": exposure, "chance": "none"}
-    pulls = read_log(log, **kinds | reading.options)
+    pulls = read_log(log, blank=blank, **kinds | reading.options)
     advice = advising.advise(pulls, step=step, period=period, zone=zone, minimize=minimize)
     for note in advice.notes:
         terminal.say(note, json)
     calendar = advice.calendar
     cycle = f"a cycle of {calendar.period} {calendar.unit}" if calendar.period > 1 else "no season"
     terminal.say(f"{pulls.pulls.sum():,.0f} pulls of {len(pulls.names)} arms; {cycle}.", json)
-    (_print_json if json else _print_plan)(advice)
+    (_print_json if json else _print_plan if advice.is_clear else _print_arms)(advice)
     if save:
         advice.agent.save(save)
         numbers = ", ".join(f"{number} = {name}" for number, name in enumerate(pulls.names))
@@ -84,7 +87,19 @@ def _check_save_path(save: Path, log: Path, overwrite: bool) -> None:
         )
 
 
+def _print_arms(advice: advising.Advice) -> None:
+    """In place of a plan that would follow the noise."""
+    means, pulls = advice.means.mean(), advice.pulls.sum()
+    order = means.sort_values(ascending=advice.minimize, kind="stable").index
+    terminal.show_table(
+        ["arm", "pulls", "estimated cost" if advice.minimize else "estimated reward"],
+        ([arm, f"{pulls[arm]:,}", f"{means[arm]:.4g}"] for arm in order),
+    )
+
+
 def _print_plan(advice: advising.Advice) -> None:
+    from pmab_jax.logs.spikes import UNSHOWN
+
     plan, rows = advice.plan, []
     keys = list(zip(plan.arm, plan.too_little, strict=True))
     for (arm, is_thin), group in itertools.groupby(range(len(plan)), keys.__getitem__):
@@ -106,6 +121,8 @@ def _print_plan(advice: advising.Advice) -> None:
     terminal.show_table(
         ["from", "steps", "play", mean, "chance it is best", "too few rows of"], rows
     )
+    if np.isclose(plan.chance, UNSHOWN).any() and len(plan) > 1:
+        terminal.say(f"A chance stops at {UNSHOWN:.0%} where that phase's own pulls show no more.")
     if plan.too_little.any():
         terminal.say(
             f"At {plan.too_little.sum()} of {len(plan)} phases the log has too little to say, and "
@@ -118,9 +135,13 @@ def _print_json(advice: advising.Advice) -> None:
     tables = {"means": advice.means, "doubts": advice.standard_errors, "rows": advice.pulls}
     columns = {name: plan[name].tolist() for name in ("arm", "chance", "too_little")}
     columns |= {name: table.to_numpy().tolist() for name, table in tables.items()}
+    if plan.chance.hasnans:  # JSON has no NaN
+        columns |= {"chance": [None] * len(plan), "doubts": [None] * len(plan)}
     phases = [
         {
-            "at": time if isinstance(time := calendar.time_of(step), int) else time.isoformat(),
+            "at": time
+            if isinstance(time := calendar.time_of(step), int | str)
+            else time.isoformat(),
             **{name: column[place] for name, column in columns.items()},
         }
         for place, step in enumerate(calendar.coming)
@@ -129,4 +150,5 @@ def _print_json(advice: advising.Advice) -> None:
         "step_seconds": calendar.clock and calendar.clock.step.total_seconds(),
         "step_months": calendar.months or None,
     }
-    print(jsonlib.dumps({"arms": advice.log.names, "period": len(phases), **steps, "plan": phases}))
+    summary = {"arms": advice.log.names, "clear": advice.is_clear, "period": len(phases)}
+    print(jsonlib.dumps(summary | steps | {"plan": phases}))

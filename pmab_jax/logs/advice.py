@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pmab_jax.bandits import PeriodicBandit
-from pmab_jax.core.checks import MAX_HORIZON
 from pmab_jax.core.types import FilePath
 from pmab_jax.live.agent import Agent
+from pmab_jax.live.totals import agent_from_totals
 from pmab_jax.logs.calendar import Calendar, StepLength, Zone, calendar_of
 from pmab_jax.logs.log import Log, as_log
 from pmab_jax.policies.baselines.thompson import PhaseThompson
@@ -23,7 +23,11 @@ if TYPE_CHECKING:
 FEWEST_PULLS = 3  # of an arm at a phase, for its mean there to rest on its own rows
 CONTENDER = 0.05  # the chance of being best from which an arm's want of rows matters
 FEW_SUCCESSES = 5  # for each arm, below which a log of clicks says little
-MOST_OBSERVED = 2_000_000  # pulls that an agent is told of
+_COST_NAMES = r"cost|loss|latency|(?<![a-z])(?:cpc|cpa|errors?)\b"
+_NO_NOISE = (
+    "One row for each arm says nothing of the noise: give a row for each day or each pull. If the "
+    "totals count successes, name their column with --success."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -35,7 +39,7 @@ class Advice:
         calendar: each row's step, and the cycle's `period`.
         effects: the fitted model, by phase from step 0.
         minimize: whether the rewards are costs.
-        notes: how the log was read, and warnings.
+        notes: how the log was read, and warnings. If it shows no clear difference, that is first.
     """
 
     log: Log
@@ -48,7 +52,8 @@ class Advice:
     def plan(self) -> "pd.DataFrame":
         """By time: the `arm` to play, its `mean`, its `chance` of being best, and `too_little`.
 
-        The last is true where the log has too few pulls, and the plan leans on other phases.
+        The last is true where the log has too few pulls, and the plan leans on other phases. The
+        chance is NaN if the log says nothing of the noise.
         """
         import pandas as pd
 
@@ -57,12 +62,14 @@ class Advice:
         matters = (chances >= CONTENDER) | (np.arange(pulls.shape[1]) == arms[:, None])
         # An arm that a biased rule never tried at a phase may be best there, whatever the fit says.
         is_thin = ((matters & (pulls < FEWEST_PULLS)) | (pulls == 0)).any(axis=1)
-        columns = {
-            "arm": np.array(self.log.names)[arms],
-            "mean": self.means.to_numpy()[phases, arms],
-        }
+        columns = {"arm": np.array(self.log.names)[arms], "mean": self.means.values[phases, arms]}
         columns |= {"chance": chances[phases, arms], "too_little": is_thin}
         return pd.DataFrame(columns, self.means.index)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the log tells the leading arms apart. If not, the plan is a guess."""
+        return self.effects.is_clear
 
     @property
     def arms(self) -> np.ndarray:
@@ -95,7 +102,7 @@ class Advice:
 
         Rewards of 0 and 1 give Bernoulli noise. Costs are negated, or if 0 and 1 are swapped.
         """
-        means, noise = self.means.to_numpy().T, self.effects.noise
+        means, noise = self.means.to_numpy().T, self._noise
         if not self.log.is_binary:
             return PeriodicBandit.from_means(self._sign * means, noise)
         rates = np.clip(1 - means if self.minimize else means, 0, 1)
@@ -110,24 +117,26 @@ class Advice:
         """
         log, calendar, fit = self.log, self.calendar, self.effects
         recent = fit.drift[calendar.steps >= np.quantile(calendar.steps, 0.75)].mean()
-        rewards = self._sign * (log.rewards / log.pulls - fit.drift + recent)
+        rewards = self._sign * (log.rewards + log.pulls * (recent - fit.drift))
         spread = float(np.sqrt(fit.mean.var() + np.mean(fit.std**2))) or 1.0
         level = self._sign * float(fit.mean.mean() + recent)
-        policy = PhaseThompson((calendar.period,) * len(log.names), level, spread, fit.noise)
+        policy = PhaseThompson((calendar.period,) * len(log.names), level, spread, self._noise)
         clock = calendar.clock if calendar.is_dated else None
         start, step = (None, None) if clock is None else (clock.time_of(0), clock.step)
-        agent = Agent(policy, len(log.names), MAX_HORIZON, start=start, step=step)
-        copies = np.ceil(log.pulls * min(1, MOST_OBSERVED / log.pulls.sum())).astype(int)
-        columns = (np.repeat(x, copies) for x in (calendar.steps, log.arms, rewards))
-        agent.observe(*columns, jump=True)
-        return agent
+        return agent_from_totals(policy, calendar.steps, log.arms, log.pulls, rewards, start, step)
 
     def __repr__(self) -> str:
-        return "\n".join([*self.notes, repr(self.plan)])
+        return "\n".join([*self.notes, repr(self.plan if self.is_clear else self.means.mean())])
 
     @property
     def _sign(self) -> int:
         return -1 if self.minimize else 1
+
+    @property
+    def _noise(self) -> float:
+        if np.isnan(self.effects.noise):
+            raise ValueError(f"No bandit or agent can be fitted. {_NO_NOISE}")
+        return self.effects.noise
 
     def _labelled(self, table: np.ndarray) -> "pd.DataFrame":
         import pandas as pd
@@ -181,15 +190,17 @@ def advise(
     notes += warnings_about_rewards(log, minimize) + _warnings_about_overlap(log, calendar)
     effects = fit_effects(log, calendar, -1 if minimize else 1)
     if np.ptp(log.rewards / log.pulls) == 0:
-        effects = effects._replace(chances=np.full_like(effects.chances, 1 / len(log.names)))
+        even = 0 * effects.chances + 1 / len(log.names)
+        effects = effects._replace(chances=even, is_clear=False)
+    if not effects.is_clear:
+        cause = _NO_NOISE if np.isnan(effects.noise) else "Keep testing them."
+        notes.insert(0, f"The log shows no clear difference between the best arms. {cause}")
     return Advice(log, calendar, effects, minimize, tuple(notes))
 
 
 def warnings_about_rewards(log: Log, minimize: bool) -> list[str]:
     found, total = [], log.rewards.sum()
-    is_cost = re.search(
-        "cost|loss|latency|(?<![a-z])(?:cpc|cpa|errors?)\\b", log.reward_name.lower()
-    )
+    is_cost = re.search(_COST_NAMES, log.reward_name.lower())
     if is_cost and not minimize:
         found.append(f"{log.reward_name!r} looks like a cost. If less is better, set --minimize.")
     if not log.rewards.any():
@@ -200,12 +211,11 @@ def warnings_about_rewards(log: Log, minimize: bool) -> list[str]:
 
 
 def _warnings_about_overlap(log: Log, calendar: Calendar) -> list[str]:
-    first, last = np.full(len(log.names), np.inf), np.full(len(log.names), -np.inf)
-    np.minimum.at(first, log.arms, 1.0 * calendar.steps)
-    np.maximum.at(last, log.arms, 1.0 * calendar.steps)
-    used = np.flatnonzero(np.isfinite(first))
-    early, late = used[last[used].argmin()], used[first[used].argmax()]
-    if last[early] >= first[late]:
+    import pandas as pd
+
+    steps = pd.Series(calendar.steps).groupby(log.arms)
+    early, late = steps.max().idxmin(), steps.min().idxmax()
+    if steps.max().min() >= steps.min().max():
         return []
     return [
         f"Warning: {log.names[early]!r} ended before {log.names[late]!r} began, so they never "

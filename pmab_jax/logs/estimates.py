@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from pmab_jax.logs.log import Log
+from pmab_jax.logs.log import Log, dispersion
 
 
 class Estimate(NamedTuple):
@@ -35,13 +35,16 @@ def doubly_robust(
     return _corrected(log, weights, predicted, np.average(planned, weights=log.pulls))
 
 
-def interval(mean: float, variance: float, rows: float, is_binary: bool) -> tuple[float, float]:
+def interval(log: Log, mean: float, variance: float, rows: float) -> tuple[float, float]:
     """`variance` is the mean's. Rare successes skew it, so they get Wilson's interval."""
-    if not is_binary:
-        margin = stats.t.ppf(0.975, rows - 1) * variance**0.5 if rows >= 2 else np.inf
+    if not log.is_binary:
+        freedom = min(rows - 1, len(log.arms) - len(np.unique(log.arms)))
+        margin = stats.t.ppf(0.975, freedom) * variance**0.5 if freedom >= 1 else np.inf
         return mean - margin, mean + margin
-    rate = min(max(mean, 0), 1)
-    pulls, z = rate * (1 - rate) / variance if 0 < rate < 1 and variance else rows, 1.96
+    rate, (excess, freedom) = min(max(mean, 0), 1), dispersion(log)
+    pulls = rate * (1 - rate) / variance if 0 < rate < 1 and variance else rows
+    # Totals that scatter more than coins would say as much as fewer pulls.
+    pulls, z = (pulls / excess, stats.t.ppf(0.975, freedom)) if excess > 1 else (pulls, 1.96)
     reach = z * (rate * (1 - rate) * pulls + z * z / 4) ** 0.5
     centre = pulls * rate + z * z / 2
     return (centre - reach) / (pulls + z * z), (centre + reach) / (pulls + z * z)
@@ -56,12 +59,12 @@ def _corrected(log: Log, weights: np.ndarray, predicted: np.ndarray, start: floa
     shift = weights @ (pulls * errors) / total
     squares = pulls * (errors - shift) ** 2
     # Only a total of ones and zeros shows how its own pulls differ.
-    squares = (
-        squares + log.rewards * (1 - log.rewards / pulls) if log.is_binary else pulls * squares
-    )
+    within = log.rewards * (1 - log.rewards / pulls)
+    squares = squares + within if log.is_binary else pulls * squares
     effective = total**2 / (weights**2 @ pulls)
     # The few heavy rows may all happen to be ordinary, so they count as no calmer than the others.
     variance = max(weights**2 @ squares / total**2, weights @ squares / total / effective)
-    known = effective if log.is_binary else weights.sum() ** 2 / (weights @ weights)
-    low, high = interval(start + shift, variance, known, log.is_binary)
+    known = effective if log.is_binary else total**2 / ((weights * pulls) ** 2).sum()
+    variance *= known / (known - 1) if known >= 2 and not log.is_binary else 1
+    low, high = interval(log, start + shift, variance, known)
     return Estimate(start + shift, low, high, pulls[weights > 0].sum(), effective)

@@ -55,7 +55,7 @@ class MixedModel:
         free: int,
     ) -> None:
         self.groups, self.values, self.weights = groups, values, weights
-        self.freedom, self.spare = freedom, len(values) - free
+        self.freedom, self.total = freedom, max(freedom + max(len(values) - free, 0), 1)
         self.design = sparse.hstack([group.design for group in groups], "csr")
         self.sizes = [group.design.shape[1] for group in groups]
         information = sparse.csc_array(self.design.T @ (self.design * weights[:, None]))
@@ -90,12 +90,10 @@ class MixedModel:
             found = self.solve(setting)
             # With no pivoting the factors are L and D L', so L sqrt(D) z has the covariance LU.
             normals = random.standard_normal((len(found.effects), max(draws // SETTINGS // 2, 1)))
-            shaped = found.factors.L @ (
-                np.sqrt(np.abs(found.factors.U.diagonal()))[:, None] * normals
-            )
-            errors = (
-                found.scale**0.5 * found.factors.solve(shaped[found.factors.perm_r])[self.ranks]
-            )
+            shaped = found.factors.L @ (abs(found.factors.U.diagonal())[:, None] ** 0.5 * normals)
+            # The scale is itself uncertain, which matters where few rows show the noise.
+            scales = found.scale * self.total / random.chisquare(self.total, normals.shape[1])
+            errors = scales**0.5 * found.factors.solve(shaped[found.factors.perm_r])[self.ranks]
             means.append(found.effects)
             drawn += [found.effects[:, None] + sign * errors for sign in (1, -1)]
         return np.mean(means, axis=0), np.concatenate(drawn, axis=1)
@@ -110,16 +108,12 @@ class MixedModel:
         precisions = np.repeat([1 / x.variances[i] for x, i in chosen], self.sizes)
         factors = _factored(self.information, precisions[self.order], "NATURAL")
         effects = factors.solve(self.moments)[self.ranks]
-        squares = (
-            self.weights @ (self.values - self.design @ effects) ** 2 + precisions @ effects**2
-        )
-        freedom = self.freedom + max(self.spare, 0)
-        scale = (squares + self.freedom) / freedom
+        errors = self.values - self.design @ effects
+        scale = (self.weights @ errors**2 + precisions @ effects**2 + self.freedom) / self.total
         complexity = np.log(np.abs(factors.U.diagonal())).sum() - np.log(precisions).sum()
         log_prior = sum(x.log_prior[i] for x, i in chosen)
-        return _Solution(
-            factors, effects, scale, log_prior - (freedom * np.log(scale) + complexity) / 2
-        )
+        log_likelihood = -(self.total * np.log(scale) + complexity) / 2
+        return _Solution(factors, effects, scale, log_prior + log_likelihood)
 
 
 def _factored(information: sparse.csc_array, precisions: np.ndarray, order: str) -> SuperLU:

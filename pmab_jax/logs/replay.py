@@ -65,9 +65,7 @@ def replay(
     means, count = np.array([x.mean() for x in paid]), float(np.mean([len(x) for x in paid]))
     # The runs share the log, so their mean may be no surer than one of them.
     variance = max(np.concatenate(paid).var() / count, means.var())
-    return Estimate(
-        means.mean(), *interval(means.mean(), variance, count, log.is_binary), count, count
-    )
+    return Estimate(means.mean(), *interval(log, means.mean(), variance, count), count, count)
 
 
 def _single_pulls(log: Log) -> tuple[np.ndarray, np.ndarray]:
@@ -76,8 +74,8 @@ def _single_pulls(log: Log) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(log.arms)), log.rewards
     if not log.is_binary or log.trials.sum() > MOST_PULLS:
         raise ValueError(
-            "A learning policy needs single pulls, and totals give them only for up to "
-            f"{MOST_PULLS:,} rewards of 0 or 1. Use a row for each pull, or evaluate fixed plans."
+            f"A learning policy needs single pulls, and totals give them only for {MOST_PULLS:,} "
+            "rewards of 0 or 1. If they count successes, name their column with --success."
         )
     rows = np.repeat(np.arange(len(log.arms)), log.trials.astype(int))
     places = np.arange(len(rows)) - (log.trials.cumsum() - log.trials)[rows]

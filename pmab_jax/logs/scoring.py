@@ -42,29 +42,20 @@ class Scorer:
         if not isinstance(candidate, str):
             return self._labels(candidate)
         if is_fixed(candidate):
-            is_plan = candidate not in FIXED_NAMES
             labels = candidate.partition(":")[2]
-            return (
-                self._labels([labels] if labels in self.log.names else labels.split(","))
-                if is_plan
-                else candidate
-            )
+            listed = [labels] if labels in self.log.names else labels.split(",")
+            return candidate if candidate in FIXED_NAMES else self._labels(listed)
         [policy] = build_policies([candidate], {}, {}, implied_by(self.log, self.calendar)).values()
         return self.resolved(policy)
 
     def score(self, name: str, candidate: Candidate) -> dict[str, float | str]:
         """`candidate` is `resolved`."""
+        log, robust = self.log, Estimate()
         if isinstance(candidate, Policy):
-            found = replay(
-                self.log, self.calendar.steps, self.chances, candidate, self.minimize, self.seed
-            )
-            method, robust = "replay", Estimate()
+            method, steps = "replay", self.calendar.steps
+            found = replay(log, steps, self.chances, candidate, self.minimize, self.seed)
         elif candidate == "logged":
-            method, found, robust = (
-                "mean",
-                self_normalised(self.log, 1 + 0 * self.chances),
-                Estimate(),
-            )
+            method, found = "mean", self_normalised(log, np.ones(len(log.arms)))
         else:
             method, (found, robust) = "weighting", self._weighted(name, candidate)
         if found.effective_rows < FEW_ROWS:
@@ -93,10 +84,7 @@ class Scorer:
         log, (folds, means) = self.log, self._models
         phases = self.calendar.steps % self.calendar.period
         if plan == "uniform":
-            shares, planned = (
-                np.full(len(phases), 1 / len(log.names)),
-                means.mean(axis=2)[folds, phases],
-            )
+            shares, planned = 1 / len(log.names), means.mean(axis=2)[folds, phases]
         else:
             if plan == "advice":
                 arms = (-means if self.minimize else means).argmax(axis=2)[folds, phases]
@@ -104,10 +92,8 @@ class Scorer:
                 arms = np.array([log.names.index(x) for x in plan])[self.calendar.steps % len(plan)]
             shares, planned = 1.0 * (arms == log.arms), means[folds, phases, arms]
         weights = shares / self.chances
-        mean, error = (
-            np.average(weights, weights=log.pulls),
-            (weights**2 @ log.pulls) ** 0.5 / log.pulls.sum(),
-        )
+        mean = np.average(weights, weights=log.pulls)
+        error = (weights**2 @ log.pulls) ** 0.5 / log.pulls.sum()
         if mean < SUPPORTED and mean + 3 * error < 1:
             self.notes.append(
                 f"Warning: the log covers only {mean:.0%} of what {name} would do, and its "
@@ -138,15 +124,10 @@ def implied_by(log: Log, calendar: Calendar) -> dict[str, object]:
     """The settings of built-in policies that follow from a log."""
     rates = log.rewards / log.pulls
     low, high = (0.0, 1.0) if log.is_binary else (float(rates.min()), float(rates.max()))
-    implied = {
-        "periods": [calendar.period] * len(log.names),
-        "low": low,
-        "high": high if high > low else low + 1,
-    }
-    seasons = [x for x in calendar.cycles if x > 1]
-    return implied | (
-        {"seasons": seasons, "max_period": min(calendar.period, 336)} if seasons else {}
-    )
+    implied: dict[str, object] = {"periods": [calendar.period] * len(log.names)}
+    if seasons := [x for x in calendar.cycles if x > 1]:
+        implied |= {"seasons": seasons, "max_period": min(calendar.period, 336)}
+    return implied | {"low": low, "high": high if high > low else low + 1}
 
 
 def name_of(candidate: Candidate) -> str:

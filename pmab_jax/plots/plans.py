@@ -48,11 +48,12 @@ def draw_advice(advice: Advice, title: str) -> "Figure":
     rows, is_thin = np.array([played.index(arm) for arm in arms]), plan.too_little.to_numpy()
     choices.barh(rows, 1, 0.8, places - 0.5, color="0.92")
     fills = [colours.get(arm, "0.5") for arm in arms]
-    choices.bar(places, -0.8 * plan.chance.to_numpy(), 1, rows + 0.4, color=fills)
+    choices.bar(places, -0.8 * plan.chance.fillna(0).to_numpy(), 1, rows + 0.4, color=fills)
     handles += choices.plot(places[is_thin], rows[is_thin], "kx", markersize=4)
     choices.set_yticks(range(len(played)), [names[arm] for arm in played])
+    heading = "the arm to play" if advice.is_clear else "no clear difference: the arm in the lead"
     choices.set(
-        title="the arm to play, filled to its chance of being best", ylim=(len(played) - 0.5, -0.5)
+        title=f"{heading}, filled to its chance of being best", ylim=(len(played) - 0.5, -0.5)
     )
     ticks = places[:: -(-len(places) // 7)]
     labels = [advice.calendar.label(step) for step in advice.calendar.coming[ticks]]

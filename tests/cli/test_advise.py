@@ -112,3 +112,14 @@ def test_evaluate_ranks_policies_on_the_logs_own_clock(pmab):
     code, out, _ = pmab("evaluate", "log.csv", "--policy", f"always:{ODD_NAME}")
     assert code == 0 and "effective" in out and "\x1b" not in out
     assert "Did you mean" in pmab("evaluate", "log.csv", "--policy", "thomson")[0]
+
+
+def test_no_plan_is_printed_where_the_log_shows_no_difference(pmab):
+    cases = Path(__file__).parents[1] / "logs" / "cases"
+    code, out, _ = pmab("advise", cases / "one_row_each.csv")
+    assert code == 0 and out.startswith("The log shows no clear") and "chance it is" not in out
+    report = json.loads(pmab("advise", cases / "one_row_each.csv", "--json")[1])
+    assert report["clear"] is False and report["plan"][0]["chance"] is None
+    assert "--blank zero" in pmab("advise", cases / "blank_revenue.csv", "--json")[0]
+    report = json.loads(pmab("advise", cases / "blank_revenue.csv", "--blank", "zero", "--json")[1])
+    assert report["clear"] is True and report["plan"][0]["arm"] == "cheap"

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import pmab_jax as pm
-from experiments.simulated_logs import KINDS, simulated_log, verdicts
+from experiments.simulated_logs import KINDS, simulated_log, spike_verdict, verdicts
 from pmab_jax.logs.mixed_model import Group, MixedModel
 from pmab_jax.plots.plans import draw_advice
 from tests.references import logs as reference
@@ -124,3 +124,71 @@ def test_nine_in_ten_are_right_where_it_says_so():
     said, right = np.concatenate([verdicts(random, *kind, 120) for kind in KINDS[1::2]], axis=1)
     is_near = np.abs(said - 0.9) <= 0.07
     assert is_near.sum() > 200 and 0.85 <= right[is_near].mean() <= 0.95
+
+
+def equal_arms(random, name, days=10):
+    """Each of 2,000 visitors a day buys for 40 with the chance 1%."""
+    rows = {"date": pd.date_range("2031-01-06", periods=days).repeat(2), "arm": ["a", "b"] * days}
+    return pd.DataFrame(rows | {"visitors": 2000, name: 40 * random.binomial(2000, 0.01, 2 * days)})
+
+
+def test_whole_amounts_are_not_taken_for_clicks():
+    table = pm.evaluate(CASES / "whole_revenue.csv", ["always:a", "always:b"])
+    assert (table.low < 0.4).all() and (table.high > 0.4).all()
+    assert not pm.advise(CASES / "whole_revenue.csv").is_clear
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["revenue", "clicks"])
+def test_totals_that_scatter_widely_get_wide_intervals(name):
+    random = np.random.default_rng(0)
+    logs = [pm.read_log(equal_arms(random, name)) for _ in range(40)]
+    rows = [pm.evaluate(log, "always:a").iloc[0] for log in logs]
+    assert sum(row.low < 0.4 < row.high for row in rows) >= 35
+    assert sum(pm.advise(log).plan.chance.max() > 0.99 for log in logs) <= 4
+
+
+@pytest.mark.parametrize("revenues", [(42000, 42000.01), (42000, 84000.5), (4200, 4300)])
+def test_one_row_for_each_arm_states_no_chance(revenues):
+    frame = pd.read_csv(CASES / "one_row_each.csv").assign(revenue=revenues)
+    advice = pm.advise(frame)
+    assert advice.plan.arm.item() == "b" and advice.chances.isna().all(axis=None)
+    assert "nothing of the noise" in advice.notes[0]
+    assert np.isinf(pm.evaluate(frame, ["always:a", "uniform"]).ci95).all()
+    with pytest.raises(ValueError, match="nothing of the noise"):
+        _ = advice.agent
+
+
+def test_unless_the_totals_count_successes():
+    frame = pd.DataFrame({"variant": ["a", "b"], "visitors": 10_000, "signups": [420, 530]})
+    assert pm.advise(frame, success="signups").plan.chance.item() > 0.99
+    assert pm.advise(frame.rename(columns={"signups": "clicks"})).plan.chance.item() > 0.99
+
+
+def test_no_phase_is_surer_than_its_own_pulls():
+    found = np.array([spike_verdict(np.random.default_rng(x), 60, 0.2) for x in range(8)])
+    chances, are_right = found.T
+    assert (are_right == 0).any() and chances[are_right == 0].max() <= 0.9 + 1e-9
+
+
+def test_a_spike_that_its_own_pulls_show_is_played():
+    assert all(spike_verdict(np.random.default_rng(x), 200, 0.3)[1] for x in range(3))
+
+
+def test_a_log_with_no_clear_difference_says_so_first():
+    random = np.random.default_rng(0)
+    rows = {"hour": random.integers(24, size=3000), "arm": random.integers(4, size=3000)}
+    frame = pd.DataFrame(rows).assign(click=random.random(3000) < 0.1)
+    assert pm.advise(frame).notes[0].startswith("The log shows no clear difference")
+    better = pm.advise(frame.assign(click=random.random(3000) < 0.1 + 0.1 * (frame.arm == 2)))
+    assert better.is_clear and "no clear" not in repr(better)
+
+
+def test_the_agent_hears_of_every_pull():
+    views, clicks = 4 * 10**8, np.array([8_000_000, 8_020_000])
+    advice = pm.advise(pd.DataFrame({"arm": ["a", "b"], "views": views, "clicks": clicks}))
+    beliefs = advice.agent.beliefs()
+    assert advice.plan.chance.item() > 0.999 and beliefs.chance[1] > 0.999
+    assert beliefs.mean == pytest.approx(clicks / views, abs=3e-6)
+    precision = views / (0.02 * 0.98) + advice.agent.policy.prior_sd**-2
+    assert beliefs.std == pytest.approx(precision**-0.5, rel=0.01)

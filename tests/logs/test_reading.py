@@ -86,10 +86,87 @@ def test_an_ambiguous_zone_is_not_guessed():
         ("time,arm,reward\n", "header but no rows"),
         ("arm,p,q\na,1,2\nb,3,1\na,1,2\nb,5,1\n", "'p' or 'q': set --reward"),
         ("arm,views,clicks\na,1.5,1\nb,3,1\n", "Line 2.*whole number.*--trials"),
-        ("arm,reward,pscore\na,1,0.5\nb,0,1.5\n", "Line 3.*at most 1.*--chance"),
+        ("variant,treatment,reward\n" + "a,x,1\nb,x,0\na,y,1\n", "'variant' or 'treatment'"),
+        ("store,promotion,sales\n" + "n,1,2.5\nn,2,3.5\ns,1,4.5\n" * 3, "'store' or 'promotion'"),
     ],
 )
 def test_an_unreadable_log_names_the_cause(text, message, tmp_path):
     (tmp_path / "log.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         pm.read_log(tmp_path / "log.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "zero", "drop"),
+    [
+        ("blank_revenue", {}, "cheap", "dear"),
+        ("blank_means_zero", {"arm": "ad set", "reward": "Link clicks"}, "steady", "tiny"),
+    ],
+)
+def test_blank_rewards_that_matter_are_a_question(name, options, zero, drop):
+    with pytest.raises(ValueError, match=r"--blank zero.*--blank drop"):
+        pm.read_log(CASES / f"{name}.csv", **options)
+    for blank, arm in (("zero", zero), ("drop", drop)):
+        assert set(pm.advise(CASES / f"{name}.csv", blank=blank, **options).plan.arm) == {arm}
+
+
+def test_a_stray_blank_is_not():
+    log = pm.read_log(ROWS.assign(reward=ROWS.reward.mask(ROWS.index == 9)))
+    assert len(log.arms) == 143 and "1 blank rewards are left out." in log.notes
+
+
+def test_a_constant_column_is_never_the_arm():
+    log = pm.read_log(CASES / "decision_log.jsonl", reward="_label_cost")
+    assert log.names == ("1", "2")
+    for call in (pm.advise, lambda x, **options: pm.evaluate(x, "uniform", **options)):
+        with pytest.raises(ValueError, match="one arm is no experiment"):
+            call(CASES / "decision_log.jsonl", reward="_label_cost", arm="Version")
+        with pytest.raises(ValueError, match="one arm is no experiment"):
+            call(ROWS.assign(arm="plum", country=["de", "fr"] * 72))
+
+
+def test_two_columns_that_could_be_the_arm_are_named():
+    path = CASES / "numbered_arms.csv"
+    with pytest.raises(ValueError, match="'MarketSize' or 'Promotion': set --arm"):
+        pm.read_log(path, reward="Sales")
+    assert set(pm.advise(path, reward="Sales", arm="Promotion").plan.arm) == {"1"}
+    twice = ROWS.rename(columns={"arm": "page"}).assign(code=[7, 3] * 72)
+    assert pm.read_log(twice).names == ("lime", "plum")
+
+
+def test_an_unused_column_of_chances_is_a_question_for_evaluate_alone():
+    path, options = CASES / "decision_log.jsonl", {"reward": "_label_cost"}
+    with pytest.raises(ValueError, match="'_label_probability': set --chance"):
+        pm.evaluate(path, "uniform", **options)
+    found = pm.evaluate(path, "uniform", chance="_label_probability", **options)
+    assert found.reward.item() == pytest.approx(-0.5)
+    spoilt = ROWS.assign(pscore=[0.5] * 143 + [1.5])
+    assert pm.advise(spoilt).is_clear and len(pm.evaluate(spoilt, "logged", chance="none")) == 1
+    with pytest.raises(ValueError, match="'pscore': set --chance"):
+        pm.evaluate(spoilt, "uniform")
+    with pytest.raises(ValueError, match=r"Line 144.*at most 1"):
+        pm.read_log(spoilt, chance="pscore")
+
+
+def test_a_column_that_is_not_used_cannot_stop_a_read():
+    advice = pm.advise(CASES / "long_ids.csv", arm="slot", reward="click", time="hour")
+    assert set(advice.plan.arm) == {"0"} and advice.calendar.period == 24
+
+
+@pytest.mark.parametrize("time", [None, "day"])
+def test_names_of_days_are_a_time(time):
+    plan = pm.advise(CASES / "weekday_names.csv", time=time).plan
+    assert plan.arm.tolist() == ["A"] * 7 and plan.index[[0, 6]].tolist() == ["Monday", "Sunday"]
+
+
+def test_totals_by_weekday_that_are_sorted_by_arm_cover_one_week():
+    days = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"] * 2
+    frame = pd.DataFrame({"day": days, "variant": list("aaaaaaabbbbbbb"), "views": 1000})
+    advice = pm.advise(frame.assign(clicks=[50] * 7 + [90] * 7))
+    assert advice.plan.arm.tolist() == ["b"] * 7 and advice.plan.chance.min() > 0.99
+
+
+@pytest.mark.parametrize("labels", [("1.1", "1.10"), ("007", "07"), ("NA", "None")])
+def test_labels_stay_as_they_were_written(labels, tmp_path):
+    (tmp_path / "log.csv").write_text("variant,reward\n" + "{},1\n{},0\n".format(*labels) * 9)
+    assert set(pm.read_log(tmp_path / "log.csv").names) == set(labels)
