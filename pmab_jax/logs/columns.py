@@ -9,10 +9,17 @@ import numpy as np
 from pmab_jax.core.checks import unknown_name
 from pmab_jax.files.tables.arms import places_among
 from pmab_jax.files.tables.cells import is_named, refuse, sample_of
-from pmab_jax.files.tables.kinds import NUMBER
+from pmab_jax.files.tables.kinds import NUMBER, WEEKDAY
 from pmab_jax.files.tables.misreadings import unused_times
 from pmab_jax.files.tables.sheet import Sheet
-from pmab_jax.files.tables.time_columns import DAY, TIME_NAMES, Time, counters, find_time
+from pmab_jax.files.tables.time_columns import (
+    DAY,
+    TIME_NAMES,
+    Time,
+    calendar_columns,
+    counters,
+    find_time,
+)
 from pmab_jax.logs import words
 from pmab_jax.logs.log import Log
 from pmab_jax.logs.roles import SUCCESS_NAMES, VISITOR_NAMES, find_roles
@@ -29,6 +36,8 @@ def read_columns(sheet: Sheet, wanted: Sequence[str] | None, given: dict[str, An
         given = given | {"reward": given["success"], "success": None}
     time, notes = find_time(sheet, list(given.values()), is_log=True), sheet.notes
     used = [*(time.columns if time else ()), *counters(sheet)]
+    if time and time.values.dtype.kind == "M":  # whose parts may have columns of their own
+        used += [*calendar_columns(sheet, sheet.kinds).values(), *sheet.find(WEEKDAY)]
     free = [x for x in sheet.kinds if x not in used]
     keys, reward, trials, chance, possible_chances = find_roles(sheet, free, given)
     codes, present = sheet.labels(keys)

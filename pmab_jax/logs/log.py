@@ -64,7 +64,7 @@ class Log:
         if not ((rewards >= 0) & (rewards <= self.pulls) & (rewards % 1 == 0)).all():
             return False
         excess, freedom = dispersion(self)
-        return self.pulls.max() == 1 or self.counts_successes or (freedom >= 8 and excess < 2)
+        return bool(self.pulls.max() == 1 or self.counts_successes or (freedom >= 8 and excess < 2))
 
     def to_frame(self) -> "pd.DataFrame":
         """Convert the log to a data frame.

@@ -4,6 +4,7 @@ A column gets a role from its name, or by being the only one that fits. Anything
 for the user, since a wrong guess would give confident advice on the wrong thing.
 """
 
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ _ARM_NAMES = "(?:arm|variant|treatment|(?:test|ab|experiment)group)(?:id|name)?"
 # These can mean other things too, so they outweigh only columns of numbers.
 _ACTION_NAMES = "(?:action|item)(?:id|name)?"
 _ARM_REMEDY = "--arm. For a table with a column for each arm, use pmab run"
+FEW_LEVELS = 8  # up to which fractions, such as prices, may be arms
 FEW_ROWS = 100  # up to which each row may be an arm's totals
 
 
@@ -48,7 +50,7 @@ def find_roles(sheet: Sheet, free: list[str], given: dict[str, Any]) -> Roles:
     free = [x for x in free if x not in (*keys, *rewards)]
     numeric = sheet.find(NUMBER, among=free)
     # Chances that are unclear stop only `evaluate`, which is told of the possible columns.
-    possible = [x for x in numeric if _holds_chances(sheet.cells[x])]
+    possible = [x for x in numeric if _median_chance(sheet.cells[x])]
     likely = sheet.find(named=_CHANCE_NAMES, among=possible)
     chance = _optional(sheet, given["chance"], likely * (len(likely) == 1), "chance")
     # A count of views is the reward itself where nothing else could be.
@@ -59,21 +61,25 @@ def find_roles(sheet: Sheet, free: list[str], given: dict[str, Any]) -> Roles:
     keys = keys or sheet.find(named=_ARM_NAMES, among=free)
     free = [x for x in free if x not in keys and sheet.kinds[x] != EMPTY]
     rewards = rewards or _reward_columns(sheet, free, given["success"])
-    # Where the reward is still open, a column of whole numbers could be either.
+    # Where the reward is still open, a column of numbers could be either.
     is_settled = len(rewards) == 1 or sheet.find(named=_REWARD_NAMES, among=rewards)
     if not given["arm"]:
         others = [x for x in free if not (is_settled and x in rewards)]
         keys = [only(keys or _arm_columns(sheet, others, bool(trials)), "arms", _ARM_REMEDY)]
     reward = only([x for x in rewards if x not in keys], "rewards", "--reward")
-    unused = [] if given["chance"] else [x for x in possible if x not in (*keys, reward, chance)]
-    return Roles(keys, reward, trials, chance, tuple(unused))
+    # Of K arms, at most half the logged ones can have had a chance below 1 / 2K.
+    least = 1 / (4 * math.prod(sheet.cells[x].nunique() or 1 for x in keys)) if possible else 0
+    unused = [x for x in possible if x not in (*keys, reward, chance) and not given["chance"]]
+    doubtful = (x for x in unused if x in likely or _median_chance(sheet.cells[x]) > least)
+    return Roles(keys, reward, trials, chance, tuple(doubtful))
 
 
-def _holds_chances(cells: pd.Series) -> bool:
-    """Whether its values lie above 0 and up to 1, as fractions or with a per cent sign."""
+def _median_chance(cells: pd.Series) -> float:
+    """0 unless its values lie above 0 and up to 1, as fractions or with a per cent sign."""
     texts = sample_of(cells).str.replace(",", ".").str.replace(" ?%$", "e-2", regex=True)
     values = pd.to_numeric(texts, errors="coerce").fillna(0)
-    return values.between(0, 1, "right").mean() > 0.9 and values.between(0, 1, "neither").any()
+    fits = values.between(0, 1, "right").mean() > 0.9 and values.between(0, 1, "neither").any()
+    return values.median() if fits else 0
 
 
 def _optional(sheet: Sheet, given: str | None, likely: list[str], role: str) -> str | None:
@@ -95,16 +101,17 @@ def _reward_columns(sheet: Sheet, free: list[str], success: str | None) -> list[
 
 
 def _arm_columns(sheet: Sheet, free: list[str], are_totals: bool) -> list[str]:
-    """Columns of several labels or whole numbers that recur, but only one of any that agree."""
+    """Columns of several labels or numbers that recur, but only one of any that agree."""
     actions, rows = [x for x in free if _ends_in(x, _ACTION_NAMES)], len(sheet.cells)
     labels = [x for x in free if sheet.kinds[x] != NUMBER or x in actions]
-    others = [x for x in free if not sample_of(sheet.cells[x]).str.contains(r"\d[.,]\d+$").any()]
     # A label on every row is an identifier, unless each row is an arm's totals.
     is_short = rows <= FEW_ROWS and (are_totals or len(labels) == 1)
     splits: dict[bytes, str] = {}
-    for name in labels + others * (not actions):
+    for name in labels + free * (not actions):
         codes, distinct = pd.factorize(sheet.cells[name])
         most = rows if is_short and name in labels else rows / 2
+        if name not in labels and sample_of(sheet.cells[name]).str.contains(r"[.,]\d").any():
+            most = min(most, FEW_LEVELS)
         if 1 < len(distinct) <= most and (codes >= 0).mean() > 0.9:
             splits.setdefault(codes.tobytes(), name)
     return list(splits.values())

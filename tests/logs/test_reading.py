@@ -87,6 +87,7 @@ def test_an_ambiguous_zone_is_not_guessed():
         ("arm,p,q\na,1,2\nb,3,1\na,1,2\nb,5,1\n", "'p' or 'q': set --reward"),
         ("arm,views,clicks\na,1.5,1\nb,3,1\n", "Line 2.*whole number.*--trials"),
         ("variant,treatment,reward\n" + "a,x,1\nb,x,0\na,y,1\n", "'variant' or 'treatment'"),
+        ("price,device,clicked\n" + "9.5,x,1\n7.5,x,0\n9.5,y,1\n" * 3, "'device' or 'price'"),
         ("store,promotion,sales\n" + "n,1,2.5\nn,2,3.5\ns,1,4.5\n" * 3, "'store' or 'promotion'"),
     ],
 )
@@ -131,6 +132,7 @@ def test_two_columns_that_could_be_the_arm_are_named():
         pm.read_log(path, reward="Sales")
     assert set(pm.advise(path, reward="Sales", arm="Promotion").plan.arm) == {"1"}
     twice = ROWS.rename(columns={"arm": "page"}).assign(code=[7, 3] * 72)
+    twice = twice.assign(weekday=HOURS.day_name(), hour=HOURS.hour)
     assert pm.read_log(twice).names == ("lime", "plum")
 
 
@@ -140,6 +142,7 @@ def test_an_unused_column_of_chances_is_a_question_for_evaluate_alone():
         pm.evaluate(path, "uniform", **options)
     found = pm.evaluate(path, "uniform", chance="_label_probability", **options)
     assert found.reward.item() == pytest.approx(-0.5)
+    assert pm.read_log(ROWS.assign(ctr=0.03 + ROWS.index / 10**4)).possible_chances == ()
     spoilt = ROWS.assign(pscore=[0.5] * 143 + [1.5])
     assert pm.advise(spoilt).is_clear and len(pm.evaluate(spoilt, "logged", chance="none")) == 1
     with pytest.raises(ValueError, match="'pscore': set --chance"):
