@@ -13,6 +13,7 @@ from jax import Array, lax
 from pmab_jax.backends.programs import program
 from pmab_jax.core.arrays import host_floats, ints
 from pmab_jax.core.checks import MAX_HORIZON
+from pmab_jax.core.code import untraced_code
 from pmab_jax.core.machine import check_memory
 from pmab_jax.core.streams import CHOICE, run_stream, seed_key
 from pmab_jax.core.types import State
@@ -40,7 +41,9 @@ def replay(
     problem = Problem(len(log.names), horizon, host_floats(rewards.std() or 1.0))
     parameters = standardised(policy)
     policy.check(problem)
-    shapes = jax.tree.leaves(programs.init.eval_shape(parameters, problem))
+    code = untraced_code(policy)
+    with code.in_use():
+        shapes = jax.tree.leaves(programs.init.eval_shape(parameters, problem))
     check_memory(4 * sum(x.size * x.dtype.itemsize for x in shapes), "use a smaller policy")
     times = np.zeros(len(rows)) if log.times is None else log.times[rows]
     random, paid = np.random.default_rng(seed), []
@@ -56,7 +59,9 @@ def replay(
         )
         stream = jnp.stack(run_stream(seed_key(seed), ints(run), CHOICE))
         padded = tuple(np.pad(x, (0, size - len(x))) for x in columns)
-        chosen = np.asarray(_choices(parameters, problem, stream, len(shown), padded))[: len(shown)]
+        with code.in_use():
+            chosen = _choices(parameters, problem, stream, len(shown), padded)
+        chosen = np.asarray(chosen)[: len(shown)]
         if (chosen < 0).any():
             raise ValueError(f"{type(policy).__name__} chose no arm: try check_policy on it.")
         paid.append(rewards[shown[chosen == columns[1]]])

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.experimental import io_callback
 
@@ -143,3 +144,10 @@ def test_a_new_agent_and_a_rollout_play_the_present_code(monkeypatch):
         monkeypatch.setitem(globals(), "ARM", arm)
         assert pm.Agent(Fixed(), 3, 10).select() == arm
         assert pm.rollout(KEY, BANDIT, Fixed(), 2).arms.tolist() == [arm, arm]
+
+
+def test_replay_on_a_log_plays_the_present_code(monkeypatch):
+    log = pd.DataFrame({"arm": ["a", "b", "c"] * 40, "reward": [0.0, 1.0, 2.0] * 40})
+    for arm in (1, 2):
+        monkeypatch.setitem(globals(), "ARM", arm)
+        assert pm.evaluate(log, Fixed()).reward.iloc[0] == arm
