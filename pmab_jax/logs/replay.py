@@ -60,8 +60,8 @@ def replay(
         stream = jnp.stack(run_stream(seed_key(seed), ints(run), CHOICE))
         padded = tuple(np.pad(x, (0, size - len(x))) for x in columns)
         with code.in_use():
-            chosen = _choices(parameters, problem, stream, len(shown), padded)
-        chosen = np.asarray(chosen)[: len(shown)]
+            chosen = np.asarray(_choices(parameters, problem, stream, len(shown), padded))
+        chosen = chosen[: len(shown)]
         if (chosen < 0).any():
             raise ValueError(f"{type(policy).__name__} chose no arm: try check_policy on it.")
         paid.append(rewards[shown[chosen == columns[1]]])
