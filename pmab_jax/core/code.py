@@ -80,15 +80,19 @@ def untraced_code(node: Pytree) -> Code:
 
 def traced_code(use: Callable[..., PyTree], node: Pytree, *arguments: PyTree) -> Code:
     """The code that `use(node, *arguments)` runs now, if `node` has any of its own."""
-    if not (fresh := untraced_code(node)).unknown:
-        return fresh
+    is_own_code = has_own_code(node)
+    return function_code(type(node).__name__, use, node, *arguments) if is_own_code else Code()
+
+
+def function_code(name: str, function: Callable[..., PyTree], *arguments: PyTree) -> Code:
+    fresh = Code(unknown=uuid.uuid4().hex)
     with fresh.in_use():
-        facts = list(_facts(jax.make_jaxpr(lambda *given: use(*given))(node, *arguments)))
+        facts = list(_facts(jax.make_jaxpr(lambda *given: function(*given))(*arguments)))
     names = {fact for fact in facts if isinstance(fact, str)}
     if "io_callback" in names:
         raise ValueError(
-            f"{type(node).__name__} uses io_callback, which would also see the padding of a batch, "
-            "and so some steps twice. Return what you need from report(state), or use record=True."
+            f"{name} uses io_callback, which would also see the padding of a batch, and so some "
+            "steps twice. Return what you need from report(state), or use record=True."
         )
     is_known = names.isdisjoint(_CALLBACKS) and not is_traced(facts)
     digest = hashlib.sha256()

@@ -22,7 +22,7 @@ def first_states(plan: Plan, inputs: RunInputs) -> tuple[State, Bool[Array, " W"
 
     Runs lie along the last axis, or along the first if the policy has a large state.
     """
-    policy = inputs.policy
+    policy, plan = inputs.policy, plan._replace(spacing="even")
     if not plan.any_horizon:
         return _start(plan, inputs, None, {})
     defaults = _defaults(policy, plan)

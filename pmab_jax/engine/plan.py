@@ -8,6 +8,8 @@ import numpy as np
 from pmab_jax.backends.devices import ACCELERATOR, settled_on
 from pmab_jax.core.checks import unknown_name
 from pmab_jax.core.code import Code
+from pmab_jax.engine.metrics import Metrics
+from pmab_jax.engine.result import Spacing, padded_checkpoints
 from pmab_jax.protocols import Bandit, IndexPolicy, Policy, Problem, QuotaPolicy
 from pmab_jax.protocols.bandit import bandit_code, promised_periods, promises_exact_sums
 from pmab_jax.protocols.declarations import declares
@@ -48,6 +50,12 @@ class Plan(NamedTuple):
     in_parts: bool = False
     built_in_noise: bool = False
     code: Code = Code()
+    spacing: Spacing = "even"
+    metrics: Metrics | None = None
+
+    @property
+    def epochs(self) -> np.ndarray:
+        return padded_checkpoints(self.horizon, self.spacing)
 
     @property
     def sizes_only(self) -> Problem:
@@ -63,17 +71,20 @@ def make_plan(
     record: bool,
     report: bool,
     delay: int,
+    spacing: Spacing,
+    metrics: Metrics | None,
 ) -> Plan:
     if engine not in ENGINES:
         raise unknown_name("engine", engine, ENGINES)
     player = policy.stepped_player() if isinstance(policy, SharedOpeningPolicy) else None
     hindrance = _why_no_schedule(policy, player, report, delay)
-    why = hindrance or _why_no_leap(bandit, record)
+    why = hindrance or _why_no_leap(bandit, record, metrics)
     if engine == "leap" and why:
         raise ValueError(f'engine="leap" is not possible: {why}. Use "step" or "auto".')
     # A leap never takes more iterations than stepping, and draws less in each.
     engine = "step" if why or engine == "step" else "leap"
     plan = Plan(bandit.arms, horizon, engine, "step", bool(record), bool(report), delay, why)
+    plan = plan._replace(spacing=spacing, metrics=metrics)
     plan = plan._replace(
         built_in_noise=declares(bandit, "_has_built_in_noise"), code=code_of(bandit, policy, plan)
     )
@@ -103,7 +114,8 @@ def make_plan(
 def code_of(bandit: Bandit, policy: Policy, plan: Plan) -> Code:
     with settled_on(ACCELERATOR):  # on any device, since this profile adds no hints to a trace
         of_policy = policy_code(policy, plan.sizes_only, plan.report, plan.delay)
-        return bandit_code(bandit).plus(of_policy)
+        of_metrics = plan.metrics.code(plan.arms) if plan.metrics else Code()
+        return bandit_code(bandit).plus(of_policy).plus(of_metrics)
 
 
 def _why_no_schedule(policy: Policy, player: Policy | None, report: bool, delay: int) -> str:
@@ -119,10 +131,12 @@ def _why_no_schedule(policy: Policy, player: Policy | None, report: bool, delay:
     return "late rewards change the choices at any step" if delay else ""
 
 
-def _why_no_leap(bandit: Bandit, record: bool) -> str:
+def _why_no_leap(bandit: Bandit, record: bool, metrics: Metrics | None) -> str:
     name = type(bandit).__name__
     if promised_periods(bandit) is None:
         return f"{name} does not promise by repeats_every that its means repeat, as no table does"
     if not promises_exact_sums(bandit):
         return f"leaping is exact for Gaussian noise only, which {name} does not promise here"
+    if metrics:
+        return "metrics see every step"
     return "record=True asks for every step" if record else ""

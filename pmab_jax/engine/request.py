@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,9 @@ from pmab_jax.core.noise import MEAN_LIMITS
 from pmab_jax.core.pytree import structure_and_shapes
 from pmab_jax.core.streams import is_key
 from pmab_jax.core.types import Number, Values
+from pmab_jax.engine.metrics import Metrics, MetricsLike
 from pmab_jax.engine.plan import Plan, make_plan
-from pmab_jax.engine.result import CHECKPOINTS
+from pmab_jax.engine.result import Spacing
 from pmab_jax.protocols.bandit import (
     Bandit,
     standardised_bandit,
@@ -116,19 +117,12 @@ def are_valid(bandit: Bandit, policy: Policy, plan: Plan) -> Array:
 
 
 def prepare(
-    bandit: Bandit,
-    policy: Policy,
-    horizon: int,
-    runs: int,
-    engine: str = "auto",
-    record: bool = False,
-    report: bool = False,
-    delay: int = 0,
+    bandit: Bandit, policy: Policy, horizon: int, runs: int, *options: Any, **named: Any
 ) -> Request:
-    """Raise a ValueError for whatever is known to be wrong with a simulation."""
+    """Raise a ValueError for whatever is known to be wrong. The options are `prepare_policy`'s."""
     horizon = whole_number("horizon", horizon, high=MAX_HORIZON)
     ready = standardised_bandit(bandit, horizon)
-    return prepare_policy(ready, policy, horizon, runs, engine, record, report, delay)
+    return prepare_policy(ready, policy, horizon, runs, *options, **named)
 
 
 def prepare_policy(
@@ -140,6 +134,8 @@ def prepare_policy(
     record: bool = False,
     report: bool = False,
     delay: int = 0,
+    spacing: Spacing = "even",
+    metrics: MetricsLike | None = None,
 ) -> Request:
     """The rest of `prepare`, for a bandit that many policies share and that is checked already."""
     runs = whole_number("runs", runs)
@@ -152,12 +148,16 @@ def prepare_policy(
     given, policy = policy, standardised(policy)
     check_values(bandit, given, horizon, delay)
 
-    plan = make_plan(bandit, policy, horizon, engine, record, report, delay)
+    measures = Metrics.of(metrics, bandit.arms) if metrics else None
+    plan = make_plan(bandit, policy, horizon, engine, record, report, delay, spacing, measures)
     working, reported = _policy_bytes(policy, plan)
-    results = reported + 4 * (CHECKPOINTS + 2 + 2 * bandit.arms + (horizon if record else 0))
+    each_checkpoint = reported + 4 + (4 * measures.size if measures else 0)
+    results = each_checkpoint * len(plan.epochs) + 4 * (2 + 2 * bandit.arms + horizon * plan.record)
     remedy = "use fewer runs, a shorter delay or smaller policy sizes"
     if record or report:
         remedy = f"leave out {'record' if record else 'report'}=True, or {remedy}"
+    elif measures:
+        remedy = f"use smaller metrics, or {remedy}"
     bytes_a_run = working + 8 * delay + 3 * results
     check_memory(2 * runs * results + 2 * bytes_a_run, remedy)
     by_run = [bool(bandit.instances and np.ndim(leaf)) for leaf in jax.tree.leaves(bandit)]
@@ -192,14 +192,14 @@ def _warn_of_range(bandit: Bandit, policy: Policy, horizon: int) -> None:
 
 
 def _policy_bytes(policy: Policy, plan: Plan) -> tuple[int, int]:
-    """The memory that a run works in, and that its reports take."""
+    """The memory that a run works in, and that one of its reports takes."""
     problem, arms, opening = plan.sizes_only, plan.arms, 0
     if isinstance(policy, QuotaPolicy):
         opening = (OPENING_BYTES + 128 * arms) * policy.opening_pulls(problem)
         # Tracing `init` would trace the work on the opening once more.
         if plan.loop == "schedule":
             working = opening + 400 * arms * policy.longest_period(problem) + 2**13 * arms
-            return working, 4 * CHECKPOINTS * arms * plan.report
+            return working, 4 * arms * plan.report
     structure, shapes = structure_and_shapes(policy)
     horizon = MAX_HORIZON if plan.any_horizon and plan.loop == "step" else plan.horizon
     state, reports = _state_bytes(structure, shapes, arms, horizon, plan.report, plan.code)
@@ -223,4 +223,4 @@ def _state_bytes(
     if not isinstance(reports, dict):
         raise ValueError('report(state) must return a dict of arrays, such as {"rate": state[0]}.')
     sizes = [sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(t)) for t in (state, reports)]
-    return sizes[0], CHECKPOINTS * sizes[1]
+    return sizes[0], sizes[1]

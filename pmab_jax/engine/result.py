@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
+from numpy.typing import ArrayLike
 
+from pmab_jax.core.arrays import leading
 from pmab_jax.core.intervals import Estimate
 from pmab_jax.core.pytree import Pytree, static
 from pmab_jax.core.validity import nan_unless
 
-CHECKPOINTS = 100
+CHECKPOINTS, MOST_CHECKPOINTS = 100, 10_000
+Spacing = str | tuple[int, ...]  # "even", "log", or the steps
 Reports = dict[str, Array]
 
 
@@ -22,7 +25,7 @@ class Result(Pytree):
         regret: [runs] the sum of the best mean less the pulled arm's mean, as in the paper's
             equation (1).
         reward: [runs] the sum of the rewards received, noise included.
-        epochs: [C] up to 100 evenly spaced step counts, the last being the horizon.
+        epochs: [C] the checkpoints, as counts of steps. The last is the horizon.
         curve: [runs, C] the regret after each of `epochs` steps.
         periods: [runs, K] the periods that the policy ended with; 1 if it ignores seasons.
         arms: [runs, T] every pull, with `record=True`; otherwise None.
@@ -31,6 +34,8 @@ class Result(Pytree):
         reports: with `report=True`, the policy's statistics by name, each [runs, C, ...]; otherwise
             None.
         instances: the size of the batch of instances that was played, or None.
+        metrics: with `metrics=`, each one's sum up to each checkpoint, [runs, C, ...]; otherwise
+            None.
     """
 
     regret: Float[Array, " runs"]
@@ -43,6 +48,7 @@ class Result(Pytree):
     pulls: Int[Array, "runs K"] = None  # type: ignore[assignment]
     reports: dict[str, Float[Array, "runs C ..."]] | None = None
     instances: int | None = static(None)
+    metrics: dict[str, Float[Array, "runs C ..."]] | None = None
 
     def mean_regret(self) -> Estimate:
         """Average the regret over the runs.
@@ -54,7 +60,7 @@ class Result(Pytree):
 
 
 class Outcome(NamedTuple):
-    """What a batch's runs came to; in NumPy, once they are collected. Curves have 100 points."""
+    """What a batch's runs came to; in NumPy, once they are collected. Curves are padded."""
 
     reward: Float[Array, " W"]
     curve: Float[Array, "W C"]
@@ -62,13 +68,19 @@ class Outcome(NamedTuple):
     pulls: Int[Array, "W K"]
     arms: Int[Array, "W T"] | None = None
     reports: Reports | None = None
+    metrics: Reports | None = None
 
     def nan_unless(self, valid: Bool[Array, " W"], inputs: PyTree = ()) -> "Outcome":
         """NaN, or 0 for whole numbers, in the runs that are not valid or met a NaN."""
         valid &= jnp.isfinite(self.curve[:, -1]) & ~jnp.isnan(self.reward)
+        reward, curve, metrics = jax.tree.map(
+            lambda x: nan_unless(leading(valid, x), x, inputs),
+            (self.reward, self.curve, self.metrics),
+        )
         return self._replace(
-            reward=nan_unless(valid, self.reward, inputs),
-            curve=nan_unless(valid[:, None], self.curve, inputs),
+            reward=reward,
+            curve=curve,
+            metrics=metrics,
             periods=jnp.where(valid[:, None], self.periods, 0),
             pulls=jnp.where(valid[:, None], self.pulls, 0),
         )
@@ -86,13 +98,33 @@ class Distinct(NamedTuple):
         return jax.tree.map(lambda table: table.take(self.which, axis=0), self.outcomes)
 
 
-def checkpoints(horizon: int) -> np.ndarray:
+def as_spacing(given: str | ArrayLike | None, horizon: int) -> Spacing:
+    """A user's `checkpoints=`."""
+    if given is None or (isinstance(given, str) and given in ("even", "log")):
+        return given or "even"
+    steps = np.asarray(given)
+    is_list = steps.ndim == 1 and steps.dtype.kind in "iuf" and len(steps) <= MOST_CHECKPOINTS
+    if not (is_list and ((steps >= 1) & (steps <= horizon) & (steps == steps.round())).all()):
+        raise ValueError(
+            f'checkpoints must be "log", or a list of at most {MOST_CHECKPOINTS:,} whole numbers '
+            f"of steps, from 1 to the horizon of {horizon:,}; got {given!r}."
+        )
+    return tuple(np.unique(steps).astype(int).tolist())
+
+
+def checkpoints(horizon: int, spacing: Spacing = "even") -> np.ndarray:
+    """They rise strictly, and end at the horizon."""
     count = min(CHECKPOINTS, horizon)
-    return (np.arange(1, count + 1, dtype=np.int64) * horizon // count).astype(np.int32)
+    numbers = np.arange(1, count + 1, dtype=np.int64)
+    if spacing == "even":
+        return (numbers * horizon // count).astype(np.int32)
+    if spacing == "log":  # every step, until equal ratios are further apart than that
+        ideal = np.geomspace(1, horizon, count).round()
+        return np.maximum(numbers, ideal).astype(np.int32)
+    return np.array([*(step for step in spacing if int(step) < horizon), horizon], np.int32)
 
 
-def padded_checkpoints(horizon: int) -> np.ndarray:
-    """Always 100 of them, led by zeros, so that every horizon fits one compiled program."""
-    epochs = np.zeros(CHECKPOINTS, np.int32)
-    epochs[-min(CHECKPOINTS, horizon) :] = checkpoints(horizon)
-    return epochs
+def padded_checkpoints(horizon: int, spacing: Spacing = "even") -> np.ndarray:
+    """Led by zeros to a multiple of 100, so that horizons and spacings share compiled programs."""
+    epochs = checkpoints(horizon, spacing)
+    return np.pad(epochs, (-len(epochs) % CHECKPOINTS, 0))

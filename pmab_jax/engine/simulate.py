@@ -3,14 +3,18 @@
 from typing import cast
 
 import jax
+import numpy as np
+from numpy.typing import ArrayLike
 
 from pmab_jax.backends.devices import host
+from pmab_jax.core.checks import MAX_HORIZON, whole_number
 from pmab_jax.core.progress import Progress
 from pmab_jax.core.streams import as_key
 from pmab_jax.core.types import Key
 from pmab_jax.engine.dispatch import collect, play_batch
+from pmab_jax.engine.metrics import MetricsLike
 from pmab_jax.engine.request import Request, prepare
-from pmab_jax.engine.result import Outcome, Result, checkpoints
+from pmab_jax.engine.result import Outcome, Result, as_spacing
 from pmab_jax.engine.traced import is_being_transformed, play_traced
 from pmab_jax.protocols.bandit import Bandit
 from pmab_jax.protocols.policy import Policy
@@ -28,6 +32,8 @@ def simulate(
     progress: Progress | None = None,
     delay: int = 0,
     report: bool = False,
+    checkpoints: str | ArrayLike | None = None,
+    metrics: MetricsLike | None = None,
 ) -> Result:
     """Play a policy on a bandit, many times over.
 
@@ -51,6 +57,10 @@ def simulate(
         delay: the policy makes this many more choices before it hears of a pull's reward.
             Default 0.
         report: whether to return the policy's `report(state)` at each checkpoint. Default False.
+        checkpoints: the counts of steps at which curves are kept, up to 10,000 of them, to which
+            the horizon is added. "log" spaces 100 by equal ratios, and None spaces them evenly.
+        metrics: functions by name, or None. Each gives a number or an array for a `PlayedStep`,
+            which is summed up to each checkpoint. They see every step, so nothing leaps.
 
     Returns:
         A `Result`, with each run's regret, curve and estimated periods.
@@ -69,7 +79,9 @@ def simulate(
         ((8,), (8, 100))
     """
     key = as_key(key)
-    request = prepare(bandit, policy, horizon, runs, engine, record, report, delay)
+    spacing = as_spacing(checkpoints, whole_number("horizon", horizon, high=MAX_HORIZON))
+    options = engine, record, report, delay, spacing, metrics
+    request = prepare(bandit, policy, horizon, runs, *options)
     return play_request(key, request, progress)
 
 
@@ -83,8 +95,10 @@ def play_request(key: Key, request: Request, progress: Progress | None = None) -
 
 
 def as_result(request: Request, outcome: Outcome) -> Result:
-    epochs = checkpoints(request.plan.horizon)
-    curve, reports = jax.tree.map(lambda x: x[:, -len(epochs) :], (outcome.curve, outcome.reports))
+    epochs = np.trim_zeros(request.plan.epochs)
+    curve, reports, metrics = jax.tree.map(
+        lambda x: x[:, -len(epochs) :], (outcome.curve, outcome.reports, outcome.metrics)
+    )
     return Result(
         regret=curve[:, -1],
         reward=outcome.reward,
@@ -96,4 +110,5 @@ def as_result(request: Request, outcome: Outcome) -> Result:
         pulls=outcome.pulls,
         reports=reports,
         instances=request.bandit.instances,
+        metrics=metrics,
     )

@@ -30,7 +30,7 @@ from pmab_jax.engine.opening import Opening, play_opening
 from pmab_jax.engine.plan import Plan
 from pmab_jax.engine.players import step_players
 from pmab_jax.engine.request import Request, is_small
-from pmab_jax.engine.result import Distinct, Outcome, padded_checkpoints
+from pmab_jax.engine.result import Distinct, Outcome
 from pmab_jax.engine.schedules.playing import LOOPS, Loop, Opened, play_schedules
 from pmab_jax.protocols import Problem, QuotaPolicy, SharedOpeningPolicy
 from pmab_jax.protocols.shared_opening import stages_of
@@ -75,7 +75,7 @@ class Pipeline:
         padded = next(size for size in PADDED_SAMPLES if size >= self.n)
         self.openings, self.sigma = _open(
             *(profile, self.plan.arms, padded, run_stream(key, numbers, NOISE), self.inputs),
-            *(self.needed, self.n, padded_checkpoints(self.plan.horizon)),
+            *(self.needed, self.n, self.plan.epochs),
         )
 
     def play(self, loops: Sequence[Loop] = LOOPS) -> Distinct:
@@ -205,7 +205,7 @@ class Pipeline:
     def _reported(self, outcome: Outcome) -> Outcome:
         """A schedule's periods change only when its opening ends."""
         at_first = known(_first_periods(self.plan, self.policy) if self.n else outcome.periods[0])
-        is_over = padded_checkpoints(self.plan.horizon) >= self.plan.arms * self.n
+        is_over = self.plan.epochs >= self.plan.arms * self.n
         xp = array_module(outcome, at_first)
         periods = xp.where(is_over[None, :, None], outcome.periods[:, None], at_first[None, None])
         return outcome._replace(reports={"periods": periods})

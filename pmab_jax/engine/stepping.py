@@ -22,7 +22,7 @@ from pmab_jax.backends.jaxprs import equations, flat_trace
 from pmab_jax.backends.kernels import fused
 from pmab_jax.backends.programs import program
 from pmab_jax.backends.reductions import sums_floats
-from pmab_jax.core.arrays import Sum, ints, iota, one_hot, put_row, take
+from pmab_jax.core.arrays import Sum, ints, iota, leading, one_hot, put_row, take
 from pmab_jax.core.checks import array_module, is_traced
 from pmab_jax.core.pytree import structure_and_shapes
 from pmab_jax.core.streams import CHOICE, NOISE, Stream, run_stream
@@ -31,9 +31,10 @@ from pmab_jax.engine import run_by_run
 from pmab_jax.engine.first_states import first_states
 from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.late_rewards import Pending
+from pmab_jax.engine.metrics import PlayedStep
 from pmab_jax.engine.pacing import Pace
 from pmab_jax.engine.plan import Plan
-from pmab_jax.engine.result import CHECKPOINTS, Outcome, Reports, padded_checkpoints
+from pmab_jax.engine.result import Outcome, Reports
 from pmab_jax.engine.rewards import Block, RewardSource
 from pmab_jax.protocols.policy import untried_arms
 from pmab_jax.protocols.reviews import (
@@ -60,7 +61,7 @@ class _InBlock(NamedTuple):
     """Totals since the block began, which are short enough for plain float32."""
 
     player: _Player
-    regret: Float[Array, " W"]
+    regret: Float[Array, "*rows W"]  # with metrics, their values follow in further rows
     reward: Float[Array, " W"]
     pulls: Int[Array, "K W"]
 
@@ -73,7 +74,7 @@ class _Progress(NamedTuple):
     reward: Sum
     pulls: Int[Array, "K W"]
     checkpoint: Int[Array, ""]  # the next one
-    curve: Float[Array, "C W"]
+    curve: Float[Array, "C *rows W"]
     reports: Reports | None
 
 
@@ -89,8 +90,9 @@ def step_runs(
         inputs = inputs.first()
     state, valid = first_states(plan, inputs)
     # The loop need not know the horizon while it is compiled, so horizons can share it.
-    shared = plan if profile.known_trips or plan.record else plan._replace(horizon=0)
-    epochs, purposes = padded_checkpoints(plan.horizon), np.array([[NOISE], [CHOICE]], np.uint32)
+    known_horizon = plan.horizon if profile.known_trips or plan.record else 0
+    shared = plan._replace(horizon=known_horizon, spacing="even")
+    epochs, purposes = plan.epochs, np.array([[NOISE], [CHOICE]], np.uint32)
     given = (run_stream(key, inputs.numbers[None], purposes), inputs, epochs, np.int32(needed))
     now = _first_progress(plan, inputs, state, valid)
     if is_traced((now, given)):
@@ -110,7 +112,7 @@ def _may_play_alone(profile: DeviceProfile, plan: Plan, inputs: RunInputs) -> bo
 
     One run is twice as fast, if it sums nothing and its state is small enough to be copied.
     """
-    is_possible = profile.fuses_loops and not (plan.in_parts or plan.report)
+    is_possible = profile.fuses_loops and not (plan.in_parts or plan.report or plan.metrics)
     return is_possible and _is_light(plan, *structure_and_shapes(inputs))
 
 
@@ -138,7 +140,8 @@ def _first_progress(plan: Plan, inputs: RunInputs, state: State, valid: Array) -
         return jax.tree.map(lambda x: jnp.moveaxis(x, axis, -1), rows)
 
     reports = jax.eval_shape(report, inputs, state) if plan.report else None
-    ring = (plan.delay + 1,)
+    epochs, ring = plan.epochs, (plan.delay + 1,)
+    rows = (1 + plan.metrics.size,) if plan.metrics else ()
     pending = Pending(
         zeros(*ring, dtype=np.int32) - 1, zeros(*ring), zeros(plan.arms, dtype=np.int32)
     )
@@ -147,12 +150,12 @@ def _first_progress(plan: Plan, inputs: RunInputs, state: State, valid: Array) -
         xp.zeros((), np.int32),
         _Player(state, pending if plan.delay else None, record),
         valid,
-        Sum(zeros(), zeros()),
+        Sum(zeros(*rows), zeros(*rows)),
         Sum(zeros(), zeros()),
         zeros(plan.arms, dtype=np.int32),
-        xp.array(max(CHECKPOINTS - plan.horizon, 0), np.int32),
-        zeros(CHECKPOINTS),
-        jax.tree.map(lambda x: xp.zeros((CHECKPOINTS, *x.shape), x.dtype), reports),
+        xp.array((epochs == 0).sum(), np.int32),
+        zeros(len(epochs), *rows),
+        jax.tree.map(lambda x: xp.zeros((len(epochs), *x.shape), x.dtype), reports),
     )
 
 
@@ -186,13 +189,15 @@ def _step(
     end = play_on(now) if loop.one_by_one else fused(play_on, now, keeps_sums=True)
     state = loop.runs_last(end.player.state)
     periods = inputs.each(lambda _, policy, state: policy.estimated_periods(state), state)
+    curves = jnp.moveaxis(end.curve, -1, 0)
     outcome = Outcome(
         end.reward.value,
-        end.curve.T,
+        curves[..., 0] if plan.metrics else curves,
         jnp.ones_like(end.pulls.T) if periods is None else ints(periods).T,
         end.pulls.T,
         None if end.player.arms is None else end.player.arms.T,
         _moved(end.reports, -1, 0),
+        plan.metrics.by_name(curves[..., 1:]) if plan.metrics else None,
     )
     end = end._replace(player=end.player._replace(state=_moved(state, -1, outer)))
     return end, outcome.nan_unless(end.valid)
@@ -304,8 +309,8 @@ class _Loop:
 
     def _play_block(self, now: _Progress, length: int | Array, learns: bool) -> _Progress:
         block = self.rewards.prepare(now.t + iota(self.profile.block))
-        nothing = jnp.zeros(self.inputs.width, jnp.float32)
-        start = _InBlock(now.player, nothing, nothing, jnp.zeros_like(now.pulls))
+        totals = now.regret.value, now.reward.value, now.pulls
+        start = _InBlock(now.player, *map(jnp.zeros_like, totals))
         first = now.t
 
         def play_step(row: Array, inner: _InBlock) -> _InBlock:
@@ -345,9 +350,14 @@ class _Loop:
         if pending is not None:
             pending, heard, paid = pending.after(t, arm, paid)
         state = self.update(state, t - delay, heard, paid) if learns and chosen is None else state
+        regret = take(block.best, row) - mean
+        if self.plan.metrics:
+            means = jnp.broadcast_to(take(block.means, row), now.pulls.shape)
+            measure = jax.vmap(self.plan.metrics, (PlayedStep(None, 0, 0, 1),), 1)  # type: ignore[arg-type]
+            regret = jnp.concatenate([regret[None], measure(PlayedStep(t, arm, reward, means))])
         return _InBlock(
             _Player(state, pending, None if arms is None else put_row(arms, t, arm), chosen),
-            now.regret + (take(block.best, row) - mean),
+            now.regret + regret,
             now.reward + reward,
             now.pulls + ints(one_hot(arm, self.plan.arms)),
         )
@@ -408,4 +418,4 @@ class _Loop:
         end, running = lax.scan(logged_step, start, iota(length), unroll=self.profile.unroll)
         ahead = self.epochs - now.t
         reached = jax.vmap(now.regret.add)(take(running, jnp.clip(ahead - 1, 0, length - 1))).value
-        return end, now._replace(curve=jnp.where(ahead[:, None] > 0, reached, now.curve))
+        return end, now._replace(curve=jnp.where(leading(ahead, reached) > 0, reached, now.curve))

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from pmab_jax.backends.hints import barrier
-from pmab_jax.core.arrays import NEVER, Sum, floats, in_any_run, ints, iota
+from pmab_jax.core.arrays import NEVER, Sum, floats, in_any_run, ints, iota, pick, put_row, take
 from pmab_jax.core.normal import to_normal
 from pmab_jax.core.streams import Stream
 from pmab_jax.core.types import Periods, Step
+from pmab_jax.engine.metrics import PlayedStep
 from pmab_jax.engine.opening import Opening
 from pmab_jax.engine.plan import Plan
 from pmab_jax.engine.result import Outcome
@@ -21,6 +23,7 @@ from pmab_jax.protocols.schedule import Schedule
 
 NARROW, WIDE = 64, 1024  # slots in a window: short joint periods need only the narrow one
 MOST_STEPPED_REPEATS = 4096  # keeps a slot's plain float32 sum of noise accurate
+MEASURED = 256  # steps whose metrics are found at once
 ADVANCE_COST = 2048  # for each arm, in steps whose noise could be drawn in that time
 
 
@@ -54,6 +57,14 @@ class Lap(NamedTuple):
     sums: Sum  # regret and reward
 
 
+class Measures(NamedTuple):
+    """The metrics of the steps before t, which may lag behind the run."""
+
+    t: Step
+    sums: Sum
+    curve: Float[Array, "C size"]
+
+
 class Progress(NamedTuple):
     """All that changes in a run, so that a loop can stop and go on."""
 
@@ -64,6 +75,7 @@ class Progress(NamedTuple):
     slot_pulls: Int[Array, "K slots"]  # these two are of `short_cycles`, and not yet in the totals
     slot_rewards: Sum
     lap: Lap | None  # of `long_cycles`, when it leaps
+    measures: Measures | None
 
     @classmethod
     def first(
@@ -76,7 +88,9 @@ class Progress(NamedTuple):
         variances = floats(cells) if has_sigma_by_arm(bandit) else None
         lap = Lap(ints(0), cells, Sum.zeros(cells.shape), variances, slots[:, 0], Sum.zeros((2,)))
         so_far = (plan.arms * n, schedule, totals, record, slots, Sum.zeros((NARROW,)))
-        return cls(*so_far, lap if plan.engine == "leap" else None)
+        table = jnp.zeros((len(opening.curve), plan.metrics.size if plan.metrics else 0), "float32")
+        measures = Measures(ints(0), Sum(table[0], table[0]), table) if plan.metrics else None
+        return cls(*so_far, lap if plan.engine == "leap" else None, measures)
 
 
 class RunContext(NamedTuple):
@@ -147,6 +161,26 @@ class RunContext(NamedTuple):
             return draw_rows(draw_rows(nothing))[1].sum(axis=0)
         return lax.while_loop(lambda x: in_any_run(x[0] < most), draw_rows, nothing)[1].sum(axis=0)
 
+    def measured(self, now: Progress, followed: Schedule) -> Progress:
+        """With the metrics brought up to `now.t`, by the opening or the schedule that led there."""
+        if (metrics := self.plan.metrics) is None:
+            return now
+
+        def add_steps(so_far: Measures) -> Measures:
+            place = jnp.minimum((self.epochs <= so_far.t).sum(), len(self.epochs) - 1)
+            stop = jnp.minimum(jnp.minimum(so_far.t + MEASURED, now.t), take(self.epochs, place))
+            steps = so_far.t + iota(MEASURED)
+            opened = lax.div(steps, jnp.maximum(self.start.n, 1))
+            arms = jnp.where(steps < self.first_step, opened, followed.choose(steps)[0])
+            means = floats(self.bandit.means_at(steps))
+            rewards = rewards_at(self.bandit, self.start.noise, steps, arms, pick(means, arms))
+            values = jax.vmap(metrics, out_axes=1)(PlayedStep(steps, arms, rewards, means.T))
+            sums = so_far.sums.add(jnp.where((steps < stop)[None], values, 0).sum(axis=1))
+            return Measures(stop, sums, put_row(so_far.curve, place, sums.value))
+
+        measures = lax.while_loop(lambda x: in_any_run(x.t < now.t), add_steps, now.measures)  # type: ignore[union-attr,arg-type]
+        return now._replace(measures=measures)
+
     def outcome(self, now: Progress) -> Outcome:
         totals, slots = now.totals, jnp.stack([floats(0), now.slot_rewards.value.sum()])
         regret, reward = totals.sums.add(slots).value
@@ -155,4 +189,6 @@ class RunContext(NamedTuple):
         _, curve = lax.scan(lambda top, point: (jnp.maximum(top, point),) * 2, floats(0), curve)
         pulls = totals.pulls + now.slot_pulls.sum(axis=1, dtype=jnp.int32)
         arms = None if now.record is None else now.record[: self.plan.horizon]
-        return Outcome(reward, curve, self.start.periods, pulls, arms)
+        metrics, measures = self.plan.metrics, now.measures
+        sums = metrics.by_name(measures.curve) if metrics and measures else None
+        return Outcome(reward, curve, self.start.periods, pulls, arms, None, sums)

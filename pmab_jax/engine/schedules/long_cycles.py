@@ -37,7 +37,8 @@ class _Window(NamedTuple):
 
 def play_long_cycles(context: RunContext, first: Progress, end: Step) -> Progress:
     def advance(now: Progress) -> Progress:
-        return _advance(context, _repeat_lap(context, now, end) if context.leaps else now, end)
+        now = _repeat_lap(context, now, end) if context.leaps else now
+        return context.measured(_advance(context, now, end), now.schedule)
 
     return context.repeat(advance, first, end)
 

@@ -19,7 +19,7 @@ from pmab_jax.engine.inputs import RunInputs, in_groups
 from pmab_jax.engine.opening import Opening
 from pmab_jax.engine.pacing import Pace
 from pmab_jax.engine.plan import Plan
-from pmab_jax.engine.result import Outcome, padded_checkpoints
+from pmab_jax.engine.result import Outcome
 from pmab_jax.engine.schedules.context import NARROW, WIDE, Progress, RunContext, Start
 from pmab_jax.engine.schedules.long_cycles import play_long_cycles
 from pmab_jax.engine.schedules.short_cycles import play_short_cycles
@@ -53,9 +53,11 @@ def play_schedules(
     loops: Sequence[Loop],
 ) -> Outcome:
     """Play the first `needed` entries. A loop that none of them needs is not even compiled."""
-    epochs, horizon = padded_checkpoints(plan.horizon), plan.horizon
+    epochs, horizon = plan.epochs, plan.horizon
     # With nothing that would keep other policies and horizons from sharing the programs.
-    plan = Plan(plan.arms, horizon * plan.record, plan.engine, plan.loop, plan.record)
+    plan = Plan(
+        plan.arms, horizon * plan.record, plan.engine, plan.loop, plan.record, metrics=plan.metrics
+    )
     with jax.debug_infs(False):  # a schedule may mark what is not yet known by infinity
         starts, now = _start(profile, plan, phases, inputs, opened, needed)
     if is_traced(starts):
@@ -121,7 +123,7 @@ def _play(
         context = RunContext(plan, inputs.at(index)[0], epochs, start, draws, budget)
         is_meant = (start.joint_period <= NARROW) == (loop is play_short_cycles)
         end = jnp.where(is_meant & (index < needed) & now.totals.valid, epochs[-1], now.t)
-        later = loop(context, now, end)
+        later = loop(context, context.measured(now, now.schedule), end)
         if profile.together:  # beside other runs, one that stands still is rounded anew
             later = jax.tree.map(functools.partial(jnp.where, is_meant), later, now)
         return later, context.outcome(later), floats(end - later.t)

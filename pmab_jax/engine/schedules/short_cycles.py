@@ -70,7 +70,7 @@ def play_short_cycles(context: RunContext, first: Progress, end: Step) -> Progre
             slot_pulls=now.slot_pulls + jnp.where(is_chosen, pulls[None], 0),
             slot_rewards=now.slot_rewards.add(floats(pulls) * mean + noise),
         )
-        return following, _Iteration(t, best - mean)
+        return context.measured(following, schedule), _Iteration(t, best - mean)
 
     def iterate_and_total(now: Progress) -> Progress:
         now, iterations = lax.scan(iterate, now, length=ITERATIONS)
