@@ -4,6 +4,7 @@ from pmab_jax import plots, theory
 from pmab_jax import protocols as protocols
 from pmab_jax.backends.program_cache import clear_cache
 from pmab_jax.bandits import Bandit, HarmonicBandit, PeriodicBandit, ReplayBandit, families
+from pmab_jax.bandits.stacking import stack
 from pmab_jax.conformance import check_bandit, check_policy
 from pmab_jax.core.pytree import parameter, static
 from pmab_jax.core.version import __version__ as __version__
@@ -26,6 +27,7 @@ from pmab_jax.paper.tournament import Tournament
 from pmab_jax.periods.detect import detect_period
 from pmab_jax.periods.period_estimate import estimate_period
 from pmab_jax.periods.phase_evidence import PhaseEvidence
+from pmab_jax.policies.baselines.beta_thompson import BetaThompson
 from pmab_jax.policies.baselines.discounted_ucb import DiscountedUCB
 from pmab_jax.policies.baselines.epsilon_greedy import EpsilonGreedy
 from pmab_jax.policies.baselines.exp3s import Exp3S
@@ -48,6 +50,7 @@ from pmab_jax.protocols.estimator import PeriodEstimator
 from pmab_jax.protocols.index import IndexPolicy
 from pmab_jax.protocols.policy import Policy, SampledPolicy
 from pmab_jax.protocols.schedule import QuotaPolicy
+from pmab_jax.protocols.stateful import StatefulBandit
 from pmab_jax.rollout import rollout
 from pmab_jax.sweeps.compare import compare
 from pmab_jax.sweeps.exact_curve import regret_over_H
@@ -62,6 +65,7 @@ __all__ = [
     "UCB",
     "Agent",
     "Bandit",
+    "BetaThompson",
     "DiscountedUCB",
     "EpsilonGreedy",
     "Exp3S",
@@ -89,6 +93,7 @@ __all__ = [
     "SequentialElimination",
     "SlidingWindowUCB",
     "Staged",
+    "StatefulBandit",
     "Thompson",
     "Tournament",
     "TwoStage",
@@ -116,6 +121,7 @@ __all__ = [
     "rollout",
     "simulate",
     "sobol_indices",
+    "stack",
     "static",
     "sweep",
     "theory",

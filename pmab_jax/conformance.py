@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from pmab_jax.core.arrays import floats, ints
+from pmab_jax.core.arrays import floats, ints, iota
 from pmab_jax.core.checks import MAX_HORIZON, whole_number
-from pmab_jax.core.streams import raw_numbers, seed_key
+from pmab_jax.core.streams import CHOICE, NOISE, raw_numbers, run_stream, seed_key
 from pmab_jax.protocols.bandit import (
     Bandit,
     bandit_code,
@@ -22,10 +22,14 @@ from pmab_jax.protocols.bandit import (
 )
 from pmab_jax.protocols.policy import Policy, policy_code, standardised
 from pmab_jax.protocols.problem import Problem
-from pmab_jax.protocols.shared_opening import SharedOpeningPolicy
+from pmab_jax.protocols.rewards import first_bandit_state, pull_arm
+from pmab_jax.protocols.shared_opening import SharedOpeningPolicy, told
+from pmab_jax.protocols.stateful import StatefulBandit
+from pmab_jax.protocols.true_periods import wants_true_periods
 
 BATCH = 3
 DRAWS = 4096
+MOST_PATH_STEPS = 2000  # of a bandit with a state
 STRICTNESS = 5.5  # standard errors; a sound bandit passes all but once in a million comparisons
 
 
@@ -46,8 +50,10 @@ def check_policy(policy: Policy, arms: int | None = None, steps: int = 200) -> N
     import chex
 
     policy = jax.tree.map(jnp.asarray, standardised(policy))
-    arms = arms or len(getattr(policy, "periods", None) or range(3))
+    is_told = wants_true_periods(policy)
+    arms = arms or (3 if is_told else len(getattr(policy, "periods", None) or range(3)))
     problem = Problem(arms, steps, floats(0.3))
+    problem = told(problem, ints(np.arange(arms) % 2 + 1), 2) if is_told else problem
     policy.check(problem)
     # Rewards of 0 and 1 bring out ties and zero variances.
     rewards = np.random.default_rng(0).random((BATCH, steps, arms), np.float32)
@@ -122,6 +128,8 @@ def check_bandit(bandit: Bandit, steps: int = 200) -> None:
     with _rule("bandit", "give one mean for each arm, and pass its own check"):
         bandit = standardised_bandit(bandit, steps)
     bandit = jax.tree.map(jnp.asarray, bandit.instance(0) if bandit.instances else bandit)
+    if isinstance(bandit, StatefulBandit):
+        return _check_paths(bandit, min(steps, MOST_PATH_STEPS))
     times, keys = np.unique(sampled_steps(steps)), jax.random.split(seed_key(0), DRAWS)
 
     def play(bandit: Bandit, key: Array, t: Array, arm: Array) -> tuple[Array, Array]:
@@ -169,6 +177,38 @@ def check_bandit(bandit: Bandit, steps: int = 200) -> None:
                     "bandit", "have normal noise of deviation sigma, as noise_sums_exactly says"
                 ):
                     assert _is_normal(errors, float(sigmas[arm]), slack), f"see {where}"
+
+
+def _check_paths(bandit: StatefulBandit, steps: int) -> None:
+    """On many paths, with arms pulled at random. Noise may persist, so paths are the unit."""
+
+    def play(run: Array) -> tuple[Array, Array, Array]:
+        noise, choices = (run_stream(seed_key(0), run, purpose) for purpose in (NOISE, CHOICE))
+
+        def step(state: PyTree, t: Array) -> tuple[PyTree, PyTree]:
+            arm = ints(choices.uniform(t) * bandit.arms)
+            state, means, reward = pull_arm(bandit, state, noise, t, arm)
+            return state, (arm, jnp.abs(means).max(), reward - means[arm])
+
+        return jax.lax.scan(step, first_bandit_state(bandit, noise), iota(steps))[1]
+
+    with _rule("bandit", "run under jit and vmap, keep its state's shapes, and pay one number"):
+        bandit_code(bandit)
+        arms, sizes, errors = map(np.asarray, jax.jit(jax.vmap(play))(iota(DRAWS)))
+    with _rule("bandit", "be pure: equal inputs give equal outputs"):
+        assert_traces_alike(lambda: play(ints(0)))
+    with _rule("bandit", "have finite means and rewards"):
+        is_finite = np.isfinite(sizes + errors).all(axis=0)
+        assert is_finite.all(), f"see step {is_finite.argmin()}"
+    with _rule("bandit", "pay its mean on average"):
+        for arm in range(bandit.arms):
+            totals = np.where(arms == arm, errors, 0).sum(axis=1, dtype=np.float64)
+            pulls = max((arms == arm).sum(axis=1).mean(), 1)
+            allowed = STRICTNESS * (totals.std() / DRAWS**0.5 + (np.ptp(errors) or 2) / DRAWS)
+            bias = totals.mean() / pulls
+            assert abs(bias) <= allowed / pulls + 1e-4 * sizes.max(), (
+                f"arm {arm} is off by {bias:.3g}"
+            )
 
 
 def _is_normal(errors: np.ndarray, sigma: float, slack: float) -> bool:

@@ -14,7 +14,11 @@ from pmab_jax.core.streams import CHOICE, NOISE, Stream, as_key, run_stream
 from pmab_jax.core.types import Key, State, Step
 from pmab_jax.protocols.bandit import Bandit, standardised_bandit
 from pmab_jax.protocols.policy import Policy, standardised
-from pmab_jax.protocols.rewards import problem_for, rewards_at
+from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.rewards import first_bandit_state, problem_for, pull_arm
+from pmab_jax.protocols.true_periods import bound_on_periods
+
+States = tuple[State, State]  # the policy's, and the bandit's or None
 
 
 class Pulls(NamedTuple):
@@ -30,13 +34,14 @@ class Pulls(NamedTuple):
 
 
 def play_step(
-    bandit: Bandit, policy: Policy, streams: tuple[Stream, Stream], state: State, t: Step
-) -> tuple[State, Pulls]:
+    bandit: Bandit, policy: Policy, streams: tuple[Stream, Stream], states: States, t: Step
+) -> tuple[States, Pulls]:
     """Select, draw and update. A run has one random stream for noise and one for choices."""
-    noise, choices = streams
+    (state, bandit_state), (noise, choices) = states, streams
     arm = ints(policy.select(state, t, choices.key(t)))
-    reward = rewards_at(bandit, noise, t, arm, bandit.means_at(t[None])[arm, 0])
-    return policy.update(state, t, arm, lax.stop_gradient(reward)), Pulls(arm, reward)
+    bandit_state, _, reward = pull_arm(bandit, bandit_state, noise, t, arm)
+    state = policy.update(state, t, arm, lax.stop_gradient(reward))
+    return (state, bandit_state), Pulls(arm, reward)
 
 
 def rollout(key: Key, bandit: Bandit, policy: Policy, horizon: int, run: int | Array = 0) -> Pulls:
@@ -57,11 +62,12 @@ def rollout(key: Key, bandit: Bandit, policy: Policy, horizon: int, run: int | A
     """
     horizon = whole_number("horizon", horizon, high=MAX_HORIZON)
     bandit, policy = standardised_bandit(bandit, horizon), standardised(policy)
+    bound = bound_on_periods(bandit, policy)
     bandit = bandit.instance(run % bandit.instances) if bandit.instances else bandit
-    problem = problem_for(bandit, bandit.arms, horizon)
-    policy.check(problem)
+    policy.check(Problem(bandit.arms, horizon, bandit.told_sigma()))
     noise, choices = (run_stream(as_key(key), ints(run), purpose) for purpose in (NOISE, CHOICE))
     with untraced_code(bandit).plus(untraced_code(policy)).in_use():
         bandit, policy = jax.tree.map(jax.numpy.asarray, (bandit, policy))
         step = functools.partial(play_step, bandit, policy, (noise, choices))
-        return lax.scan(step, policy.init(problem), iota(horizon))[1]
+        state = policy.init(problem_for(bandit, bandit.arms, horizon, bound))
+        return lax.scan(step, (state, first_bandit_state(bandit, noise)), iota(horizon))[1]

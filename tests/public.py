@@ -21,6 +21,7 @@ EXPORTS = {
 def returned_classes():
     """What the exported functions return, by the names that the reference lists."""
     from pmab_jax.core.intervals import Estimate
+    from pmab_jax.engine.metrics import PlayedStep
     from pmab_jax.files.tables import Table
     from pmab_jax.gradients.adversary import WorstCase
     from pmab_jax.gradients.objective import RegretGradient
@@ -37,6 +38,7 @@ def returned_classes():
 
     return (
         *(Advice, Assumptions, Beliefs, Estimate, Log, PeriodDetection, PeriodEstimate),
+        PlayedStep,
         *(Pulls, RegretGradient, RegretOverH, StageOneConstants, Table, Tuning, WorstCase),
     )
 

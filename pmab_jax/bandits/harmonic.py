@@ -50,6 +50,7 @@ class HarmonicBandit(Bandit):
     noise: str = static("gaussian")
 
     _has_built_in_means: ClassVar[bool] = True
+    _padding: ClassVar[dict[str, float]] = {**_PADDING, "period_rests": 0.0}  # for `stack`
 
     def __post_init__(self) -> None:
         self.check()
@@ -118,7 +119,7 @@ class HarmonicBandit(Bandit):
         Raises:
             ValueError: if they differ in their number of arms or kind of noise.
         """
-        return stacking.stack(bandits, {**_PADDING, "levels": 0, "period_rests": 0})
+        return stacking.stack(bandits)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. New periods keep all their digits."""

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import ClassVar, TypeGuard, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -46,6 +45,7 @@ from pmab_jax.protocols.bandit import (
 )
 from pmab_jax.protocols.declarations import declares
 from pmab_jax.protocols.precision import check_rounding
+from pmab_jax.protocols.true_periods import minimal_periods
 
 
 class _Cycles(Pytree):
@@ -71,6 +71,7 @@ class PeriodicBandit(Bandit, _Cycles):
     noise: str = static("gaussian")
 
     _has_built_in_means: ClassVar[bool] = True
+    _padding: ClassVar[dict[str, float]] = {"means": 0.0}  # for `stack`
 
     def __post_init__(self) -> None:
         self.check()
@@ -132,8 +133,7 @@ class PeriodicBandit(Bandit, _Cycles):
         Raises:
             ValueError: if they differ in their number of arms or kind of noise.
         """
-        batch = stacking.stack(bandits, {"means": 0, "cycle_lengths": 1})
-        return batch.replace(means=on_device(batch.means))
+        return stacking.stack(bandits)
 
     @property
     def arms(self) -> int:
@@ -261,22 +261,7 @@ def as_periodic(bandit: Bandit, purpose: str) -> PeriodicBandit:
 def true_periods(bandit: Bandit, purpose: str = "minimal_periods") -> Int[Array, "*instances K"]:
     """Each arm's shortest repeat."""
     cycles = as_periodic(bandit, purpose)
-    # Computed means differ by rounding from one cycle to the next; a table's do not.
-    return _minimal_periods(
-        jax.lax.stop_gradient(cycles.means), cycles.periods, 0.0 if cycles is bandit else 1e-5
-    )
+    return _minimal_periods(cycles.means, cycles.periods, cycles is bandit)
 
 
-@program(static=0)
-def _minimal_periods(means: Array, periods: Array, tolerance: float) -> Array:
-    longest = means.shape[-1]
-    phases = jnp.broadcast_to(iota(longest), means.shape)
-    slack = tolerance * jnp.abs(means).max(axis=-1, keepdims=True)
-
-    def try_shift(done: Array, best: Array) -> Array:
-        shift = ints(longest - done)
-        shifted = jnp.take_along_axis(means, (phases + shift) % periods[..., None], axis=-1)
-        repeats = (jnp.abs(shifted - means) <= slack) | (phases >= periods[..., None])
-        return jnp.where(repeats.all(axis=-1), shift, best)
-
-    return jax.lax.fori_loop(0, longest, try_shift, periods)
+_minimal_periods = program(static=0)(minimal_periods)

@@ -15,7 +15,7 @@ from pmab_jax.core.checks import NON_NEGATIVE, Constraint, array_module, is_trac
 from pmab_jax.core.pytree import Pytree, static
 from pmab_jax.core.types import Number, Step, Values
 from pmab_jax.files.frames import steps_in_rows
-from pmab_jax.protocols.bandit import Bandit, table_constraints
+from pmab_jax.protocols.bandit import Bandit, each_instance, table_constraints
 from pmab_jax.protocols.declarations import declares
 from pmab_jax.protocols.precision import check_rounding
 
@@ -30,7 +30,7 @@ class ReplayBandit(Bandit, _Table):
     """Arm k has the mean `rewards[t, k]` at step t. Regret is against the best of each row.
 
     Args:
-        rewards: [T, K] the table.
+        rewards: [T, K] the table, or [instances, T, K] for a batch.
         sigma: what policies are told about the noise, and the size of any that is added.
         sigma_estimated: whether sigma was estimated from the table. Default False.
         noise: "none" for a table of rewards; otherwise as for `PeriodicBandit`. Default "none".
@@ -40,6 +40,7 @@ class ReplayBandit(Bandit, _Table):
     noise: str = static("none", kw_only=True)
 
     _has_built_in_means: ClassVar[bool] = True
+    _padding: ClassVar[dict[str, float]] = {}  # `stack` takes tables of one length only
 
     def __post_init__(self) -> None:
         self.check()
@@ -99,9 +100,15 @@ class ReplayBandit(Bandit, _Table):
 
     @property
     def arms(self) -> int:
-        return self.rewards.shape[1]
+        return self.rewards.shape[-1]
+
+    @property
+    def instances(self) -> int | None:
+        return len(self.rewards) if self.rewards.ndim == 3 else None
 
     def mean(self, t: Step) -> Float[Array, " K"]:
+        if self.instances is not None:
+            return each_instance(self, lambda own: ReplayBandit.mean(own, t))
         return take(floats(self.rewards), jnp.clip(t, 0, len(self.rewards) - 1))
 
     def noise_kind(self) -> str:
@@ -109,11 +116,11 @@ class ReplayBandit(Bandit, _Table):
 
     def check(self, horizon: int | None = None) -> None:
         shape = np.shape(self.rewards)
-        if len(shape) != 2 or 0 in shape:
+        if len(shape) not in (2, 3) or 0 in shape:
             raise ValueError(f"rewards must be [steps, arms] with one of each; got shape {shape}.")
-        if horizon is not None and horizon > shape[0]:
+        if horizon is not None and horizon > shape[-2]:
             raise ValueError(
-                f"The horizon {horizon:,} is past the table's end: use {shape[0]:,} or less."
+                f"The horizon {horizon:,} is past the table's end: use {shape[-2]:,} or less."
             )
         super().check(horizon)
 
@@ -125,7 +132,7 @@ class ReplayBandit(Bandit, _Table):
             lambda: (
                 "The reward in row {}, arm {} is masked, NaN or infinite. Fill it in, as "
                 "read_table does; dropping the row would shift every phase.".format(
-                    *np.argwhere(~is_finite)[0]
+                    *np.argwhere(~is_finite)[0][-2:]
                 )
             ),
         )
@@ -138,21 +145,24 @@ class ReplayBandit(Bandit, _Table):
             yield from super()._means_to_check(horizon)
             return
         for steps in (min(horizon, 1024), horizon):
-            yield np.asarray(self.rewards)[:steps].T, horizon
+            yield np.asarray(self.rewards)[..., :steps, :].swapaxes(-1, -2), horizon
 
     def _natural_units(self, horizon: int, level: Number) -> dict[str, Values | None]:
-        return {"rewards": noise.step_unit(self.noise, floats(self.rewards), floats(level)) / 2}
+        level = jnp.broadcast_to(floats(level), self.rewards.shape[:-2])[..., None, None]
+        return {"rewards": noise.step_unit(self.noise, floats(self.rewards), level) / 2}
 
     def _mean_range(self, horizon: int) -> tuple[float, float] | None:
         if is_traced(self.rewards) or not declares(self, "_has_built_in_means"):
             return super()._mean_range(horizon)
-        played = np.asarray(self.rewards)[:horizon]
+        played = np.asarray(self.rewards)[..., :horizon, :]
         return float(played.min()), float(played.max())
 
 
 def _as_table(table: ArrayLike, name: str) -> Values:
     is_plain = type(table) is np.ndarray and table.dtype.kind == "f"  # spares a long table a copy
     exact = exact_floats(table if is_plain else steps_in_rows(table, name, gaps=False))
+    if exact.ndim > 2:
+        raise ValueError(f"{name} must be [steps, arms]; got {exact.shape}. Use stack for a batch.")
     _check_rounding(exact)
     return host_floats(exact)
 

@@ -42,12 +42,16 @@ class Stream(NamedTuple):
 
     def uniform(self, counter: Array, tag: Array | int = 0) -> Array:
         """Draws from (0, 1), symmetric about a half, on a grid of 2^23 points."""
-        return (floats((self.words(counter, tag)[0] >> 9).astype(jnp.int32)) + 0.5) * 2.0**-23
+        return to_uniform(self.words(counter, tag)[0])
 
     def key(self, counter: Array) -> Array:
         """An ordinary JAX key for each counter."""
         words = jnp.stack(self.words(counter), axis=-1)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def to_uniform(word: Array) -> Array:
+    return (floats((word >> 9).astype(jnp.int32)) + 0.5) * 2.0**-23
 
 
 def _threefry(high: Values, low: Values, x: Values, y: Values) -> tuple[Values, Values]:

@@ -7,14 +7,14 @@ from jaxtyping import Bool
 from pmab_jax.backends.programs import program
 from pmab_jax.core.checks import SCALARS
 from pmab_jax.core.pytree import domains, value_of, with_fields
+from pmab_jax.core.streams import Stream
 from pmab_jax.core.types import State, Values
 from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.plan import Plan
 from pmab_jax.engine.request import are_valid
 from pmab_jax.protocols.bandit import Bandit
 from pmab_jax.protocols.policy import Policy
-from pmab_jax.protocols.problem import Problem
-from pmab_jax.protocols.rewards import problem_for
+from pmab_jax.protocols.rewards import first_bandit_state
 
 
 def first_states(plan: Plan, inputs: RunInputs) -> tuple[State, Bool[Array, " W"]]:
@@ -31,7 +31,7 @@ def first_states(plan: Plan, inputs: RunInputs) -> tuple[State, Bool[Array, " W"
 
 def _defaults(policy: Policy, plan: Plan) -> dict[str, float]:
     """Those that are alike in all runs. Sigma is not, so what depends on it is left to `init`."""
-    settled = policy.with_defaults(Problem(plan.arms, plan.horizon, np.array(np.nan, np.float32)))
+    settled = policy.with_defaults(with_fields(plan.sizes_only, sigma=np.array(np.nan, np.float32)))
     values = {x: value_of(settled, x) for x in domains(policy) if value_of(policy, x) is None}
     return {k: float(x) for k, x in values.items() if isinstance(x, SCALARS) and not np.isnan(x)}
 
@@ -44,8 +44,13 @@ def _start(
 
     def start(bandit: Bandit, policy: Policy) -> tuple[State, Array]:
         settled = with_fields(policy, **defaults) if defaults else policy
-        return settled.init(problem_for(bandit, plan.arms, plan.horizon)), are_valid(
-            bandit, policy, plan
-        )
+        return settled.init(plan.problem(bandit)), are_valid(bandit, policy, plan)
 
     return inputs.each(start, axis=0 if plan.large_state else -1)
+
+
+@program(static=0)
+def first_bandit_states(inputs: RunInputs, streams: Stream) -> State:
+    """The first row of `streams` is for noise. Runs lie along the last axis."""
+    noise = Stream(streams.high[0], streams.low[0])
+    return inputs.each(lambda bandit, _, own: first_bandit_state(bandit, own), noise)

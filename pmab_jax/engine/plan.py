@@ -1,6 +1,6 @@
 """Reading what a policy and a bandit declare, once, and choosing the loop that plays them."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,10 @@ from pmab_jax.protocols import Bandit, IndexPolicy, Policy, Problem, QuotaPolicy
 from pmab_jax.protocols.bandit import bandit_code, promised_periods, promises_exact_sums
 from pmab_jax.protocols.declarations import declares
 from pmab_jax.protocols.policy import policy_code
+from pmab_jax.protocols.rewards import problem_for
 from pmab_jax.protocols.shared_opening import SharedOpeningPolicy
+from pmab_jax.protocols.stateful import StatefulBandit
+from pmab_jax.protocols.true_periods import bound_on_periods
 
 ENGINES = ("auto", "step", "leap")
 
@@ -33,6 +36,7 @@ class Plan(NamedTuple):
         any_horizon: whether `init` takes the horizon as a traced number.
         in_parts: whether the parts of a `ReviewingPolicy` may be called in place of its steps.
         built_in_noise: whether noise can be drawn before the arm is chosen.
+        max_period: a bound on the true periods, if the policy is to be told them.
     """
 
     arms: int
@@ -52,6 +56,8 @@ class Plan(NamedTuple):
     code: Code = Code()
     spacing: Spacing = "even"
     metrics: Metrics | None = None
+    max_period: int | None = None
+    has_bandit_state: bool = False
 
     @property
     def epochs(self) -> np.ndarray:
@@ -60,7 +66,12 @@ class Plan(NamedTuple):
     @property
     def sizes_only(self) -> Problem:
         """For asking a policy about its sizes, which cannot depend on sigma."""
-        return Problem(self.arms, self.horizon, np.zeros((), np.float32))
+        periods: Any = np.ones(self.arms, np.int32) if self.max_period else None
+        return Problem(self.arms, self.horizon, np.zeros((), np.float32), periods, self.max_period)
+
+    def problem(self, bandit: Bandit) -> Problem:
+        """What the policy is told of one instance."""
+        return problem_for(bandit, self.arms, self.horizon, self.max_period)
 
 
 def make_plan(
@@ -77,21 +88,24 @@ def make_plan(
     if engine not in ENGINES:
         raise unknown_name("engine", engine, ENGINES)
     player = policy.stepped_player() if isinstance(policy, SharedOpeningPolicy) else None
+    has_state = isinstance(bandit, StatefulBandit)
     hindrance = _why_no_schedule(policy, player, report, delay)
+    hindrance = hindrance or "a bandit with a state must take every step" * has_state
     why = hindrance or _why_no_leap(bandit, record, metrics)
     if engine == "leap" and why:
         raise ValueError(f'engine="leap" is not possible: {why}. Use "step" or "auto".')
     # A leap never takes more iterations than stepping, and draws less in each.
     engine = "step" if why or engine == "step" else "leap"
     plan = Plan(bandit.arms, horizon, engine, "step", bool(record), bool(report), delay, why)
-    plan = plan._replace(spacing=spacing, metrics=metrics)
+    plan = plan._replace(spacing=spacing, metrics=metrics, has_bandit_state=has_state)
+    plan = plan._replace(max_period=bound_on_periods(bandit, policy))
     plan = plan._replace(
         built_in_noise=declares(bandit, "_has_built_in_noise"), code=code_of(bandit, policy, plan)
     )
     if not hindrance:
         return plan._replace(loop="schedule")
     opens_apart = declares(policy, "stepped_player") and declares(policy, "_shares_estimates")
-    if player is not None and opens_apart and not (report or delay):
+    if player is not None and opens_apart and not (report or delay or has_state):
         # Defaults of its own may depend on the estimates, which differ from run to run.
         any_horizon = declares(player, "accepts_traced_horizon") and declares(
             player, "_has_no_defaults"
@@ -103,7 +117,8 @@ def make_plan(
     has_arrays = any(map(np.ndim, jax.tree.leaves(policy)))
     return plan._replace(
         runs_last=declares(policy, "broadcasts_over_runs")
-        and not (has_arrays and isinstance(policy, IndexPolicy)),
+        and not (has_arrays and isinstance(policy, IndexPolicy))
+        and not plan.max_period,  # the promise is for periods that all runs share
         numbers_by_run=declares(policy, "broadcasts_over_parameters") and not has_arrays,
         large_state=policy.has_large_state,
         any_horizon=declares(policy, "accepts_traced_horizon"),

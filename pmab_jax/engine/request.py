@@ -15,11 +15,10 @@ from jaxtyping import PyTree
 
 from pmab_jax.backends.devices import profile_for, usable_devices
 from pmab_jax.core.checks import MAX_HORIZON, is_traced, whole_number
-from pmab_jax.core.code import Code
 from pmab_jax.core.machine import check_memory
 from pmab_jax.core.noise import MEAN_LIMITS
 from pmab_jax.core.pytree import structure_and_shapes
-from pmab_jax.core.streams import is_key
+from pmab_jax.core.streams import Stream, is_key
 from pmab_jax.core.types import Number, Values
 from pmab_jax.engine.metrics import Metrics, MetricsLike
 from pmab_jax.engine.plan import Plan, make_plan
@@ -30,7 +29,7 @@ from pmab_jax.protocols.bandit import (
 )
 from pmab_jax.protocols.policy import Policy, standardised
 from pmab_jax.protocols.problem import Problem
-from pmab_jax.protocols.rewards import problem_for
+from pmab_jax.protocols.rewards import first_bandit_state
 from pmab_jax.protocols.schedule import QuotaPolicy
 
 LARGEST_COPIED = 2**12  # numbers; grid points that differ in a larger array go in separate batches
@@ -113,7 +112,7 @@ def kind_of(leaf: Values, is_by_run: bool = False) -> Hashable:
 def are_valid(bandit: Bandit, policy: Policy, plan: Plan) -> Array:
     """`prepare`'s checks for one instance's traced values, which cannot raise."""
     bandit, policy = lax.stop_gradient((bandit, policy))
-    return bandit.is_valid() & policy.is_valid(problem_for(bandit, plan.arms, plan.horizon))
+    return bandit.is_valid() & policy.is_valid(plan.problem(bandit))
 
 
 def prepare(
@@ -158,7 +157,7 @@ def prepare_policy(
         remedy = f"leave out {'record' if record else 'report'}=True, or {remedy}"
     elif measures:
         remedy = f"use smaller metrics, or {remedy}"
-    bytes_a_run = working + 8 * delay + 3 * results
+    bytes_a_run = working + 8 * delay + 3 * results + 3 * _bandit_bytes(bandit, plan)
     check_memory(2 * runs * results + 2 * bytes_a_run, remedy)
     by_run = [bool(bandit.instances and np.ndim(leaf)) for leaf in jax.tree.leaves(bandit)]
     by_run += [False] * len(jax.tree.leaves(policy))
@@ -191,6 +190,14 @@ def _warn_of_range(bandit: Bandit, policy: Policy, horizon: int) -> None:
         )
 
 
+def _bandit_bytes(bandit: Bandit, plan: Plan) -> int:
+    if not plan.has_bandit_state:
+        return 0
+    single, word = bandit.instance(0) if bandit.instances else bandit, np.uint32(0)
+    state = jax.eval_shape(lambda own: first_bandit_state(own, Stream(word, word)), single)  # type: ignore[arg-type]
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+
+
 def _policy_bytes(policy: Policy, plan: Plan) -> tuple[int, int]:
     """The memory that a run works in, and that one of its reports takes."""
     problem, arms, opening = plan.sizes_only, plan.arms, 0
@@ -202,22 +209,18 @@ def _policy_bytes(policy: Policy, plan: Plan) -> tuple[int, int]:
             return working, 4 * arms * plan.report
     structure, shapes = structure_and_shapes(policy)
     horizon = MAX_HORIZON if plan.any_horizon and plan.loop == "step" else plan.horizon
-    state, reports = _state_bytes(structure, shapes, arms, horizon, plan.report, plan.code)
+    sizes = Plan(arms, horizon, report=plan.report, code=plan.code, max_period=plan.max_period)
+    state, reports = _state_bytes(structure, shapes, sizes)
     return opening + 3 * state + 4 * profile_for(usable_devices()[0]).block * (arms + 4), reports
 
 
 @functools.lru_cache(maxsize=256)
 def _state_bytes(
-    structure: PyTreeDef,
-    shapes: tuple[jax.ShapeDtypeStruct, ...],
-    arms: int,
-    horizon: int,
-    report: bool,
-    code: Code,
+    structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...], plan: Plan
 ) -> tuple[int, int]:
     def start(policy: Policy) -> tuple[PyTree, PyTree]:
-        state = policy.init(Problem(arms, horizon, jnp.float32(0)))
-        return state, policy.report(state) if report else {}
+        state = policy.init(jax.tree.map(jnp.asarray, plan.sizes_only))
+        return state, policy.report(state) if plan.report else {}
 
     state, reports = jax.eval_shape(start, jax.tree.unflatten(structure, shapes))
     if not isinstance(reports, dict):

@@ -12,10 +12,11 @@ from pmab_jax.backends.hints import barrier
 from pmab_jax.core import noise as noises
 from pmab_jax.core.arrays import floats, iota, pick, take
 from pmab_jax.core.streams import Stream
+from pmab_jax.core.types import State
 from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.plan import Plan
 from pmab_jax.protocols.bandit import Bandit, has_sigma_by_arm
-from pmab_jax.protocols.rewards import allowed_means, rewards_at
+from pmab_jax.protocols.rewards import allowed_means, pull_arm, rewards_at
 
 
 class Block(NamedTuple):
@@ -28,15 +29,26 @@ class Block(NamedTuple):
     noise: Float[Array, "B W"] | None
 
 
+class Pull(NamedTuple):
+    states: State  # the bandits' next
+    means: Float[Array, " K #W"]
+    regret: Float[Array, " W"]
+    reward: Float[Array, " W"]
+
+
 class RewardSource:
     """Pays all runs at once, a step at a time."""
 
     def __init__(self, plan: Plan, inputs: RunInputs, noise: Stream) -> None:
         self.inputs, self.noise, self._kind = inputs, noise, inputs.bandit.noise_kind()
+        self._has_state = plan.has_bandit_state
         by_arm = inputs.each(lambda bandit, _: np.zeros(int(has_sigma_by_arm(bandit))))
         self._draws_ahead = plan.built_in_noise and not len(by_arm)
 
     def prepare(self, steps: Int[Array, " B"]) -> Block:
+        if self._has_state:  # nothing is known ahead
+            return Block(steps, None, None, jnp.ones((len(steps), 1), bool), None)  # type: ignore[arg-type]
+
         def means(bandit: Bandit, _: object) -> Array:
             return floats(bandit.means_at(steps)).T
 
@@ -65,6 +77,18 @@ class RewardSource:
             arm,
             mean,
         )
+
+    def pull(self, block: Block, row: Array, states: State, arm: Int[Array, " W"]) -> Pull:
+        """`pay`, for bandits that may have `states`."""
+        if not self._has_state:
+            mean, reward = self.pay(block, row, arm)
+            return Pull(states, take(block.means, row), take(block.best, row) - mean, reward)
+        t = take(block.steps, row)
+        states, means, reward = self.inputs.each(
+            lambda bandit, _, *own: pull_arm(bandit, own[0], own[1], t, own[2]),
+            *(states, self.noise, arm),
+        )
+        return Pull(states, means, means.max(axis=0) - pick(means, arm), reward)
 
     def offers(self, block: Block) -> Float[Array, "W B K"]:
         """What every arm would pay at each of the block's steps."""

@@ -48,7 +48,7 @@ class _Progress(NamedTuple):
 
 def applies(profile: DeviceProfile, plan: Plan, inputs: RunInputs, states: State) -> bool:
     """Whether the device, the policy's class and the work in its steps all allow this loop."""
-    if plan.delay or not (profile.fuses_loops and plan.in_parts):
+    if plan.delay or plan.has_bandit_state or not (profile.fuses_loops and plan.in_parts):
         return False
     own = cast(ReviewingPolicy, inputs.at(ints(0))[1])
     state = jax.tree.map(lambda table: table[..., 0], states)

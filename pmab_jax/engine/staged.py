@@ -20,8 +20,9 @@ from jaxtyping import PyTree
 from pmab_jax.backends.devices import DeviceProfile
 from pmab_jax.backends.kernels import fused
 from pmab_jax.backends.programs import program
-from pmab_jax.core.arrays import distinct_rows, floats, ints, rows_of
+from pmab_jax.core.arrays import distinct_rows, ints, rows_of
 from pmab_jax.core.checks import array_module, is_traced, known
+from pmab_jax.core.pytree import with_fields
 from pmab_jax.core.streams import NOISE, Stream, run_stream
 from pmab_jax.core.types import Key, Values
 from pmab_jax.engine.batches import pieces, usual_width
@@ -32,7 +33,7 @@ from pmab_jax.engine.players import step_players
 from pmab_jax.engine.request import Request, is_small
 from pmab_jax.engine.result import Distinct, Outcome
 from pmab_jax.engine.schedules.playing import LOOPS, Loop, Opened, play_schedules
-from pmab_jax.protocols import Problem, QuotaPolicy, SharedOpeningPolicy
+from pmab_jax.protocols import QuotaPolicy, SharedOpeningPolicy
 from pmab_jax.protocols.shared_opening import stages_of
 from pmab_jax.protocols.stages import Decision, Stages
 
@@ -73,8 +74,9 @@ class Pipeline:
         self.inputs = RunInputs.of_points(bare, self.bandit_of_opening, numbers, own_leaves(bare))
         self.n = self.policy.opening_pulls(self.plan.sizes_only)
         padded = next(size for size in PADDED_SAMPLES if size >= self.n)
-        self.openings, self.sigma = _open(
-            *(profile, self.plan.arms, padded, run_stream(key, numbers, NOISE), self.inputs),
+        sizes = Plan(self.plan.arms, 0, max_period=self.plan.max_period)
+        self.openings, self.told = _open(
+            *(profile, sizes, padded, run_stream(key, numbers, NOISE), self.inputs),
             *(self.needed, self.n, self.plan.epochs),
         )
 
@@ -170,7 +172,8 @@ class Pipeline:
                 leaves.append(values[0])
                 shared.add(id(values[0]))
         policy = jax.tree.unflatten(jax.tree.structure(first.policy), leaves)
-        problem = Problem(self.plan.arms, self.plan.horizon, known(self.sigma)[:, None])
+        sigma, periods = jax.tree.map(lambda x: known(x)[:, None], self.told)
+        problem = with_fields(self.plan.sizes_only, sigma=sigma, periods=periods)
         stages = cast(Stages, stages_of(policy, problem))
         return stages, tuple(
             np.ndim(x) > 1 and id(x) not in shared for x in jax.tree.leaves(stages)
@@ -204,30 +207,34 @@ class Pipeline:
 
     def _reported(self, outcome: Outcome) -> Outcome:
         """A schedule's periods change only when its opening ends."""
-        at_first = known(_first_periods(self.plan, self.policy) if self.n else outcome.periods[0])
+        is_estimated = self.n and not self.plan.max_period
+        at_first = (
+            known(_first_periods(self.plan, self.policy))[None] if is_estimated else outcome.periods
+        )
         is_over = self.plan.epochs >= self.plan.arms * self.n
         xp = array_module(outcome, at_first)
-        periods = xp.where(is_over[None, :, None], outcome.periods[:, None], at_first[None, None])
+        periods = xp.where(is_over[None, :, None], outcome.periods[:, None], at_first[:, None])
         return outcome._replace(reports={"periods": periods})
 
 
 @program(static=3)
 def _open(
     profile: DeviceProfile,
-    arms: int,
+    plan: Plan,
     padded: int,
     noises: Stream,
     inputs: RunInputs,
     needed: Array,
     n: Array,
     epochs: Array,
-) -> tuple[Opening, Array]:
-    """With the sigma that each run's policy is told."""
+) -> tuple[Opening, PyTree]:
+    """With the sigma and any periods that each run's policy is told."""
 
-    def open_run(index: Array) -> tuple[Opening, Array]:
+    def open_run(index: Array) -> tuple[Opening, PyTree]:
         bandit, noise = inputs.at(index)[0], rows_of(noises, index)
-        sigma = lax.stop_gradient(floats(bandit.told_sigma()))
-        return play_opening(bandit, noise, arms, ints(n), padded, epochs), sigma
+        opening = play_opening(bandit, noise, plan.arms, ints(n), padded, epochs)
+        problem = plan.problem(bandit)
+        return opening, (problem.sigma, problem.periods)
 
     group = inputs.width if profile.together else OPENED_TOGETHER
     return in_groups(open_run, inputs.width, needed, group)

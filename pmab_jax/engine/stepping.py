@@ -28,7 +28,7 @@ from pmab_jax.core.pytree import structure_and_shapes
 from pmab_jax.core.streams import CHOICE, NOISE, Stream, run_stream
 from pmab_jax.core.types import Key, State, Step
 from pmab_jax.engine import run_by_run
-from pmab_jax.engine.first_states import first_states
+from pmab_jax.engine.first_states import first_bandit_states, first_states
 from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.late_rewards import Pending
 from pmab_jax.engine.metrics import PlayedStep
@@ -43,7 +43,7 @@ from pmab_jax.protocols.reviews import (
     LATE_SPACING,
     reviewed,
 )
-from pmab_jax.protocols.rewards import problem_for
+from pmab_jax.protocols.rewards import first_bandit_state
 from pmab_jax.rollout import play_step
 
 MOST_ALONE = 2**11  # numbers in a state
@@ -52,6 +52,7 @@ FIRST_TURN = 2**33  # steps times the bytes that a batch works in: a fraction of
 
 class _Player(NamedTuple):
     state: State
+    bandit_state: State
     pending: Pending | None
     arms: Int[Array, "T W"] | None
     chosen: Int[Array, "B W"] | None = None  # the block's arms, where `run_by_run` has chosen them
@@ -93,11 +94,18 @@ def step_runs(
     known_horizon = plan.horizon if profile.known_trips or plan.record else 0
     shared = plan._replace(horizon=known_horizon, spacing="even")
     epochs, purposes = plan.epochs, np.array([[NOISE], [CHOICE]], np.uint32)
-    given = (run_stream(key, inputs.numbers[None], purposes), inputs, epochs, np.int32(needed))
-    now = _first_progress(plan, inputs, state, valid)
+    streams = run_stream(key, inputs.numbers[None], purposes)
+    given, now = (
+        (streams, inputs, epochs, np.int32(needed)),
+        _first_progress(plan, inputs, state, valid),
+    )
+    if plan.has_bandit_state:
+        now = now._replace(
+            player=now.player._replace(bandit_state=first_bandit_states(inputs, streams))
+        )
     if is_traced((now, given)):
         return _step(profile, shared, *given, now, None)[1]
-    size = sum(x.nbytes for x in jax.tree.leaves(state)) + 2**10 * plan.arms * inputs.width
+    size = sum(x.nbytes for x in jax.tree.leaves(now.player[:2])) + 2**10 * plan.arms * inputs.width
     pace, t = Pace(FIRST_TURN / size, needed, plan.horizon), 0
     while pace.steps_left:
         stop = np.int32(min(t + 1 + pace.amount, plan.horizon))
@@ -120,8 +128,8 @@ def _may_play_alone(profile: DeviceProfile, plan: Plan, inputs: RunInputs) -> bo
 def _is_light(plan: Plan, structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> bool:
     def one_step(inputs: RunInputs, t: Step) -> State:
         (bandit, policy), stream = inputs.at(ints(0)), Stream(t, t)
-        state = policy.init(problem_for(bandit, plan.arms, plan.horizon))
-        return play_step(bandit, policy, (stream, stream), state, t)
+        states = policy.init(plan.problem(bandit)), first_bandit_state(bandit, stream)
+        return play_step(bandit, policy, (stream, stream), states, t)
 
     jaxpr = flat_trace(one_step, jax.tree.unflatten(structure, shapes), np.int32(0))[0]
     size = sum(x.aval.size for x in jaxpr.outvars)
@@ -148,7 +156,7 @@ def _first_progress(plan: Plan, inputs: RunInputs, state: State, valid: Array) -
     record = zeros(plan.horizon, dtype=np.int32) if plan.record else None
     return _Progress(
         xp.zeros((), np.int32),
-        _Player(state, pending if plan.delay else None, record),
+        _Player(state, None, pending if plan.delay else None, record),
         valid,
         Sum(zeros(*rows), zeros(*rows)),
         Sum(zeros(), zeros()),
@@ -336,7 +344,7 @@ class _Loop:
     def _play_step(
         self, block: Block, learns: bool, t: Step, row: Array, now: _InBlock
     ) -> _InBlock:
-        (state, pending, arms, chosen), delay = now.player, self.plan.delay
+        (state, bandit_state, pending, arms, chosen), delay = now.player, self.plan.delay
         key = self.choices.key(t)
         arm = ints(self.select(state, t, key) if chosen is None else take(chosen, row))
         if pending is not None:
@@ -344,19 +352,19 @@ class _Loop:
                 lambda _, policy, own: untried_arms(policy, own, t, delay), self.runs_last(state)
             )
             arm = arm if untried is None else pending.spread(arm, untried, key)
-        mean, reward = self.rewards.pay(block, ints(row), arm)
+        bandit_state, means, regret, reward = self.rewards.pull(block, ints(row), bandit_state, arm)
         # Choices are piecewise constant in the rewards, so this leaves out no gradient.
         heard, paid = arm, lax.stop_gradient(reward)
         if pending is not None:
             pending, heard, paid = pending.after(t, arm, paid)
         state = self.update(state, t - delay, heard, paid) if learns and chosen is None else state
-        regret = take(block.best, row) - mean
+        arms = None if arms is None else put_row(arms, t, arm)
         if self.plan.metrics:
-            means = jnp.broadcast_to(take(block.means, row), now.pulls.shape)
+            means = jnp.broadcast_to(means, now.pulls.shape)
             measure = jax.vmap(self.plan.metrics, (PlayedStep(None, 0, 0, 1),), 1)  # type: ignore[arg-type]
             regret = jnp.concatenate([regret[None], measure(PlayedStep(t, arm, reward, means))])
         return _InBlock(
-            _Player(state, pending, None if arms is None else put_row(arms, t, arm), chosen),
+            _Player(state, bandit_state, pending, arms, chosen),
             now.regret + regret,
             now.reward + reward,
             now.pulls + ints(one_hot(arm, self.plan.arms)),

@@ -12,6 +12,7 @@ from pmab_jax.paper.peak_search import PeakSearch
 from pmab_jax.paper.sequential_elimination import SequentialElimination
 from pmab_jax.paper.tournament import Tournament
 from pmab_jax.periods.phase_evidence import PhaseEvidence
+from pmab_jax.policies.baselines.beta_thompson import BetaThompson
 from pmab_jax.policies.baselines.discounted_ucb import DiscountedUCB
 from pmab_jax.policies.baselines.epsilon_greedy import EpsilonGreedy
 from pmab_jax.policies.baselines.exp3s import Exp3S
@@ -46,6 +47,7 @@ POLICIES: dict[str, type[Policy]] = {
     "lcm-ucb": LcmUCB,
     "ucb": UCB,
     "thompson": Thompson,
+    "beta-thompson": BetaThompson,
     "moss": MOSS,
     "kl-ucb": KLUCB,
     "epsilon-greedy": EpsilonGreedy,
@@ -63,7 +65,7 @@ ESTIMATORS: dict[str, type[PeriodEstimator]] = {
     "phase-evidence": PhaseEvidence,
 }
 PLAYERS: dict[str, type[Policy]] = {"tournament": Tournament} | {
-    name: cls for name, cls in POLICIES.items() if name.startswith("phase-")
+    name: cls for name, cls in POLICIES.items() if name.startswith(("phase-", "beta-"))
 }
 PARTS: dict[str, tuple[type[Pytree], Mapping[str, type[Pytree]]]] = {
     "estimator": (PeriodEstimator, ESTIMATORS),

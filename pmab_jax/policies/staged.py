@@ -29,6 +29,7 @@ from pmab_jax.protocols.shared_opening import (
     SharedOpeningPolicy,
     told,
 )
+from pmab_jax.protocols.true_periods import wants_true_periods
 
 
 class Staged(TwoStages):
@@ -75,6 +76,8 @@ class Staged(TwoStages):
                     f"{name} must be a {base.__name__} instance, such as {example}; "
                     f"got {getattr(self, name)!r}."
                 )
+        if wants_true_periods(self.player):
+            raise ValueError('A player is given the estimates: leave out its periods="true".')
         super().__post_init__()
 
     def check(self, problem: Problem) -> None:

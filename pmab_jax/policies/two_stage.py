@@ -1,6 +1,6 @@
 """The paper's policy: estimate the periods, then run the tournament."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
@@ -10,10 +10,9 @@ from pmab_jax.core.checks import (
     OPEN_UNIT,
     POSITIVE,
     Constraint,
-    period_tuple,
 )
 from pmab_jax.core.pytree import parameter, static, with_fields
-from pmab_jax.core.types import Number
+from pmab_jax.core.types import Number, Values
 from pmab_jax.paper import parameters
 from pmab_jax.paper.peak_search import PeakSearch
 from pmab_jax.paper.threshold import g_constraint
@@ -22,6 +21,7 @@ from pmab_jax.policies.stages import TwoStages
 from pmab_jax.protocols.policy import check_period_count
 from pmab_jax.protocols.problem import Problem
 from pmab_jax.protocols.stages import FirstStage, GivenPeriods
+from pmab_jax.protocols.true_periods import PeriodsLike, as_periods, told_periods
 
 _PEAK_SEARCH, _TOURNAMENT = PeakSearch(), Tournament()
 
@@ -42,8 +42,8 @@ class TwoStage(TwoStages):
         delta: the tournament's confidence parameter. None means 8 / T.
         sigma: the noise's standard deviation. None means the bandit's.
         max_period: the longest period to consider. None means the longest below n / 2g.
-        periods: [K] periods to use in place of estimates, which makes this the paper's oracle. None
-            estimates them.
+        periods: [K] periods to use in place of estimates, which makes this the paper's oracle, or
+            "true" for each instance's own. None estimates them.
 
     Raises:
         ValueError: if a field is out of range.
@@ -64,12 +64,12 @@ class TwoStage(TwoStages):
     delta: Number | None = parameter(None, OPEN_UNIT)
     sigma: Number | None = parameter(None, NON_NEGATIVE)
     max_period: int | None = static(None)  # type: ignore[misc]
-    periods: Sequence[int] | None = static(None)
+    periods: PeriodsLike = static(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.periods is not None:
-            self._set("periods", period_tuple(self.periods))
+            self._set("periods", as_periods(self.periods))
 
     @property
     def estimator(self) -> PeakSearch:  # type: ignore[override]
@@ -91,16 +91,21 @@ class TwoStage(TwoStages):
         return with_fields(super().with_defaults(problem), g=search.g, H=search.H, delta=delta)
 
     def _longest(self, problem: Problem) -> int:
+        if self.periods == "true":
+            return problem.max_period or 1
         return max(self.periods) if self.periods else super()._longest(problem)
 
     def _first_stage(self, problem: Problem) -> FirstStage:
         if self.periods is None:
             return super()._first_stage(problem)
-        return GivenPeriods(np.array(self.periods, np.int32))
+        return GivenPeriods(self._given(problem))
 
     def _before_estimates(self, problem: Problem) -> Problem:
         unknown = super()._before_estimates(problem)
-        return with_fields(unknown, periods=np.array(self.periods)) if self.periods else unknown
+        return with_fields(unknown, periods=self._given(problem)) if self.periods else unknown
+
+    def _given(self, problem: Problem) -> Values:
+        return told_periods(problem) if self.periods == "true" else np.array(self.periods, np.int32)
 
     def _assumed(self, problem: Problem) -> Problem:
         return problem if self.sigma is None else with_fields(problem, sigma=self.sigma)

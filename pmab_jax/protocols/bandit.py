@@ -193,15 +193,19 @@ class Bandit(Pytree):
             TypeError: if a field is unknown.
             ValueError: if a value is out of range.
         """
-        shape = np.shape(changes.get("sigma", 0))
-        if shape == (self.instances,) == (self.arms,) != (1,):
+        if self.instances and np.ndim(changes.get("sigma", 0)) and changes.keys() == {"sigma"}:
+            changes["sigma"] = self._checked_sigma(changes["sigma"])
+        return super().replace(**changes)
+
+    def _checked_sigma(self, sigma: Values) -> Values:
+        """A new one for a batch, which may also be given as the batch holds it."""
+        if np.shape(sigma) == (self.instances,) == (self.arms,) != (1,):
             raise ValueError(
                 "This batch has as many instances as arms, so say which sigma varies by: give it "
                 "the shape [instances, 1] or [1, arms]."
             )
-        if self.instances and shape not in ((), (self.instances,)) and changes.keys() == {"sigma"}:
-            changes["sigma"] = batch_sigma(changes["sigma"], self.instances, self.arms)
-        return super().replace(**changes)
+        is_held = np.shape(sigma) == (self.instances,)
+        return host_floats(sigma) if is_held else batch_sigma(sigma, self.instances, self.arms)
 
     def told_sigma(self) -> Array:
         """Give the noise level that policies are told.
@@ -228,6 +232,13 @@ class Bandit(Pytree):
         """The rules for its numbers, which both `check` and `is_valid` apply."""
         yield NON_NEGATIVE.constraint("sigma", self.sigma)
         yield from parameter_constraints(self)
+
+    def _use(self, key: Key, t: Step, arm: Array) -> PyTree:
+        """Call every method that a simulation traces, so that `bandit_code` sees what they do."""
+        return self.means_at(t[None]), self.draw(key, t, arm)
+
+    def _sampled_means(self, steps: Array) -> Array:
+        return self.means_at(steps)
 
     def _means_to_check(self, horizon: int) -> Iterator[tuple[Values, int]]:
         """Ever more of the means, as [*instances, K, steps], for `check_precision`.
@@ -367,8 +378,7 @@ def sampled_steps(horizon: int) -> np.ndarray:
 def bandit_code(bandit: Bandit) -> Code:
     def use(bandit: Bandit, key: Key, t: Step, arm: Array) -> PyTree:
         own = bandit if bandit.instances is None else bandit.instance(0)
-        paid = own.means_at(t[None]), own.draw(key, t, arm)
-        return paid, own.repeats_every(), own.told_sigma(), own.is_valid()
+        return own._use(key, t, arm), own.repeats_every(), own.told_sigma(), own.is_valid()
 
     return traced_code(use, bandit, *any_pull()[:3])
 
@@ -381,5 +391,5 @@ def sampled_means(bandit: Bandit, steps: np.ndarray) -> Float[Array, "*instances
 @program(static=0)
 def _sampled_means(bandit: Bandit, steps: Array) -> Array:
     if bandit.instances is None:
-        return bandit.means_at(steps)
-    return each_instance(bandit, lambda own: own.means_at(steps))
+        return bandit._sampled_means(steps)
+    return each_instance(bandit, lambda own: own._sampled_means(steps))

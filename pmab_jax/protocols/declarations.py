@@ -43,7 +43,7 @@ _ABOUT = {
 
 def declares(node: object, promise: str) -> bool:
     """Whether the nearest class that has either the promise or what it is about makes it."""
-    classes = type(node).__mro__
+    classes = getattr(node, "_single", type(node)).__mro__  # a batch has its instances' promises
     for place, cls in enumerate(classes):
         members, about = vars(cls), _ABOUT[promise] or _methods_of(classes[place + 1 :])
         changed = [members[name] for name in members.keys() & about]

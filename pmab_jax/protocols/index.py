@@ -1,7 +1,6 @@
 """Policies that score each arm by one formula, and pull the best."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
 import jax
@@ -16,6 +15,7 @@ from pmab_jax.core.streams import uniforms
 from pmab_jax.core.types import Arm, Key, Number, PerArm, Step
 from pmab_jax.protocols.tallies import ArmStatistics, Tallies, TallyPolicy
 from pmab_jax.protocols.ties import best_arm
+from pmab_jax.protocols.true_periods import PeriodsLike
 
 
 class IndexPolicy(TallyPolicy):
@@ -25,8 +25,9 @@ class IndexPolicy(TallyPolicy):
     index. Ties are drawn for, unless the noise has a density: then they go to the lowest arm.
 
     Args:
-        periods: [K] each arm's period, to keep a count and a mean for each of its phases. None
-            ignores seasons, or takes the estimates if the policy is the player of a `Staged`.
+        periods: [K] each arm's period, to keep a count and a mean for each of its phases, or
+            "true" for each instance's own. None ignores seasons, or takes the estimates if the
+            policy is the player of a `Staged`.
 
     Raises:
         ValueError: if a field is out of range.
@@ -43,7 +44,7 @@ class IndexPolicy(TallyPolicy):
         True
     """
 
-    periods: Sequence[int] | None = static(None)
+    periods: PeriodsLike = static(None)
 
     broadcasts_over_runs: ClassVar[bool] = True
     broadcasts_over_parameters: ClassVar[bool] = True

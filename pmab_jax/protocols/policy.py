@@ -1,6 +1,5 @@
 """The protocol that every policy follows."""
 
-from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
@@ -22,6 +21,7 @@ from pmab_jax.protocols.declarations import declares
 from pmab_jax.protocols.live import LiveMethods
 from pmab_jax.protocols.options import PolicyOptions
 from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.true_periods import PeriodsLike
 
 
 class Policy(PolicyOptions, LiveMethods):
@@ -152,8 +152,8 @@ def refuse_delay(policy: Policy) -> None:
     )
 
 
-def check_period_count(periods: Sequence[int] | None, problem: Problem) -> None:
-    if periods is not None and len(periods) != problem.arms:
+def check_period_count(periods: PeriodsLike, problem: Problem) -> None:
+    if isinstance(periods, tuple) and len(periods) != problem.arms:
         raise ValueError(
             f"periods lists {len(periods)} arms but the bandit has {problem.arms}: give one each."
         )

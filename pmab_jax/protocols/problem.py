@@ -16,8 +16,9 @@ class Problem(Pytree):
         arms: K, the number of arms.
         horizon: T, the number of steps.
         sigma: the bandit's noise level.
-        periods: [K] traced estimates for the player of a `Staged`, and otherwise None.
-        max_period: the static bound on those estimates, or None.
+        periods: [K] traced periods: the estimates for the player of a `Staged`, or the instance's
+            own for a policy whose field `periods` is "true". Otherwise None.
+        max_period: the static bound on those periods, or None.
         is_continuous: whether the noise is known to have a density, so that two arms' means tie
             only by rounding. Default False.
     """

@@ -24,11 +24,11 @@ from pmab_jax.core.arrays import (
     remainder,
     take,
 )
-from pmab_jax.core.checks import period_tuple
 from pmab_jax.core.pytree import Pytree, field_names, static
 from pmab_jax.core.types import Arm, PerArm, Periods, PerRun, Reward, Step
 from pmab_jax.protocols.policy import Policy, check_period_count
 from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.true_periods import PeriodsLike, as_periods, told_periods
 
 MOST_BY_CELL = 8  # runs
 MOST_MASKED = 256  # rows, up to which rewriting them all is one kernel of a masking device
@@ -83,7 +83,7 @@ class ArmStatistics(Pytree):
 class TallyPolicy(Policy):
     """Keeps `Tallies`. A subclass that follows seasons makes `periods` a static field."""
 
-    periods = cast(Sequence[int] | None, None)
+    periods = cast(PeriodsLike, None)
     accepts_traced_horizon: ClassVar[bool] = True
     _needs_periods: ClassVar[bool] = False
     _uses_sigma: ClassVar[bool] = True
@@ -91,7 +91,7 @@ class TallyPolicy(Policy):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.periods is not None:
-            self._set("periods", period_tuple(self.periods))
+            self._set("periods", as_periods(self.periods))
 
     def beliefs(self, state: Tallies, t: Step) -> tuple[PerArm, PerArm]:
         arms = self._present(state, t)
@@ -102,7 +102,8 @@ class TallyPolicy(Policy):
     def check(self, problem: Problem) -> None:
         if self._needs_periods and self.periods is None and problem.periods is None:
             raise ValueError(
-                f"{type(self).__name__} must be told its periods, one period an arm. Without them "
+                f"{type(self).__name__} must be told its periods: one period an arm, or "
+                '"true". Without them '
                 "it can only be the player of a Staged."
             )
         super().check(problem)
@@ -110,8 +111,10 @@ class TallyPolicy(Policy):
 
     def init(self, problem: Problem) -> Tallies:
         rows, periods = sum(self._cycles() or [problem.arms]), None
-        if self.periods is None and problem.periods is not None and "periods" in field_names(self):
-            rows, periods = rows * cast(int, problem.max_period), jnp.asarray(problem.periods)
+        is_player = self.periods is None and problem.periods is not None
+        if self.periods == "true" or (is_player and "periods" in field_names(self)):
+            periods = jnp.asarray(told_periods(problem))
+            rows *= cast(int, problem.max_period)
         sigma = problem.noise(getattr(self, "sigma", None)) if self._uses_sigma else floats(0)
         counts = jnp.zeros(rows, jnp.int32)
         facts = sigma, floats(problem.horizon), periods, _Rewards(problem.is_continuous)
@@ -138,7 +141,7 @@ class TallyPolicy(Policy):
         return state.periods if (cycles := self._cycles()) is None else ints(cycles)
 
     def with_another_arm(self, period: int | None) -> Self:
-        if (periods := self.periods) is None:
+        if not isinstance(periods := self.periods, tuple):
             return super().with_another_arm(period)
         if period is None and len(set(periods)) > 1:
             raise ValueError(
@@ -152,8 +155,8 @@ class TallyPolicy(Policy):
         return grown
 
     def _cycles(self) -> Sequence[int] | None:
-        """How many phases each arm has."""
-        return self.periods
+        """How many phases each arm has, where that is fixed."""
+        return self.periods if isinstance(self.periods, tuple) else None
 
     def _present(self, state: Tallies, t: Step) -> ArmStatistics:
         """Those of all arms, each at its phase of step t."""

@@ -25,8 +25,8 @@ class PhaseSoftmax(TallyPolicy, SampledPolicy):
     Source: SoftElim of Boutilier et al. (2020, arXiv 2002.06772), by phase and scaled by sigma.
 
     Args:
-        periods: [K] each arm's period. None is for the player of a `Staged`, which is given
-            estimates.
+        periods: [K] each arm's period, or "true" for each instance's own. None is for the player of
+            a `Staged`, which is given estimates.
         temperature: a positive number. A higher one explores more. Default 1.0.
         sigma: the noise's standard deviation. None means the bandit's.
 

@@ -67,8 +67,8 @@ class PhaseThompson(_PosteriorDraw, IndexPolicy):
     Source: after Thompson (1933) and Agrawal and Goyal (2013).
 
     Args:
-        periods: [K] each arm's period. None is for the player of a `Staged`, which is given
-            estimates.
+        periods: [K] each arm's period, or "true" for each instance's own. None is for the player of
+            a `Staged`, which is given estimates.
         prior_mean: the prior's mean. Default 0.5.
         prior_sd: the prior's standard deviation. None makes the prior flat.
         sigma: the noise's standard deviation. None means the bandit's.

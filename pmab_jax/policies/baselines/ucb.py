@@ -6,12 +6,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from pmab_jax.core.arrays import floats
+from pmab_jax.core.arrays import floats, ints, joint_period
 from pmab_jax.core.checks import NON_NEGATIVE
-from pmab_jax.core.pytree import parameter
+from pmab_jax.core.pytree import parameter, with_fields
 from pmab_jax.core.types import Number, Step
 from pmab_jax.protocols.index import IndexPolicy, Seasonless
-from pmab_jax.protocols.tallies import ArmStatistics, TallyPolicy
+from pmab_jax.protocols.problem import Problem
+from pmab_jax.protocols.tallies import ArmStatistics, Tallies, TallyPolicy
+from pmab_jax.protocols.true_periods import told_periods
 
 MOST_LCM_CELLS = 10_000_000
 
@@ -66,8 +68,8 @@ class PhaseUCB(_UpperBound, IndexPolicy):
     (2021).
 
     Args:
-        periods: [K] each arm's period. None is for the player of a `Staged`, which is given
-            estimates.
+        periods: [K] each arm's period, or "true" for each instance's own. None is for the player of
+            a `Staged`, which is given estimates.
         exploration: the weight c of the bonus, 0 or more. Default 2.0.
         sigma: the noise's standard deviation. None means the bandit's.
 
@@ -95,7 +97,7 @@ class LcmUCB(_UpperBound, IndexPolicy):
     Source: section 3.2 of Chen, Wang and Wang (2021), which argues against it.
 
     Args:
-        periods: [K] each arm's period. It must be given, since the LCM sets the state's size.
+        periods: [K] each arm's period. It must be given, or be "true" for each instance's own.
         exploration: the weight c of the bonus, 0 or more. Default 2.0.
         sigma: the noise's standard deviation. None means the bandit's.
 
@@ -104,6 +106,8 @@ class LcmUCB(_UpperBound, IndexPolicy):
     """
 
     _needs_periods: ClassVar[bool] = True
+    _follows_joint_period: ClassVar[bool] = True
+    accepts_traced_horizon: ClassVar[bool] = True
     broadcasts_over_runs: ClassVar[bool] = True
     broadcasts_over_parameters: ClassVar[bool] = True
 
@@ -111,12 +115,18 @@ class LcmUCB(_UpperBound, IndexPolicy):
         if self.periods is None:
             raise ValueError("LcmUCB must be told its periods, one period an arm.")
         super().__post_init__()
-        if sum(self._cycles()) > MOST_LCM_CELLS:
+        if sum(cycles := self._cycles() or ()) > MOST_LCM_CELLS:
             raise ValueError(
-                f"The LCM of these periods is {self._cycles()[0]:,}: too large for memory, as arms "
+                f"The LCM of these periods is {cycles[0]:,}: too large for memory, as arms "
                 f"x LCM is at most {MOST_LCM_CELLS:,}. PhaseUCB needs only the periods' sum."
             )
 
-    def _cycles(self) -> tuple[int, ...]:
-        periods = self.periods or ()
-        return (math.lcm(*periods),) * len(periods)
+    def init(self, problem: Problem) -> Tallies:
+        if self.periods == "true":
+            joint = jnp.full(problem.arms, joint_period(ints(told_periods(problem))))
+            problem = with_fields(problem, periods=joint)
+        return super().init(problem)
+
+    def _cycles(self) -> tuple[int, ...] | None:
+        periods = super()._cycles()
+        return None if periods is None else (math.lcm(*periods),) * len(periods)
