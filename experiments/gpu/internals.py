@@ -23,6 +23,8 @@ def use_accelerator_profile(changes: Mapping[str, Any]) -> None:
     `changes` may replace `block`, `unroll` and `most_runs`, and add to `compiler_options`.
     """
     options = (*_SHIPPED.compiler_options, *changes.get("compiler_options", ()))
+    # The package drops an option that XLA does not know, and a candidate would then not be timed.
+    jax.jit(lambda: 0).lower().compile(dict(options))  # type: ignore[arg-type]
     profile = _SHIPPED._replace(**{**changes, "compiler_options": options})
     name = "CPU" if jax.default_backend() == "cpu" else "ACCELERATOR"
     if getattr(devices, name) != profile:

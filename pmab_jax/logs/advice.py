@@ -178,8 +178,9 @@ def advise(
 
     Example:
         >>> import pandas as pd
+        >>> import pmab_jax as pm
         >>> totals = {"variant": ["a", "b"], "views": [9000, 1000], "clicks": [182, 57]}
-        >>> advise(pd.DataFrame(totals)).plan.arm.tolist()
+        >>> pm.advise(pd.DataFrame(totals)).plan.arm.tolist()
         ['b']
     """
     from pmab_jax.logs.effects import fit_effects  # SciPy's solvers are slow to import

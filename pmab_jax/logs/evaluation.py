@@ -57,8 +57,9 @@ def evaluate(
 
     Example:
         >>> import pandas as pd
+        >>> import pmab_jax as pm
         >>> log = pd.DataFrame({"arm": ["a", "b"] * 50, "reward": [1, 0, 1, 1] * 25})
-        >>> evaluate(log, ["always:b", "uniform"]).reward.tolist()
+        >>> pm.evaluate(log, ["always:b", "uniform"]).reward.tolist()
         [0.5, 0.75]
     """
     import pandas as pd

@@ -121,8 +121,9 @@ def read_log(
 
     Example:
         >>> import pandas as pd
+        >>> import pmab_jax as pm
         >>> totals = {"variant": ["a", "b"], "views": [90, 10], "clicks": [2, 1]}
-        >>> log = read_log(pd.DataFrame(totals))
+        >>> log = pm.read_log(pd.DataFrame(totals))
         >>> log.names, log.trials.tolist()
         (('a', 'b'), [90.0, 10.0])
     """

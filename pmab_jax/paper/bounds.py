@@ -56,7 +56,8 @@ def stage_one_constants(
         ValueError: if a setting is out of range.
 
     Example:
-        >>> round(stage_one_constants(100, 5).sigma_coefficient, 3)
+        >>> import pmab_jax as pm
+        >>> round(pm.theory.stage_one_constants(100, 5).sigma_coefficient, 3)
         2.663
     """
     n, arms = whole_number("n", n), whole_number("arms", arms)
@@ -125,7 +126,8 @@ def horizon_for_period(period: int, arms: int) -> int:
         The horizon.
 
     Example:
-        >>> horizon_for_period(24, arms=1)
+        >>> import pmab_jax as pm
+        >>> pm.theory.horizon_for_period(24, arms=1)
         5536609
     """
     period = whole_number("period", period)

@@ -86,7 +86,10 @@ class Periodogram(NamedTuple):
 
     @property
     def top(self) -> Float[Array, "*arms"]:
-        return safe_sqrt(self.largest.max(axis=-1))
+        # By index, since the derivative of `max` is NaN if a square is recomputed and rounds apart.
+        highest = self.largest.argmax(axis=-1)[..., None, None]
+        squares = jnp.take_along_axis(self.squares, highest, axis=-2)[..., 0, :]
+        return safe_sqrt(jnp.take_along_axis(squares, squares.argmax(-1)[..., None], -1)[..., 0])
 
     def at(self, grid: Grid, points: Array) -> Array:
         first = ints(grid.first)

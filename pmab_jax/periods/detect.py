@@ -110,8 +110,10 @@ def detect_period(y: ArrayLike, max_period: int | None = None) -> PeriodDetectio
             samples pass 6 x 10^8.
 
     Example:
+        >>> import numpy as np
+        >>> import pmab_jax as pm
         >>> t = np.arange(120)
-        >>> int(detect_period(t + 9 * np.sin(2 * np.pi * t / 12) + np.cos(t * t)).period)
+        >>> int(pm.detect_period(t + 9 * np.sin(2 * np.pi * t / 12) + np.cos(t * t)).period)
         12
     """
     y = series_in_rows(y, "y", gaps=True)

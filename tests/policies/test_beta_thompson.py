@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import pmab_jax as pm
-from pmab_jax.core.beta import beta_log_odds
+from pmab_jax.policies.baselines.beta_draws import beta_log_odds
 
 KEY = jax.random.key(0)
 # Problem 1 in chapter 6 of Besson's thesis, at 1,000 steps for each row.

@@ -89,8 +89,9 @@ def read_table(
 
     Example:
         >>> import pandas as pd
+        >>> import pmab_jax as pm
         >>> days = pd.to_datetime(["2031-05-05", "2031-05-06", "2031-05-08"])
-        >>> read_table(pd.DataFrame({"east": [1.5, 2.5, 0.5]}, days)).rewards.ravel().tolist()
+        >>> pm.read_table(pd.DataFrame({"east": [1.5, 2.5, 0.5]}, days)).rewards.ravel().tolist()
         [1.5, 2.5, 1.5, 0.5]
     """
     options = dict(locals())

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from pmab_jax.core.arrays import floats
-from pmab_jax.core.beta import beta_log_odds
 from pmab_jax.core.checks import LEVEL, POSITIVE
 from pmab_jax.core.pytree import parameter, with_fields
 from pmab_jax.core.types import Key, Number, PerArm, Step
+from pmab_jax.policies.baselines.beta_draws import beta_log_odds
 from pmab_jax.protocols.index import IndexPolicy
 from pmab_jax.protocols.policy import to_unit
 from pmab_jax.protocols.problem import Problem

@@ -1,10 +1,10 @@
 """Upper confidence bounds from the Bernoulli divergence."""
 
+import math
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import xlog1py
 
 from pmab_jax.core.checks import LEVEL, NON_NEGATIVE
 from pmab_jax.core.pytree import parameter, with_fields
@@ -15,7 +15,7 @@ from pmab_jax.protocols.policy import to_unit
 from pmab_jax.protocols.problem import Problem
 from pmab_jax.protocols.tallies import ArmStatistics, Tallies
 
-BISECTIONS = 20
+NEWTON_STEPS, TINY = 3, 1e-30
 
 
 class KLUCB(Seasonless):
@@ -53,16 +53,23 @@ class KLUCB(Seasonless):
 
     def index(self, arm: ArmStatistics, t: Step) -> Array:
         mean = jnp.clip(to_unit(self, arm.mean), 0, 1)
-        budget = self.exploration * log_epoch(t) / arm.count
+        return _largest_mean(mean, self.exploration * log_epoch(t) / arm.count)
 
-        def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            lead, step = carry
-            trial = lead + step
-            # In terms of q - mean, which keeps the small divergences of large counts accurate.
-            divergence = -xlog1py(mean, trial / mean) - xlog1py(1 - mean, -trial / (1 - mean))
-            return jnp.where(divergence <= budget, trial, lead), step / 2
 
-        lead, _ = lax.fori_loop(
-            0, BISECTIONS, refine, (jnp.zeros_like(mean), (1 - mean) / 2), unroll=5
-        )
-        return mean + lead
+def _largest_mean(mean: Array, budget: Array) -> Array:
+    """By Newton's method in u = ln((1 - mean) / (1 - q)), in which KL is convex and nearly linear.
+
+    It starts above the root, at the least of some bounds, and so descends to it.
+    """
+    p, rest = jnp.maximum(mean, TINY), jnp.maximum(1 - mean, TINY)
+    lead = jnp.minimum(budget + jnp.sqrt(budget * (budget + 2 * p)), jnp.sqrt(2 * budget * rest))
+    near = -jnp.log1p(-jnp.minimum(lead / rest, 1 - 1e-6)) + jnp.where(lead < 0.99 * rest, 0, 99)
+    u = jnp.minimum(near, (budget + jnp.minimum(rest, 1 / math.e)) / rest)
+
+    def descend(_: Array, u: Array) -> Array:
+        # In terms of q - mean, which keeps the small divergences of large counts accurate.
+        lead = -rest * jnp.expm1(-u)
+        excess = rest * u - p * jnp.log1p(lead / p) - budget
+        return u - jnp.maximum(excess, 0) * (p + lead) / jnp.maximum(lead, TINY)
+
+    return mean - (1 - mean) * jnp.expm1(-lax.fori_loop(0, NEWTON_STEPS, descend, u))
