@@ -3,8 +3,10 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
@@ -86,15 +88,25 @@ class Periodogram(NamedTuple):
 
     @property
     def top(self) -> Float[Array, "*arms"]:
-        # By index, since the derivative of `max` is NaN if a square is recomputed and rounds apart.
-        highest = self.largest.argmax(axis=-1)[..., None, None]
-        squares = jnp.take_along_axis(self.squares, highest, axis=-2)[..., 0, :]
-        return safe_sqrt(jnp.take_along_axis(squares, squares.argmax(-1)[..., None], -1)[..., 0])
+        return safe_sqrt(_largest_square(self))
 
     def at(self, grid: Grid, points: Array) -> Array:
         first = ints(grid.first)
         place = (first[None] <= points[:, None]).sum(axis=1) - 1
         return safe_sqrt(self.squares[place, points - first[place]])
+
+
+@jax.custom_jvp
+def _largest_square(periodogram: Periodogram) -> Array:
+    return periodogram.largest.max(axis=-1)
+
+
+@_largest_square.defjvp
+def _by_index(primals: tuple[Periodogram], tangents: tuple[Periodogram]) -> tuple[Array, Array]:
+    """JAX's own rule looks for an equal entry, and gives NaN if a recomputed one rounds apart."""
+    squares, changes = (lax.collapse(x.squares, -2) for x in (*primals, *tangents))
+    change = jnp.take_along_axis(changes, squares.argmax(axis=-1, keepdims=True), -1)
+    return _largest_square(*primals), change[..., 0]
 
 
 def squared_heights(grid: Grid, y: Float[Array, " padded"]) -> Float[Array, "bins 24"]:
