@@ -8,6 +8,7 @@ import jax
 
 from experiments import (
     ablation,
+    autocorrelation,
     comparisons,
     decompositions,
     network,
@@ -33,6 +34,7 @@ EXPERIMENTS = {
         decompositions.common_period,
         sensitivity.h_and_g,
         rule_for_h.rule_for_h,
+        autocorrelation.autocorrelation,
         robustness.robustness,
         stages.stages,
         stages.stages_on_tables,

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import gradients, live, loops, speed, sweeps, waiting
+from experiments.benchmarks import doors, gradients, live, mechanisms, speed, sweeps, waiting
 from experiments.common import Report
 from pmab_jax.core.machine import cores
 
@@ -20,7 +20,9 @@ SECTIONS = {
     for section in (
         *(waiting.first_answers, waiting.few_runs),
         *(speed.speed, speed.libraries, speed.scaling, speed.hard_periods, speed.recording),
-        *(loops.loops, sweeps.sweeps, sweeps.cold_starts, sweeps.large_sweep, sweeps.kills),
+        doors.doors,
+        mechanisms.mechanisms,
+        *(sweeps.sweeps, sweeps.cold_starts, sweeps.large_sweep, sweeps.kills),
         *(gradients.gradients, live.agents, live.tables),
     )
 }

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from pmab_jax.backends import program_cache
 from pmab_jax.backends.devices import Options, default_device, profile_for
 from pmab_jax.core.checks import is_traced
+from pmab_jax.core.code import code_in_use
 
 Answer = TypeVar("Answer")
 
@@ -75,7 +76,9 @@ def program(static: int) -> Callable[[Callable[..., Answer]], Program[Answer]]:
 def _is_plain_call(leaves: list[PyTree]) -> bool:
     """Whether nothing is being transformed or debugged, and nothing lies on several devices."""
     arrays = [x for x in leaves if isinstance(x, jax.Array)]
-    if is_traced(arrays) or any(getattr(jax.config, name, False) for name in _DEBUGGING):
+    if is_traced(arrays) or code_in_use().is_traced:
+        return False
+    if any(getattr(jax.config, name, False) for name in _DEBUGGING):
         return False
     return all(len(x.devices()) == 1 for x in arrays)
 

@@ -11,7 +11,7 @@ import hashlib
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -35,13 +35,19 @@ class Code(NamedTuple):
         digest: of the traced operations and all that they capture. It is the same on any device.
         unknown: a token that matches no other, where the trace does not show all that the code
             does, as behind a callback.
+        is_traced: whether it captures a traced value, and so belongs to the caller's own trace.
     """
 
     digest: str = ""
     unknown: str = ""
+    is_traced: bool = False
 
     def plus(self, other: "Code") -> "Code":
-        return Code(self.digest + other.digest, self.unknown + other.unknown)
+        return Code(
+            self.digest + other.digest,
+            self.unknown + other.unknown,
+            self.is_traced or other.is_traced,
+        )
 
     def in_use(self) -> contextlib.AbstractContextManager[object]:
         """Within it, JAX reuses only what it traced for this very code."""
@@ -94,12 +100,30 @@ def function_code(name: str, function: Callable[..., PyTree], *arguments: PyTree
             f"{name} uses io_callback, which would also see the padding of a batch, and so some "
             "steps twice. Return what you need from report(state), or use record=True."
         )
-    is_known = names.isdisjoint(_CALLBACKS) and not is_traced(facts)
+    if captured := [fact for fact in facts if is_traced(fact)]:
+        _refuse_derivative(name, captured)
+    is_known = names.isdisjoint(_CALLBACKS) and not captured
     digest = hashlib.sha256()
     for fact in facts:
         is_text = isinstance(fact, str) or is_traced(fact)
         digest.update(f"{fact}\n".encode() if is_text else raw_numbers(fact).tobytes())
-    return Code(digest.hexdigest()[:16], "" if is_known else fresh.unknown)
+    return Code(digest.hexdigest()[:16], "" if is_known else fresh.unknown, bool(captured))
+
+
+def code_in_use() -> Code:
+    return _CONTEXT.value or Code()
+
+
+def _refuse_derivative(name: str, captured: list[jax.Array]) -> None:
+    def refuse(*_: object) -> NoReturn:
+        raise ValueError(
+            f"{name} captures a value that is being differentiated, whose effect would be missed: "
+            "make it a field of the policy or the bandit, or use jax.lax.stop_gradient."
+        )
+
+    watched = jax.custom_jvp(lambda values: values)
+    watched.defjvp(refuse)
+    watched(captured)
 
 
 def _facts(part: PyTree) -> Iterator[PyTree]:

@@ -95,7 +95,7 @@ class Pytree:
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True)(cls)
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
         layout: dict[int, tuple[object, list[str], list[str]]] = {}
 
         def names() -> tuple[list[str], list[str]]:
@@ -141,6 +141,19 @@ class Pytree:
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        (ours, structure), (theirs, other_structure) = map(jax.tree.flatten, (self, other))
+        with jax.ensure_compile_time_eval():
+            return structure == other_structure and all(  # type: ignore[operator]
+                a is b or (np.shape(a) == np.shape(b) and np.all(a == b))
+                for a, b in zip(ours, theirs, strict=True)
+            )
+
+    def __hash__(self) -> int:
+        return hash(tuple(getattr(self, name) for name in field_names(self)))
 
     def replace(self, **changes: object) -> Self:
         """A copy with some fields changed, checked as a new one would be.

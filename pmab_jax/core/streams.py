@@ -104,7 +104,13 @@ def seed_key(seed: int) -> Key:
     return as_key(jax.device_put(words))  # `jnp.asarray` would compile a program
 
 
-def run_stream(key: Values, runs: Values, purpose: int | Values) -> Stream:
+class PointKeys(NamedTuple):
+    """In place of one key, those of M simulations. Number i is then run i // M of key i % M."""
+
+    words: Array
+
+
+def run_stream(key: Values | PointKeys, runs: Values, purpose: int | Values) -> Stream:
     """For each of `runs`, the stream that serves one purpose: NOISE, CHOICE and so on.
 
     The key may also be its two words. If all are in NumPy, so is the stream, and nothing compiles.
@@ -112,7 +118,11 @@ def run_stream(key: Values, runs: Values, purpose: int | Values) -> Stream:
     if isinstance(key, np.ndarray) and isinstance(runs, np.ndarray) and not is_traced(purpose):
         words = np.broadcast_arrays(*key, runs.astype(np.uint32), np.asarray(purpose, np.uint32))
         return Stream(*cast(tuple[Array, Array], _threefry(*words)))
-    data = jax.random.key_data(key) if is_key(key) else jnp.asarray(key)
+    if isinstance(key, PointKeys):
+        runs, points = jnp.divmod(jnp.asarray(runs), len(key.words))
+        data = jnp.moveaxis(key.words[points], -1, 0)
+    else:
+        data = jax.random.key_data(key) if is_key(key) else jnp.asarray(key)
     return Stream(*Stream(data[0], data[1]).words(jnp.asarray(runs), jnp.asarray(purpose)))
 
 

@@ -12,19 +12,15 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from pmab_jax.backends.devices import DeviceProfile, on_any_platform
-from pmab_jax.core.arrays import iota
 from pmab_jax.core.checks import is_traced
 from pmab_jax.core.types import Key
-from pmab_jax.engine.inputs import RunInputs
-from pmab_jax.engine.request import Request, Sizes, are_valid
+from pmab_jax.engine.folding import play_folded
+from pmab_jax.engine.request import Request, Sizes
 from pmab_jax.engine.result import Outcome
 from pmab_jax.engine.schedules.context import NARROW
 from pmab_jax.engine.schedules.long_cycles import play_long_cycles
 from pmab_jax.engine.schedules.playing import LOOPS, Loop
 from pmab_jax.engine.schedules.short_cycles import play_short_cycles
-from pmab_jax.engine.staged import Pipeline
-from pmab_jax.engine.stepping import step_runs
 from pmab_jax.protocols import Bandit, Policy, QuotaPolicy
 from pmab_jax.protocols.bandit import promised_periods
 
@@ -46,17 +42,10 @@ def play_traced(key: Key, request: Request) -> Outcome:
 def _play(
     sizes: Sizes, loops: tuple[Loop, ...], key: Key, bandit: Bandit, policy: Policy
 ) -> Outcome:
-    def play(profile: DeviceProfile, bandit: Bandit, key: Key, policy: Policy) -> Outcome:
-        request, runs = sizes.with_nodes((bandit, policy)), sizes.runs
-        if sizes.plan.loop == "step":
-            return step_runs(profile, sizes.plan, key, RunInputs.of(request, iota(runs)), runs)
-        return Pipeline(profile, key, [request], range(runs), runs).play(loops).outcomes
+    def play(bandit: Bandit, key: Key, policy: Policy) -> Outcome:
+        return play_folded(key, sizes.with_nodes((bandit, policy)), loops)
 
-    differentiable = _with_forward_derivatives(functools.partial(on_any_platform, play))
-    outcome = differentiable(bandit, key, lax.stop_gradient(policy))
-    inputs = RunInputs.of(sizes.with_nodes((bandit, policy)), iota(sizes.runs))
-    valid = inputs.each(functools.partial(are_valid, plan=sizes.plan))
-    return outcome.nan_unless(valid, (bandit, policy))
+    return _with_forward_derivatives(play)(bandit, key, lax.stop_gradient(policy))
 
 
 def _possible_loops(request: Request) -> tuple[Loop, ...]:
