@@ -26,6 +26,8 @@ def built(name: str, periods: Sequence[int]) -> pm.Policy:
         "periodic-exp4": {"max_period": longest},
         "ramanujan-ucb": {"max_period": min(longest, 24)},
         "sequential-elimination": {"period": longest},
+        "monitored-ucb": {"window": 100},
+        "sliding-window-ucb": {"window": 1000},
     }
     is_told = name.startswith(("phase", "lcm", "beta"))
     return build_policy(name, arguments.get(name, {"periods": periods} if is_told else {}))
