@@ -1,6 +1,7 @@
 """Every built-in policy through each way of calling it, beside `vmap` of `rollout`."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from experiments.common import SHORT_PERIODS, Report, key
 from pmab_jax.policies.catalogue import POLICIES, build_policy
 
 WEEKLY = (24, 168) * 10
-SECONDS, MOST_RUNS, POINTS = 0.15, 512, 4  # that a plain call is sized for; in a sweep
+SECONDS, MOST_RUNS, POINTS = 0.2, 512, 4  # that a plain call is sized for; in a sweep
 
 
 def built(name: str, periods: Sequence[int]) -> pm.Policy:
@@ -33,6 +34,10 @@ def built(name: str, periods: Sequence[int]) -> pm.Policy:
     return build_policy(name, arguments.get(name, {"periods": periods} if is_told else {}))
 
 
+def seconds_of(call: Callable[[], object]) -> float:
+    return 1 / rates((call, 1), rounds=1)[0]
+
+
 def rivals(bandit: pm.PeriodicBandit, policy: pm.Policy) -> list[Rival]:
     """All of them step. The gradient is in sigma, since every policy has one of those."""
 
@@ -40,11 +45,10 @@ def rivals(bandit: pm.PeriodicBandit, policy: pm.Policy) -> list[Rival]:
         own = bandit.replace(sigma=sigma)
         return pm.simulate(key(), own, policy, horizon, runs, engine="step").regret
 
-    sigma, least = float(bandit.sigma), max(200, 2 * bandit.arms * (getattr(policy, "n", 0) or 0))
-    [rate] = rates((lambda: regret(sigma, least, 32), 32 * least), rounds=1)
-    runs = int(np.clip(2 ** int(np.log2(max(SECONDS * rate / least, 1))), 16, MOST_RUNS))
-    [rate] = rates((lambda: regret(sigma, least, runs), runs * least), rounds=1)
-    horizon = max(least, int(SECONDS * rate / runs))
+    sigma, least = float(bandit.sigma), 20_000 if isinstance(policy, pm.QuotaPolicy) else 400
+    horizon, runs = least, 16
+    while 2 * seconds_of(functools.partial(regret, sigma, horizon, runs)) < SECONDS:
+        horizon, runs = (horizon, 2 * runs) if runs < MOST_RUNS else (2 * horizon, runs)
     short, grid = max(least, horizon // 4), {"bandit.sigma": sigma * np.linspace(1, 1.1, POINTS)}
     jitted = jax.jit(regret, static_argnums=(1, 2))
 
