@@ -31,7 +31,7 @@ def new_figure(rows: int = 1, columns: int = 1) -> tuple["Figure", np.ndarray]:
     from matplotlib.figure import Figure
 
     figure = Figure((1 + 5.4 * columns, 0.6 + 4 * rows), DOTS_AN_INCH, layout="constrained")
-    FigureCanvasAgg(figure)  # so that laying it out and drawing it measure each text once
+    FigureCanvasAgg(figure)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -48,14 +48,8 @@ def save_figure(figure: "Figure", path: FilePath) -> None:
     add_fallback_fonts(figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `add_fallback_fonts` has said so
-        if layout := figure.get_layout_engine():  # `savefig` would draw it twice
-            layout.execute(figure)
-            figure.set_layout_engine(None)
         kind = Path(path).suffix.lstrip(".").lower() or "png"
-        try:
-            figure.savefig(content, format=kind, dpi=DOTS_AN_INCH)
-        finally:
-            figure.set_layout_engine(layout)
+        figure.savefig(content, format=kind, dpi=DOTS_AN_INCH)
     write_atomically(path, content.getvalue())
 
 

@@ -20,7 +20,7 @@ def draw_advice(advice: Advice, title: str) -> "Figure":
     from matplotlib import colormaps
 
     arms, plan = advice.arms, advice.plan
-    played, places = list(dict.fromkeys(arms.tolist())), np.arange(len(arms))
+    played, positions = list(dict.fromkeys(arms.tolist())), np.arange(len(arms))
     likely = np.argsort(-advice.chances.sum().to_numpy(), kind="stable")[:USUAL_LINES].tolist()
     shown = list(dict.fromkeys(played + likely))[: np.clip(len(played), USUAL_LINES, MOST_COLOURS)]
     names = {arm: plain_text(advice.log.names[arm][:LONGEST_NAME]) for arm in shown + played}
@@ -36,7 +36,7 @@ def draw_advice(advice: Advice, title: str) -> "Figure":
         mean, error = (x.to_numpy()[:, arm] for x in (advice.means, advice.standard_errors))
         # A step's mean holds for all of it, which also shows a cycle of one step.
         edges, level = (
-            np.repeat(places, 2) + np.resize([-0.5, 0.5], 2 * len(places)),
+            np.repeat(positions, 2) + np.resize([-0.5, 0.5], 2 * len(positions)),
             mean.repeat(2),
         )
         handles += means.plot(edges, level, color=colour)
@@ -46,19 +46,19 @@ def draw_advice(advice: Advice, title: str) -> "Figure":
     means.set(title=plain_text(title), ylabel=f"mean {what} (\u00b1 2 standard errors)")
 
     rows, is_thin = np.array([played.index(arm) for arm in arms]), plan.too_little.to_numpy()
-    choices.barh(rows, 1, 0.8, places - 0.5, color="0.92")
+    choices.barh(rows, 1, 0.8, positions - 0.5, color="0.92")
     fills = [colours.get(arm, "0.5") for arm in arms]
-    choices.bar(places, -0.8 * plan.chance.fillna(0).to_numpy(), 1, rows + 0.4, color=fills)
-    handles += choices.plot(places[is_thin], rows[is_thin], "kx", markersize=4)
+    choices.bar(positions, -0.8 * plan.chance.fillna(0).to_numpy(), 1, rows + 0.4, color=fills)
+    handles += choices.plot(positions[is_thin], rows[is_thin], "kx", markersize=4)
     choices.set_yticks(range(len(played)), [names[arm] for arm in played])
     heading = "the arm to play" if advice.is_clear else "no clear difference: the arm in the lead"
     choices.set(
         title=f"{heading}, filled to its chance of being best", ylim=(len(played) - 0.5, -0.5)
     )
-    ticks = places[:: -(-len(places) // 7)]
+    ticks = positions[:: -(-len(positions) // 7)]
     labels = [advice.calendar.label(step) for step in advice.calendar.coming[ticks]]
     for ax in (means, choices):
         ax.set_xticks(ticks, ["\n".join(x.rsplit(" ", 1)) if ":" in x else x for x in labels])
-        ax.set_xlim(-0.5, len(places) - 0.5)
+        ax.set_xlim(-0.5, len(positions) - 0.5)
     legend(choices, handles, [*(names[arm] for arm in shown), "too few rows"])
     return figure

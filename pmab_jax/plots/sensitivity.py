@@ -89,13 +89,15 @@ def _edges(ax: "Axes", axis: str, centres: np.ndarray) -> np.ndarray:
     if len(centres) == 1:
         return centres * np.array([0.9, 1.1])
     is_log = centres.min() > 0 and unevenness(np.log(centres)) < unevenness(centres) - 0.02
-    places = np.log(centres) if is_log else centres
-    ends = 2 * places[[0, -1]] - places[[1, -2]]
-    padded = np.concatenate([ends[:1], places, ends[1:]])
+    positions = np.log(centres) if is_log else centres
+    ends = 2 * positions[[0, -1]] - positions[[1, -2]]
+    padded = np.concatenate([ends[:1], positions, ends[1:]])
     if is_log:
         ax.set(**{f"{axis}scale": "log"})
         ticks = getattr(ax, f"{axis}axis")
-        ticks.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if np.ptp(places) < 7 else (1,)))
+        ticks.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5) if np.ptp(positions) < 7 else (1,))
+        )
         ticks.set_major_formatter(ticker.FormatStrFormatter("%g"))
         ticks.set_minor_formatter(ticker.NullFormatter())
     middles = (padded[1:] + padded[:-1]) / 2
@@ -113,11 +115,11 @@ def sobol_bars(data: "xr.Dataset", ax: "Axes | None" = None) -> "Axes":
         The axes.
     """
     ax = axes_or_new(ax)
-    places = np.arange(data.sizes["parameter"])
+    positions = np.arange(data.sizes["parameter"])
     for shift, order in ((-0.2, "first_order"), (0.2, "total_order")):
-        ax.bar(places + shift, data[order], 0.4, label=order.replace("_", " "))
-        ax.vlines(places + shift, data[f"{order}_low"], data[f"{order}_high"], color="black")
-    ax.set_xticks(places, [plain_text(name) for name in data.parameter.values])
+        ax.bar(positions + shift, data[order], 0.4, label=order.replace("_", " "))
+        ax.vlines(positions + shift, data[f"{order}_low"], data[f"{order}_high"], color="black")
+    ax.set_xticks(positions, [plain_text(name) for name in data.parameter.values])
     ax.set_ylabel(f"share of the variance of {data.attrs['output'].replace('_', ' ')}")
     legend(ax)
     return ax

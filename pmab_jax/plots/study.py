@@ -71,8 +71,8 @@ def _identification_lines(data: "xr.Dataset", ax: "Axes") -> None:
     along = max(rates.dims, key=lambda dim: rates.sizes[dim])
     lines = list(plots.slices(rates, keep=(along,)).items())
     for label, line in lines[:: -(-len(lines) // MOST_CURVES)]:
-        places = [plots.plain_text(x) if isinstance(x, str) else x for x in line[along].values]
-        ax.plot(places, line, marker=".", label=plots.plain_text(label or "measured"))
+        positions = [plots.plain_text(x) if isinstance(x, str) else x for x in line[along].values]
+        ax.plot(positions, line, marker=".", label=plots.plain_text(label or "measured"))
     ax.set(xlabel=along, ylabel="share of runs with every period right", ylim=(-0.03, 1.03))
     legend(ax)
 
