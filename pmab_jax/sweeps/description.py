@@ -6,6 +6,7 @@ import json
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,7 @@ from pmab_jax.core.types import Json
 from pmab_jax.policies.catalogue import named_arguments
 from pmab_jax.protocols import PeriodEstimator
 from pmab_jax.protocols.policy import Policy
+from pmab_jax.sweeps.grid import Grid
 
 FORMAT_VERSION = 4
 
@@ -31,10 +33,7 @@ def describe(value: object, strict: bool = True) -> Json:
             return {"noise": value.noise, **{k: _describe_array(v) for k, v in arrays.items()}}
         if type(value) is ReplayBandit:
             noise = {} if value.noise == "none" else {"noise": value.noise}
-            return {
-                "rewards": _describe_array(value.rewards),
-                "sigma": _describe_array(value.sigma),
-            } | noise
+            return {k: _describe_array(getattr(value, k)) for k in ("rewards", "sigma")} | noise
         if isinstance(value, list | tuple):
             return [describe(item, strict) for item in value]
         return content(value)
@@ -46,6 +45,14 @@ def describe(value: object, strict: bool = True) -> Json:
 
 def describe_each(values: Mapping[str, object], strict: bool = True) -> dict[str, Json]:
     return {str(name): describe(value, strict) for name, value in values.items()}
+
+
+def describe_sweep(
+    settings: Mapping[str, object], grid: Grid, strict: bool = True
+) -> dict[str, Any]:
+    """Its specification, as folders and Datasets keep it."""
+    described = grid.map(functools.partial(describe, strict=strict))
+    return describe_each(settings, strict) | {"grid": described.values}
 
 
 def _describe_array(array: ArrayLike) -> Json:

@@ -5,9 +5,9 @@ import functools
 import itertools
 import uuid
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from pmab_jax.engine.dispatch import dispatch, play_distinct
 from pmab_jax.engine.request import Request
 from pmab_jax.sweeps.description import source_digest, versions
 from pmab_jax.sweeps.payloads import Job, Packer, unpack
-from pmab_jax.sweeps.results import Rows
+from pmab_jax.sweeps.results import Tile, rows_of
 
 if TYPE_CHECKING:
     from dask.distributed import Client
@@ -33,25 +33,12 @@ FEWEST_IN_FLIGHT = 64
 _PROCESS = uuid.uuid4().hex
 
 
-class Finished(NamedTuple):
-    """The given runs of some points, and the library versions that computed them."""
-
-    points: list[int]
-    runs: range
-    rows: Rows  # each only once, however many points share it
-    which: np.ndarray  # the row of each of the first point's runs, then of the next's
-    versions: str
-
-
-def compute_here(seed: int, work: Work, curves: bool, progress: Progress) -> Iterator[Finished]:
-    return _play(seed, _cut(work, Capacity.here()), curves, progress)
-
-
-def compute_through(
-    executor: Executor, seed: int, work: Work, curves: bool, progress: Progress
-) -> Iterator[Finished]:
+def compute(
+    executor: "Executor | None", seed: int, work: Work, without: Collection[str], progress: Progress
+) -> Iterator[Tile]:
     """Batches as they finish. They are cut to suit the first worker that answers."""
-    if not work:
+    if executor is None or not work:
+        yield from _play(seed, without, _cut(work, Capacity.here()), progress)
         return
     client = cast("Client", executor) if hasattr(executor, "get_executor") else None
     pool = cast(
@@ -60,20 +47,14 @@ def compute_through(
     capacity, process = pool.submit(_introduce, source_digest()).result()
     workers = len(client.nthreads()) if client else getattr(executor, "_max_workers", 1)
     batches = _cut(work, capacity._replace(workers=capacity.workers * max(workers, FEWEST_JOBS)))
-    packer, settings = Packer(), current_settings()
-    sent: dict[str, object] = {}
+    packer = Packer(functools.partial(_leave_with, client) if client else bytes)
+    play = functools.partial(_play_job, source_digest(), current_settings(), seed, without)
 
     def submit(some: list[Batch]) -> Future:
-        # Bound into the function, where Dask will not search them for tasks.
-        if process == _PROCESS and not client:
-            return pool.submit(functools.partial(_play_in_thread, seed, some, curves, settings))
-        job = packer.pack(some)
-        for name in set(job.payloads) - sent.keys():
-            sent[name] = (
-                _leave_with(client, packer.payloads[name]) if client else packer.payloads[name]
-            )
-        task = functools.partial(_play_job, source_digest(), seed, job, curves, settings)
-        return pool.submit(task, *(sent[name] for name in job.payloads))
+        # Unpickling a script's class in its own process would cut it off from its globals.
+        job, payloads = (some, []) if process == _PROCESS and not client else packer.pack(some)
+        # Bound into the function, where Dask will not search it for tasks.
+        return pool.submit(functools.partial(play, job), *payloads)
 
     waiting, running = iter(pieces(batches, capacity.workers)), set[Future]()
     try:
@@ -85,9 +66,9 @@ def compute_through(
                 return
             done, running = wait(running, return_when=FIRST_COMPLETED)
             while done:
-                for finished in done.pop().result():
-                    yield finished
-                    progress(len(finished.which))
+                for tile in done.pop().result():
+                    yield tile
+                    progress(tile.which.size)
     finally:
         for future in running:
             future.cancel()
@@ -98,10 +79,11 @@ def _cut(work: Work, capacity: Capacity) -> list[Batch]:
 
 
 def _play(
-    seed: int, batches: Sequence[Batch], curves: bool, progress: Progress | None = None
-) -> Iterator[Finished]:
+    seed: int, without: Collection[str], batches: Sequence[Batch], progress: Progress | None = None
+) -> Iterator[Tile]:
     for batch, (outcomes, which) in dispatch(seed_key(seed), batches, play_distinct, progress):
-        yield Finished(batch.points, batch.runs, Rows.of(outcomes, curves), which, versions())
+        points, which = np.array(batch.points, np.int32), which.reshape(-1, len(batch.runs))
+        yield Tile(points, batch.runs, rows_of(outcomes, without), which, versions())
 
 
 def _leave_with(client: "Client", payload: bytes) -> object:
@@ -117,16 +99,14 @@ def _introduce(source: str) -> tuple[Capacity, str]:
     return Capacity.here(), _PROCESS
 
 
-def _play_in_thread(
-    seed: int, batches: list[Batch], curves: bool, settings: dict[str, object]
-) -> list[Finished]:
-    with applied(settings):
-        return list(_play(seed, batches, curves))
-
-
 def _play_job(
-    source: str, seed: int, job: Job, curves: bool, settings: dict[str, object], *payloads: bytes
-) -> list[Finished]:
+    source: str,
+    settings: dict[str, object],
+    seed: int,
+    without: Collection[str],
+    job: Job | list[Batch],
+    *payloads: bytes,
+) -> list[Tile]:
     _introduce(source)
     with applied(settings):
-        return list(_play(seed, unpack(job, payloads), curves))
+        return list(_play(seed, without, unpack(job, payloads) if isinstance(job, Job) else job))

@@ -16,6 +16,7 @@ from pmab_jax.sweeps.rounding import as_typed, speller
 
 MOST_POINTS = 1_000_000
 RESULT_DIMENSIONS = ("run", "arm", "checkpoint")
+LISTED = "listed points"  # which is no field's name
 
 Point = dict[str, Any]  # a field may hold anything
 Labels = dict[str, list[Json] | None]
@@ -23,72 +24,62 @@ GridLike = Mapping[str, object] | Sequence[Mapping[str, object]]
 
 
 class Grid(NamedTuple):
-    """Axes by name, or a list of points; of the values themselves, or of their descriptions.
+    """Axes, whose entries each set some names: to values, or to their descriptions.
 
-    `labels` has, for each name, one label for each value on its axis or for each listed point.
-    It has None for bandits, which are numbered.
+    An axis has the name that it sets. A list of points is the one axis `LISTED`, and sets any.
+    `labels` has, for each name, one for each entry of its axis; or None for numbered bandits.
 
     With several `blocks`, the runs are cut into as many equal parts. Point i plays only part
     `i % blocks`, so that points of different blocks share no noise.
     """
 
-    values: dict[str, list[Any]] | list[Point]
+    axes: dict[str, list[Point]]
     labels: Labels
     blocks: int = 1
 
+    @classmethod
+    def of(cls, values: dict[str, list[Any]] | list[Point], labels: Labels) -> "Grid":
+        if isinstance(values, list):
+            return cls({LISTED: values}, labels)
+        return cls({name: [{name: x} for x in axis] for name, axis in values.items()}, labels)
+
+    @property
+    def values(self) -> dict[str, list[Any]] | list[Point]:
+        """As `of` takes them, and as they are stored."""
+        return self.axes.get(LISTED) or {k: [x[k] for x in axis] for k, axis in self.axes.items()}
+
     @property
     def dims(self) -> tuple[str, ...]:
-        return tuple(map(self._shown, self.values)) if isinstance(self.values, dict) else ("point",)
+        return ("point",) if LISTED in self.axes else tuple(map(self._shown, self.axes))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        axes = self.values.values() if isinstance(self.values, dict) else [self.values]
-        return tuple(map(len, axes))
+        return tuple(map(len, self.axes.values()))
 
     def points(self) -> list[Point]:
         """In row-major order."""
-        if not isinstance(self.values, dict):
-            return self.values
-        rows = itertools.product(*self.values.values())
-        return [dict(zip(self.values, row, strict=True)) for row in rows]
-
-    def all_values(self) -> list[Any]:
-        found: list[Any] = []
-        self.map(found.append)
-        return found
+        rows = itertools.product(*self.axes.values())
+        return [{name: x for entry in row for name, x in entry.items()} for row in rows]
 
     def values_of(self, name: str) -> list[Any]:
         """The distinct objects that the grid gives for a name."""
-        if isinstance(self.values, dict):
-            return self.values.get(name, [])
-        return list(
-            {id(point[name]): point[name] for point in self.values if name in point}.values()
-        )
+        return list({id(value): value for _, value in self.labelled(name)}.values())
 
     def labelled(self, name: str) -> list[tuple[Json, Any]]:
-        """The label and the value at each place of an axis, or at each point that has the name."""
-        labels = self.labels.get(name) or itertools.count()
-        if isinstance(self.values, dict):
-            return list(zip(labels, self.values_of(name), strict=False))
-        return [(text, x[name]) for text, x in zip(labels, self.values, strict=False) if name in x]
+        """The label and the value at each entry that sets a name."""
+        pairs = zip(self.labels.get(name) or itertools.count(), self._axis_of(name), strict=False)
+        return [(text, entry[name]) for text, entry in pairs if name in entry]
 
     def coords(self) -> dict[str, tuple[str, np.ndarray]]:
-        sizes, coords = dict(zip(self.dims, self.shape, strict=True)), {}
+        coords = {"point": ("point", np.arange(*self.shape))} if LISTED in self.axes else {}
         for name, labels in self.labels.items():
-            dim = self._shown(name) if isinstance(self.values, dict) else "point"
-            is_given = isinstance(self.values, dict) or [name in x for x in self.values]
-            coords[self._shown(name)] = dim, _as_array(labels or range(sizes[dim]), is_given)
-        if isinstance(self.values, list):
-            coords["point"] = "point", np.arange(sizes["point"])
+            is_given = [name in entry for entry in self._axis_of(name)]
+            dim = "point" if LISTED in self.axes else self._shown(name)
+            coords[self._shown(name)] = dim, _as_array(labels or range(len(is_given)), is_given)
         return coords
 
     def map(self, function: Callable[[Any], object]) -> "Grid":
         return self._map_by_name(defaultdict(lambda: function))
-
-    def _map_by_name(self, by_name: Mapping[str, Callable[[Any], object]]) -> "Grid":
-        if isinstance(self.values, dict):
-            return self._replace(values={k: [*map(by_name[k], v)] for k, v in self.values.items()})
-        return self._replace(values=[{k: by_name[k](v) for k, v in p.items()} for p in self.values])
 
     def keys(self) -> list[str]:
         """For a grid of descriptions, each point's name. It does not depend on the other points."""
@@ -120,28 +111,33 @@ class Grid(NamedTuple):
             meanings[str(content(text))].add(digest(value))
         return meanings
 
-    def _shown(self, name: str) -> str:
-        """A policy's field that is named like one of the results' dimensions gets its full name."""
-        is_taken = name in RESULT_DIMENSIONS or (name == "point" and isinstance(self.values, list))
-        return f"policy.{name}" if is_taken else name
-
     def union(self, older: "Grid") -> "Grid":
         """For grids of descriptions with the same dimensions, one that has the points of both."""
         if set(self.keys()) < set(older.keys()):
             return older
-        if not (isinstance(self.values, dict) and isinstance(older.values, dict)):
-            ids, old_ids = self.keys(), older.keys()
-            labels = {
-                name: _joined(self.labels, older.labels, name, ids, old_ids)
-                for name in self.labels | older.labels
-            }
-            return Grid(self.points() + [older.points()[i] for i in _absent(old_ids, ids)], labels)
         axes, labels = {}, {}
-        for name, own in self.values.items():
-            ids, old_ids = list(map(digest, own)), list(map(digest, older.values[name]))
-            axes[name] = own + [older.values[name][i] for i in _absent(old_ids, ids)]
-            labels[name] = _joined(self.labels, older.labels, name, ids, old_ids)
+        for dim, own in self.axes.items():
+            ids, old_ids = ([digest(sorted(x.items())) for x in y] for y in (own, older.axes[dim]))
+            axes[dim] = own + [older.axes[dim][i] for i in _absent(old_ids, ids)]
+            for name in self.labels | older.labels if dim == LISTED else [dim]:
+                labels[name] = _joined(self.labels, older.labels, name, ids, old_ids)
         return Grid(axes, labels)
+
+    def _axis_of(self, name: str) -> list[Point]:
+        return self.axes.get(LISTED) or self.axes.get(name, [])
+
+    def _map_by_name(self, by_name: Mapping[str, Callable[[Any], object]]) -> "Grid":
+        return self._replace(
+            axes={
+                dim: [{name: by_name[name](x) for name, x in entry.items()} for entry in axis]
+                for dim, axis in self.axes.items()
+            }
+        )
+
+    def _shown(self, name: str) -> str:
+        """A policy's field that is named like one of the results' dimensions gets its full name."""
+        is_taken = name in RESULT_DIMENSIONS or (name == "point" and LISTED in self.axes)
+        return f"policy.{name}" if is_taken else name
 
 
 def expand(grid: GridLike) -> Grid:
@@ -151,13 +147,13 @@ def expand(grid: GridLike) -> Grid:
     if isinstance(grid, Mapping):
         check_point_count(math.prod(_length(name, values) for name, values in grid.items()))
         axes = {name: _axis(values) for name, values in grid.items()}
-        return Grid({k: v[0] for k, v in axes.items()}, {k: v[1] for k, v in axes.items()})
+        return Grid.of({k: v[0] for k, v in axes.items()}, {k: v[1] for k, v in axes.items()})
     if not isinstance(grid, Sequence) or not grid or not all(isinstance(p, Mapping) for p in grid):
         raise ValueError('grid must be like {"H": [1, 2]}, or a list of points like [{"H": 1}].')
     check_point_count(len(grid))
     points = [{name: as_typed(value) for name, value in point.items()} for point in grid]
     names = dict.fromkeys(name for point in points for name in point)
-    return Grid(points, {name: _labels([point.get(name) for point in points]) for name in names})
+    return Grid.of(points, {name: _labels([point.get(name) for point in points]) for name in names})
 
 
 def check_point_count(count: int, remedy: str = "use fewer values") -> None:
@@ -204,12 +200,12 @@ def _numbers(values: list[Any]) -> list[Json] | None:
     return plain if all(x is None or type(x) in (int, float) for x in plain) else None
 
 
-def _as_array(labels: Sequence[Json], is_given: bool | list[bool]) -> np.ndarray:
+def _as_array(labels: Sequence[Json], is_given: list[bool]) -> np.ndarray:
     """Text or numbers, as netCDF cannot mix them. None stays, and a point with no value has NaN."""
     if any(isinstance(text, str) for text in labels):
         return np.array([str(text) for text in labels], object)
     numbers = np.array([np.nan if number is None else number for number in labels])
-    is_none = np.array([number is None for number in labels]) & is_given
+    is_none = np.array([number is None for number in labels]) & np.array(is_given)
     return np.where(is_none, np.array(None), numbers) if is_none.any() else numbers
 
 

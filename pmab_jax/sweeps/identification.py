@@ -1,17 +1,16 @@
 """Stage one alone, over a grid."""
 
-from collections import defaultdict
-from typing import TYPE_CHECKING, cast
+import math
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from pmab_jax.bandits import Bandit
-from pmab_jax.bandits.periodic import true_periods
 from pmab_jax.core.checks import MAX_HORIZON, whole_number
 from pmab_jax.core.machine import check_memory
 from pmab_jax.core.progress import progress_bar
-from pmab_jax.core.pytree import all_fields
+from pmab_jax.core.pytree import all_fields, value_of
 from pmab_jax.core.streams import seed_key
 from pmab_jax.core.types import Key
 from pmab_jax.engine.batches import Batch
@@ -24,7 +23,8 @@ from pmab_jax.paper.tournament import Tournament
 from pmab_jax.policies.staged import Staged
 from pmab_jax.policies.two_stage import TwoStage
 from pmab_jax.protocols import PeriodEstimator, Policy
-from pmab_jax.sweeps.description import describe, describe_each, provenance, versions
+from pmab_jax.sweeps.dataset import as_dataset
+from pmab_jax.sweeps.description import describe_sweep, provenance, versions
 from pmab_jax.sweeps.grid import GridLike, Point, expand
 from pmab_jax.sweeps.points import Planner, with_parts
 
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 KEYS = ("H", "g", "n", "sigma", "max_period")
+_PURPOSE = "identification_sweep"
 
 
 def identification_sweep(
@@ -68,8 +69,6 @@ def identification_sweep(
     Raises:
         ValueError: if an argument is out of range, or the work would not fit in memory.
     """
-    import xarray as xr
-
     runs, key = whole_number("runs", runs), seed_key(seed)
     n = whole_number("n", n, high=parameters.MAX_SAMPLES)
     points, known = expand(grid), [*KEYS]
@@ -78,58 +77,39 @@ def identification_sweep(
         policy = Staged(PeakSearch() if estimator is None else estimator, Tournament(), n)
         names = [name for x in points.points() for name in all_fields(with_parts(policy, x))]
         known = [name for name in dict.fromkeys(names) if not name.startswith("player")]
-    planner = Planner(bandit, policy, 1, runs, "step")
+    planner = _StageOnePlanner(bandit, policy, 1, runs, "step")
     planner.check_names(points, known)
-    listed = points.points()
-    check_memory(16 * len(listed) * runs, "use fewer points or runs")
-    requests, truths, reasons = {}, {}, defaultdict(str)
-    for number, point in enumerate(listed):
-        try:
-            request = _request_at(planner, point, n)
-            if id(request.bandit) not in truths:
-                truths[id(request.bandit)] = np.atleast_2d(
-                    true_periods(request.bandit, "identification_sweep")
-                )
-            requests[number] = request
-        except ValueError as error:
-            reasons[number] = str(error)
+    check_memory(16 * math.prod(points.shape) * runs, "use fewer points or runs")
+    requests, facts = planner.plan(points.points())
 
     def judge(key: Key, batch: Batch, device: jax.Device) -> np.ndarray:
         found = pipeline_for(key, batch, device).estimate(decide).periods
-        tables = (truths[id(request.bandit)] for request in batch.requests)
+        tables = (planner.true_periods(request.bandit, _PURPOSE) for request in batch.requests)
         truth = np.concatenate([table.take(batch.runs, axis=0, mode="wrap") for table in tables])
         flags = [(found % truth).any(axis=1), (truth % np.maximum(found, 1)).any(axis=1)]
         return np.where(found.all(axis=1, keepdims=True), np.stack(flags, axis=1), np.nan)
 
-    errors = np.full((2, len(listed), runs), np.nan, np.float32)
+    errors = np.full((2, len(facts), runs), np.nan, np.float32)
     if requests:
         with progress_bar("identifying", len(requests) * runs, progress) as advance:
             flags = collect(key, list(requests.values()), range(runs), judge, advance)
         errors[:, list(requests)] = flags.T.reshape(2, -1, runs)
 
-    missed, spurious = errors.reshape(2, *points.shape, runs)
-    by_run = {"identified": (1 - missed) * (1 - spurious), "missed": missed, "spurious": spurious}
-    numbers = range(len(listed))
-    why = np.array([reasons[number] for number in numbers], object)
-    instances = np.array([(i in requests and requests[i].bandit.instances) or 1 for i in numbers])
-    by_point = {"valid": why == "", "reason": why, "instances": instances}
-    variables = {name: ((*points.dims, "run"), x) for name, x in by_run.items()}
-    variables |= {name: (points.dims, x.reshape(points.shape)) for name, x in by_point.items()}
-    specification = describe_each({"bandit": bandit, "n": n, "runs": runs, "seed": seed}, False)
-    if estimator is not None:
-        specification["estimator"] = describe(estimator, strict=False)
-    specification["grid"] = points.map(lambda value: describe(value, strict=False)).values
-    coords = {**points.coords(), "run": np.arange(runs)}
-    return xr.Dataset(variables, coords, provenance(specification, {versions()}))
+    missed, spurious = errors
+    results = {"identified": (1 - missed) * (1 - spurious), "missed": missed, "spurious": spurious}
+    settings = {"bandit": bandit, "n": n, "runs": runs, "seed": seed}
+    settings |= {} if estimator is None else {"estimator": estimator}
+    attributes = provenance(describe_sweep(settings, points, strict=False), {versions()})
+    return as_dataset(points, facts, {k: (("run",), x) for k, x in results.items()}, attributes)
 
 
-def _request_at(planner: Planner, point: Point, n: int) -> Request:
-    """A simulation that ends with stage one."""
-    policy = cast(
-        TwoStage | Staged,
-        planner.policy_at(point | {"n": n if point.get("n") is None else point["n"]}),
-    )
-    bandit = planner.bandit_at(point, policy.n or n)
-    steps = bandit.arms * (policy.n or n)
-    horizon = whole_number("n times the number of arms", steps, high=MAX_HORIZON)
-    return planner.request_for(bandit, policy, horizon, bandit.instances or 1)
+class _StageOnePlanner(Planner):
+    def request_at(self, point: Point) -> Request:
+        """A simulation that ends with stage one."""
+        given = {name: x for name, x in point.items() if name != "n" or x is not None}
+        policy = self.policy_at(given)
+        bandit = self.bandit_at(point, n := value_of(policy, "n"))
+        horizon = whole_number("n times the number of arms", bandit.arms * n, high=MAX_HORIZON)
+        request = self.request_for(bandit, policy, horizon, bandit.instances or 1)
+        self.true_periods(bandit, _PURPOSE)
+        return request

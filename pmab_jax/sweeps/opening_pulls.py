@@ -15,11 +15,11 @@ if TYPE_CHECKING:
 def pulls_of(data: "xr.Dataset") -> int:
     """The n of a sweep, or of the part of it that was selected."""
     stated = json.loads(data.attrs["specification"])
-    grid = Grid(stated.get("grid", {}), json.loads(data.attrs.get("labels", "{}")))
+    grid = Grid.of(stated.get("grid", {}), json.loads(data.attrs.get("labels", "{}")))
 
     def selected(name: str) -> list[Any]:
         kept = np.ravel(data[name]).tolist() if name in data.coords else []
-        # With no attribute of labels, as in an identification sweep, numbers label themselves.
+        # With no attribute of labels, as in an older results.nc, numbers label themselves.
         found = [x for text, x in grid.labelled(name) if (text if grid.labels else x) in kept]
         return found or grid.values_of(name)
 

@@ -1,124 +1,90 @@
 """Packing batches for another process, which proves that it received what was sent.
 
-Classes, static fields and large arrays are pickled into payloads, which are sent once.
+Classes and large arrays are pickled apart from the rest, into payloads that are sent once.
 """
 
 import dataclasses
-import functools
-import hashlib
+import io
 import pickle
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import cloudpickle
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from pmab_jax.core.identity import digest
-from pmab_jax.core.pytree import field_names
-from pmab_jax.core.streams import is_key
+from pmab_jax.core.pytree import Pytree, field_names
 from pmab_jax.core.types import Json, Values
 from pmab_jax.engine.batches import Batch
 from pmab_jax.engine.plan import code_of
-from pmab_jax.engine.request import Sizes, is_small
+from pmab_jax.engine.request import is_small
 from pmab_jax.sweeps.description import describe
 from pmab_jax.sweeps.fingerprint import Fingerprint
 
 
-class _InPayload(NamedTuple):
-    name: str
-
-
-class _Packed(NamedTuple):
-    """A bandit or a policy: the payload with its class and static fields, and its leaves."""
-
-    shell: str
-    leaves: list[object]
-    proof: str
-
-
 class Job(NamedTuple):
-    """Batches with no requests, and what it takes to make those again.
+    """Pickled batches, and for each the digest of its fields and the fingerprint of its code."""
 
-    For each batch, `points` has each request's places in `objects`, and `codes` its first's code.
-    """
-
-    batches: list[Batch]
-    points: list[list[tuple[int, int, Sizes]]]
-    objects: list[_Packed]
-    codes: list[Fingerprint]
-    payloads: list[str]
+    content: bytes
+    proofs: list[tuple[str, Fingerprint]]
 
 
 class Packer:
-    def __init__(self) -> None:
-        self.payloads: dict[str, bytes] = {}
-        self._names: dict[Hashable, str] = {}
+    """`send` is called once for each payload, and gives what a job is to be handed for it."""
 
-    def pack(self, batches: Sequence[Batch]) -> Job:
-        nodes = {id(x): x for batch in batches for r in batch.requests for x in r.nodes}
-        places = {identity: place for place, identity in enumerate(nodes)}
-        objects = [self._pack(node) for node in nodes.values()]
-        points = [
-            [(places[id(r.bandit)], places[id(r.policy)], r.sizes) for r in batch.requests]
-            for batch in batches
+    def __init__(self, send: Callable[[bytes], object]) -> None:
+        self._send = send
+        self._sent: dict[int, tuple[object, object]] = {}  # with the value, so that its id lasts
+
+    def pack(self, batches: Sequence[Batch]) -> tuple[Job, list[object]]:
+        """The job and its payloads."""
+        content, numbers, sent, send = io.BytesIO(), dict[int, int](), self._sent, self._send
+
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, value: object) -> int | None:
+                is_large = isinstance(value, np.ndarray | jax.Array) and not is_small(value)
+                if not (is_large or (isinstance(value, type) and issubclass(value, Pytree))):
+                    return None
+                if id(value) not in sent:
+                    sent[id(value)] = value, send(cloudpickle.dumps(value))
+                return numbers.setdefault(id(value), len(numbers))
+
+        # A request caches what holds only in this process, so it goes in parts.
+        parts = [
+            (x._replace(requests=[]), [(r.sizes, r.nodes) for r in x.requests]) for x in batches
         ]
-        names = {x.shell for x in objects}
-        names |= {leaf.name for x in objects for leaf in x.leaves if isinstance(leaf, _InPayload)}
-        hollow = [batch._replace(requests=[]) for batch in batches]
-        return Job(
-            hollow, points, objects, [Fingerprint.of(c.requests[0]) for c in batches], sorted(names)
-        )
-
-    def _pack(self, node: PyTree) -> _Packed:
-        leaves, structure = jax.tree.flatten(node)
-        shell = self._payload(structure, lambda: jax.tree.unflatten(structure, [0] * len(leaves)))
-        packed = [
-            _on_host(leaf)
-            if is_small(leaf)
-            else _InPayload(self._payload(id(leaf), functools.partial(_on_host, leaf)))
-            for leaf in leaves
-        ]
-        return _Packed(shell, packed, _proof(node))
-
-    def _payload(self, identity: Hashable, make: Callable[[], object]) -> str:
-        if identity not in self._names:
-            try:
-                content = cloudpickle.dumps(make())
-            except (pickle.PicklingError, TypeError) as error:
-                raise ValueError(
-                    f"The bandit or the policy cannot be sent to a worker ({error}): keep open "
-                    "files, locks and the like out of its fields and of what its methods use."
-                ) from None
-            self._names[identity] = hashlib.sha256(content).hexdigest()
-            self.payloads[self._names[identity]] = content
-        return self._names[identity]
+        try:
+            Pickler(content).dump(parts)
+        except (pickle.PicklingError, TypeError) as error:
+            raise ValueError(
+                f"The bandit or the policy cannot be sent to a worker ({error}): keep open "
+                "files, locks and the like out of its fields and of what its methods use."
+            ) from None
+        proofs = [(_fields(batch), Fingerprint.of(batch.requests[0])) for batch in batches]
+        return Job(content.getvalue(), proofs), [sent[identity][1] for identity in numbers]
 
 
 def unpack(job: Job, payloads: Sequence[bytes]) -> list[Batch]:
-    contents = dict(zip(job.payloads, map(_open, payloads), strict=True))
-    nodes = []
-    for shell, packed, proof in job.objects:
-        leaves = [contents[x.name] if isinstance(x, _InPayload) else x for x in packed]
-        structure = jax.tree.structure(contents[shell])
-        node = (
-            jax.tree.unflatten(structure, leaves)
-            if len(jax.tree.leaves(contents[shell])) == len(leaves)
-            else None
-        )
-        if node is None or _proof(node) != proof:
-            raise _not_received(f"the fields of {type(contents[shell]).__name__} differ")
-        nodes.append(node)
-    batches = []
-    for batch, points, sent in zip(job.batches, job.points, job.codes, strict=True):
-        requests = [sizes.with_nodes((nodes[a], nodes[b])) for a, b, sizes in points]
-        plan = requests[0].plan._replace(code=code_of(*requests[0].nodes, requests[0].plan))
-        if Fingerprint.of(dataclasses.replace(requests[0], plan=plan)).contradicts(sent):
-            raise _not_received(
-                f"the code of {type(requests[0].policy).__name__} or of the bandit differs"
-            )
-        batches.append(batch._replace(requests=requests))
+    """Loading a script's class gives it the sent methods and globals, so no payload is kept."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, number: int) -> object:
+            return values[number]
+
+    try:
+        values = list(map(pickle.loads, payloads))
+        parts = Unpickler(io.BytesIO(job.content)).load()
+    except (ImportError, AttributeError) as error:
+        raise _not_received(f"a class cannot be imported ({error})") from None
+    batches = [x._replace(requests=[a.with_nodes(b) for a, b in points]) for x, points in parts]
+    for batch, (fields, code) in zip(batches, job.proofs, strict=True):
+        first, name = batch.requests[0], type(batch.requests[0].policy).__name__
+        if _fields(batch) != fields:
+            raise _not_received(f"the fields of {name} or of the bandit differ")
+        plan = first.plan._replace(code=code_of(first.bandit, first.policy, first.plan))
+        if Fingerprint.of(dataclasses.replace(first, plan=plan)).contradicts(code):
+            raise _not_received(f"the code of {name} or of the bandit differs")
     return batches
 
 
@@ -129,29 +95,17 @@ def _not_received(what: str) -> ValueError:
     )
 
 
-def _open(payload: bytes) -> object:
-    """Loading a script's class gives it the sent methods and globals, so no payload is kept."""
-    try:
-        return pickle.loads(payload)
-    except (ImportError, AttributeError) as error:
-        raise _not_received(f"a class cannot be imported ({error})") from None
-
-
-def _proof(node: PyTree) -> str:
-    """Of the fields as methods read them. Large arrays count by shape, and functions as code."""
+def _fields(batch: Batch) -> str:
+    """A digest of them as methods read them. Large arrays count by shape, and functions as code."""
 
     def brief(value: Values) -> Json:
         if callable(value):
             return None
-        return (
-            describe(value, strict=False)
-            if not hasattr(value, "shape") or is_small(value)
-            else list(value.shape)
-        )
+        is_large = hasattr(value, "shape") and not is_small(value)
+        return list(value.shape) if is_large else describe(value, strict=False)
 
-    fields = {name: jax.tree.leaves(getattr(node, name, None)) for name in field_names(node)}
-    return digest([type(node).__qualname__, {k: list(map(brief, v)) for k, v in fields.items()}])
-
-
-def _on_host(leaf: object) -> object:
-    return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_key(leaf) else leaf
+    nodes = {id(x): x for request in batch.requests for x in request.nodes}.values()
+    fields = [(x, name, getattr(x, name, None)) for x in nodes for name in field_names(x)]
+    return digest(
+        [(type(x).__qualname__, k, [*map(brief, jax.tree.leaves(v))]) for x, k, v in fields]
+    )

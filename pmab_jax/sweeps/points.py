@@ -1,16 +1,26 @@
 """From a sweep's points to the simulations that they stand for."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple, cast
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
 from pmab_jax.bandits import Bandit, PeriodicBandit
+from pmab_jax.bandits.periodic import true_periods
 from pmab_jax.core.arrays import host_floats
 from pmab_jax.core.checks import MAX_HORIZON, NON_NEGATIVE, unknown_name, whole_number
 from pmab_jax.core.importing import for_field
-from pmab_jax.core.pytree import all_fields, field_names, parts_of, value_of, with_fields
+from pmab_jax.core.pytree import (
+    Node,
+    Pytree,
+    all_fields,
+    field_names,
+    parts_of,
+    value_of,
+    with_fields,
+)
 from pmab_jax.engine.request import Request, check_values, kind_of, prepare_policy
 from pmab_jax.protocols.bandit import batch_sigma, check_is_bandit, standardised_bandit
 from pmab_jax.protocols.policy import Policy, standardised
@@ -27,11 +37,6 @@ class Facts(NamedTuple):
     instances: int = 1
     code: str = ""  # the `Fingerprint` of users' classes
 
-    @classmethod
-    def of(cls, request: Request) -> "Facts":
-        plan = request.plan
-        return cls("", plan.engine, plan.horizon, plan.arms, request.bandit.instances or 1)
-
 
 class Planner:
     """Applies points to a sweep's base settings. Points with one bandit get the same object."""
@@ -42,8 +47,9 @@ class Planner:
         check_is_bandit(bandit)
         self.bandit, self.policy, self.horizon = bandit, policy, horizon
         self.runs, self.engine, self.delay = runs, engine, delay
-        self._bandits: dict[Hashable, tuple[Point, Bandit | ValueError]] = {}
+        self._bandits: dict[Hashable, tuple[Point, Bandit]] = {}
         self._requests: dict[Hashable, Request] = {}  # the first of those that differ in numbers
+        self._periods: dict[int, np.ndarray] = {}
         self._delay_is_field = False
 
     def check_names(self, grid: Grid, known: Sequence[str] | None = None) -> None:
@@ -53,7 +59,7 @@ class Planner:
             if not isinstance(bandit, Bandit):
                 raise ValueError(f'The values of "bandit" must be bandits; got {bandit!r}.')
         if known is None:
-            is_replaced = all("policy" in point for point in grid.points())
+            is_replaced = any(all("policy" in x for x in axis) for axis in grid.axes.values())
             policies = [*[self.policy] * (not is_replaced), *grid.values_of("policy")]
             variants = [
                 with_parts(policy, {name: value})
@@ -61,10 +67,10 @@ class Planner:
                 for name in parts_of(policy)
                 for value in (*grid.values_of(name), *grid.values_of(f"policy.{name}"))
             ]
-            fields = _distinct(list(all_fields(standardised(x))) for x in (*policies, *variants))
+            fields = [name for x in (*policies, *variants) for name in all_fields(standardised(x))]
             self._settle_meanings(grid, policies)
             known = [*fields, "policy", "horizon", "delay", *(f"policy.{x}" for x in fields)]
-        of_bandits = _distinct([*map(field_names, bandits), ["means", "noise"]])
+        of_bandits = [*(name for x in bandits for name in field_names(x)), "means", "noise"]
         known = [*known, "bandit", *(f"bandit.{name}" for name in of_bandits)]
         for name in grid.labels:
             if name not in known:
@@ -85,21 +91,18 @@ class Planner:
 
     def base_value(self, name: str) -> object:
         """What a name in a grid stands for when the grid leaves it out, or else None."""
-        if (owner := name.partition(".")[0]) not in ("bandit", "policy"):
-            owner, name = "policy", f"policy.{name}"
-        node = getattr(self, owner)
-        field = name.removeprefix(f"{owner}.")
-        return (
-            node if name == owner else value_of(node, field) if field in all_fields(node) else None
-        )
+        path = name.split(".")
+        path = path if path[0] in ("bandit", "policy") else ["policy", *path]
+        return functools.reduce(lambda x, field: getattr(x, field, None), path, cast(Any, self))
 
     def plan(self, points: Sequence[Point]) -> tuple[dict[int, Request], list[Facts]]:
         """The valid points' requests by number, and every point's facts."""
         requests, facts = {}, []
         for number, point in enumerate(points):
             try:
-                requests[number] = self.request_at(point)
-                facts.append(Facts.of(requests[number]))
+                request = requests[number] = self.request_at(point)
+                plan, instances = request.plan, request.bandit.instances or 1
+                facts.append(Facts("", plan.engine, plan.horizon, plan.arms, instances))
             except ValueError as error:
                 facts.append(Facts(str(error)))
         return requests, facts
@@ -128,21 +131,14 @@ class Planner:
 
     def bandit_at(self, point: Point, horizon: int) -> Bandit:
         changes = {name: value for name, value in point.items() if name.split(".")[0] == "bandit"}
-        identity = (
-            horizon,
-            *((k, v if type(v) in (float, str) else (id(v),)) for k, v in changes.items()),
-        )
-        if identity not in self._bandits:
-            found: Bandit | ValueError
-            try:
-                found = standardised_bandit(_changed(self.bandit, changes), horizon)
-            except ValueError as error:
-                found = error
-            self._bandits[identity] = changes, found  # kept, so that no id is used again
-        found = self._bandits[identity][1]
-        if isinstance(found, ValueError):
-            raise ValueError(str(found))
-        return found
+        values = ((k, v if type(v) in (float, str) else (id(v),)) for k, v in changes.items())
+        identity = horizon, *values
+        if identity not in self._bandits:  # `changes` is kept, so that no id is used again
+            self._bandits[identity] = (
+                changes,
+                standardised_bandit(_changed(self.bandit, changes), horizon),
+            )
+        return self._bandits[identity][1]
 
     def policy_at(self, point: Point) -> Policy:
         """A parameter applies to the policies that have it, and leaves the others as they are."""
@@ -150,14 +146,18 @@ class Planner:
         changes = point | {k.removeprefix("policy."): x for k, x in point.items() if "." in k}
         policy = with_parts(policy, changes)
         names = all_fields(policy).keys() - parts_of(policy).keys()
-        changes = {k: _like(policy, k, x) for k, x in changes.items() if k in names}
-        return policy.replace(**changes) if changes else policy
+        return _replaced(policy, {name: x for name, x in changes.items() if name in names})
+
+    def true_periods(self, bandit: Bandit, purpose: str) -> np.ndarray:
+        """[instances, K], for what `bandit_at` gave."""
+        if id(bandit) not in self._periods:
+            self._periods[id(bandit)] = np.atleast_2d(true_periods(bandit, purpose))
+        return self._periods[id(bandit)]
 
 
 def with_parts(policy: Policy, point: Point) -> Policy:
     """The policy with those of its parts that the point replaces whole."""
-    changes = {name: point[name] for name in parts_of(policy) if name in point}
-    return policy.replace(**changes) if changes else policy
+    return _replaced(policy, {name: point[name] for name in parts_of(policy) if name in point})
 
 
 def _changed(bandit: Bandit, point: Point) -> Bandit:
@@ -176,20 +176,16 @@ def _changed(bandit: Bandit, point: Point) -> Bandit:
         if bandit.instances and "means" not in changes:
             sigma = batch_sigma(changes.pop("sigma"), bandit.instances, bandit.arms)
             bandit = with_fields(bandit, sigma=sigma)
-    return (
-        bandit.replace(**{k: _like(bandit, k, v) for k, v in changes.items()})
-        if changes
-        else bandit
-    )
+    return _replaced(bandit, changes)
 
 
-def _like(node: Bandit | Policy, name: str, value: object) -> object:
+def _replaced(node: Node, changes: Point) -> Node:
+    return node.replace(**{k: _like(node, k, x) for k, x in changes.items()}) if changes else node
+
+
+def _like(node: Pytree, name: str, value: object) -> object:
     """A list from a grid becomes an array where the field holds one."""
     if not isinstance(value, list):
         return value
     holds_array = isinstance(value_of(node, name), np.ndarray | jax.Array)
     return np.array(value) if holds_array else for_field(node, name, value)
-
-
-def _distinct(lists: Iterable[list[str]]) -> list[str]:
-    return list(dict.fromkeys(name for names in lists for name in names))

@@ -1,174 +1,189 @@
-"""A sweep's results as they come in, and the Dataset that they make."""
+"""A sweep's results as they come in. Nothing below `rows_of` knows one variable from another."""
 
-import json
+import functools
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pmab_jax.core.machine import check_memory
-from pmab_jax.core.types import Json
-from pmab_jax.engine.result import CHECKPOINTS, Outcome, padded_checkpoints
-from pmab_jax.sweeps.grid import Grid
+from pmab_jax.engine.result import Outcome, padded_checkpoints
+from pmab_jax.sweeps import dataset
+from pmab_jax.sweeps.dataset import Deferred, Variable
 from pmab_jax.sweeps.points import Facts
 
-if TYPE_CHECKING:
-    import xarray as xr
-    from xarray.core.indexing import LazilyIndexedArray
+Rows = dict[str, np.ndarray]  # by name, an array whose first axis is runs
+
+# What every run gives: its dimensions after "run", and its type.
+VARIABLES: dict[str, tuple[tuple[str, ...], type]] = {
+    "regret": ((), np.float32),
+    "reward": ((), np.float32),
+    "periods": (("arm",), np.int32),
+    "pulls": (("arm",), np.int32),
+    "curve": (("checkpoint",), np.float32),
+}
+COPIED_AT_ONCE = 2**11  # runs, whose shared rows are spelt out on the way to their table
+EARLY = "early"  # the regret at the first checkpoint, which is stored only to check a folder
 
 
-class Rows(NamedTuple):
-    """One row for each of some (point, run) pairs."""
-
-    regret: np.ndarray
-    reward: np.ndarray
-    periods: np.ndarray
-    pulls: np.ndarray | None  # version 1 did not store them
-    curve: np.ndarray | None
-    early: np.ndarray | None = None  # the first checkpoint's regret, stored from version 4 on
-
-    @property
-    def first_regret(self) -> np.ndarray:
-        """NaN where it was not stored."""
-        if self.early is not None:
-            return self.early
-        return np.nan * self.regret if self.curve is None else self.curve[:, 0]
-
-    @classmethod
-    def of(cls, outcome: Outcome, curves: bool) -> "Rows":
-        reward, curve, periods, pulls = map(np.asarray, outcome[:4])
-        regret, early = curve[:, -1].copy(), curve[:, 0].copy()
-        return cls(regret, reward, periods, pulls, curve if curves else None, early)
-
-    def at(self, which: np.ndarray) -> "Rows":
-        return jax.tree.map(lambda column: column.take(which, axis=0), self)
+def dimensions_of(name: str, rows: np.ndarray) -> tuple[str, ...]:
+    """After "run". A variable that is not listed runs along the checkpoints, if it has an axis."""
+    usual = ("checkpoint", *(f"{name}_{axis}" for axis in range(rows.ndim - 2)))
+    return VARIABLES[name][0] if name in VARIABLES else usual[: rows.ndim - 1]
 
 
-def blank_curves(points: int, runs: int, arms: int) -> Future[np.ndarray]:
-    """Fresh memory is slow to touch, so another thread fills it."""
-    _check_room(points * runs, arms, curves=True)
-    helper = ThreadPoolExecutor(1)
-    blank = helper.submit(np.full, (points, runs, CHECKPOINTS), np.nan, np.float32)
-    helper.shutdown(wait=False)
-    return blank
+def epochs_of(facts: Sequence[Facts]) -> np.ndarray:
+    """[points, checkpoints] step counts. Zeros are padding."""
+    horizons, which = np.unique([point.horizon for point in facts], return_inverse=True)
+    return np.array([padded_checkpoints(x or 1) * bool(x) for x in horizons.tolist()])[which]
 
 
-def _check_room(rows: int, arms: int, curves: bool) -> None:
-    remedy = "use fewer points or runs" + ", or pass curves=False or out=" * curves
-    check_memory(rows * 4 * (3 + 2 * arms + CHECKPOINTS * curves), remedy)
+def rows_of(outcome: Outcome, without: Collection[str]) -> Rows:
+    rows = {name: getattr(outcome, name) for name in ("reward", "periods", "pulls", "curve")}
+    rows |= {"regret": outcome.curve[:, -1].copy(), EARLY: outcome.curve[:, 0].copy()}
+    return {name: np.asarray(x) for name, x in rows.items() if name not in without}
+
+
+class Tile(NamedTuple):
+    """The same runs of some points, and the library versions that computed them."""
+
+    points: np.ndarray
+    runs: range
+    rows: Rows  # each only once, however many points share it
+    which: np.ndarray  # [points, runs], the row of each
+    versions: str
 
 
 class Results:
-    """Tables of [points, runs]. An invalid point counts as finished, with NaN results.
+    """A table of [points, runs, ...] for each variable that arrives, but those it is `without`.
 
-    Where the grid has `blocks`, a point's row holds only the runs that it plays.
+    If it `is_stored`, a large variable gets no table, and is read from the folder on demand. With
+    several `blocks`, a point's row holds only the runs that it plays.
     """
 
     def __init__(
         self,
         facts: Sequence[Facts],
         runs: int,
-        arms: int,
-        blank: Future[np.ndarray] | None,
+        without: Collection[str] = (),
+        is_stored: bool = False,
         blocks: int = 1,
     ) -> None:
-        self.blocks, runs = blocks, runs // blocks
-        shape, arms = (len(facts), runs), max([point.arms for point in facts]) or arms
-        _check_room(len(facts) * runs, arms, blank is not None)
-        self.facts, self.runs, self._curve = facts, runs, blank
-        self.finished = np.zeros(shape, bool)
-        self.finished[[bool(point.reason) for point in facts]] = True
-        self.regret, self.reward = (np.full(shape, np.nan, np.float32) for _ in range(2))
-        self.periods, self.pulls = (np.zeros((*shape, arms), np.int32) for _ in range(2))
+        self.facts, self.runs, self.blocks = facts, runs // blocks, blocks
+        self.without, self.is_stored = without, is_stored
         self.versions: set[str] = set()
-
-    @property
-    def curve(self) -> np.ndarray | None:
-        return self._curve.result() if self._curve else None
+        self._epochs, self._is_invalid = epochs_of(facts), np.array([bool(x.reason) for x in facts])
+        self._sizes = {"arm": max(x.arms for x in facts) or 1, "checkpoint": self._epochs.shape[1]}
+        self._blanks: Rows = {}  # with no rows, for each variable's shape and type
+        self._tables: dict[str, np.ndarray] = {}
+        self._filled: list[tuple[np.ndarray, range, Collection[str]]] = []
+        self._expect({k: np.zeros((0,) * (1 + len(d)), x) for k, (d, x) in VARIABLES.items()})
 
     def runs_of(self, point: int) -> range:
         first = point % self.blocks * self.runs
         return range(first, first + self.runs)
 
-    def add(self, points: Sequence[int], runs: range, rows: Rows, which: np.ndarray) -> None:
-        """Take the rows `which`, as the given runs of each point in turn."""
-        first = runs.start % self.runs
-        span, which = slice(first, first + len(runs)), which.reshape(len(points), len(runs))
-        place, own = (list(points), span), rows._replace(curve=None, early=None).at(which)
-        arms = slice(min(rows.periods.shape[1], self.periods.shape[2]))
-        self.finished[place] = True
-        self.regret[place], self.reward[place] = own.regret, own.reward
-        self.periods[*place, arms] = own.periods[..., arms]
-        self.pulls[*place, arms] = -1 if own.pulls is None else own.pulls[..., arms]
-        if (curve := self.curve) is not None and rows.curve is not None:
-            # Straight into place, which NumPy does only in a mode other than "raise".
-            for point, chosen in zip(points, which, strict=True):
-                rows.curve.take(chosen, 0, curve[point, span], mode="clip")
+    def columns(self, runs: range) -> range:
+        """Where some runs of one block lie in a point's row. Columns are left as they are."""
+        return range(first := runs.start % self.runs, first + len(runs))
 
-    def missing(self, points: Iterable[int]) -> dict[range, list[int]]:
+    def has(self, name: str) -> bool:
+        return any(name in names for *_, names in self._filled)
+
+    def add(self, tile: Tile) -> None:
+        self._expect(tile.rows)
+        columns, step = self.columns(tile.runs), math.ceil(COPIED_AT_ONCE / len(tile.runs))
+        for name in self._tables.keys() & tile.rows.keys():
+            table = self._tables[name][:, columns.start : columns.stop]
+            rows = np.ascontiguousarray(fitted(tile.rows[name], self._blanks[name]))
+            for i in range(0, len(tile.points), step):
+                table[tile.points[i : i + step]] = rows.take(tile.which[i : i + step], axis=0)
+        self._filled.append((tile.points, columns, tuple(tile.rows)))
+        self.versions.add(tile.versions)
+
+    def missing(self) -> dict[range, list[int]]:
         """Each stretch of runs that is still to be played, with the points that lack it."""
-        lacking, is_begun = defaultdict(list), np.asarray(self.finished.any(axis=1))
-        for point in points:
-            if not is_begun[point]:
-                lacking[self.runs_of(point)].append(point)
-                continue
-            edges = np.flatnonzero(np.diff(self.finished[point], prepend=True, append=True))
-            for start, stop in edges.reshape(-1, 2).tolist():
+        coverage, lacking = self._coverage("regret"), defaultdict(list)
+        for point, changes in enumerate(np.diff(coverage.is_filled, prepend=True, append=True)):
+            for start, stop in coverage.edges[changes].reshape(-1, 2).tolist():
                 lacking[self.runs_of(point)[start:stop]].append(point)
         return lacking
 
-    def dataset(
-        self,
-        grid: Grid,
-        attributes: dict[str, Json],
-        lazy_curve: "LazilyIndexedArray | None" = None,
-    ) -> "xr.Dataset":
-        import xarray as xr
-
-        def by_point(values: ArrayLike, *dims: str) -> tuple[tuple[str, ...], np.ndarray]:
-            values = np.asarray(values)
-            return (*grid.dims, *dims), values.reshape((*grid.shape, *values.shape[1:]))
-
-        facts = dict(zip(Facts._fields, zip(*self.facts, strict=True), strict=True))
-        horizons, which = np.unique(facts["horizon"], return_inverse=True)
-        epochs = np.array(
-            [
-                padded_checkpoints(x) if x else np.zeros(CHECKPOINTS, np.int32)
-                for x in horizons.tolist()
-            ]
-        )[which]
-        pulls: np.ndarray = self.pulls
-        if pulls.min() < 0 or not self.finished.all():
-            pulls = np.where((pulls < 0) | ~self.finished[..., None], np.nan, pulls)
-        variables: dict[str, tuple[tuple[str, ...], object]] = {
-            "regret": by_point(self.regret, "run"),
-            "reward": by_point(self.reward, "run"),
-            "periods": by_point(self.periods, "run", "arm"),
-            "pulls": by_point(pulls, "run", "arm"),
-            "finished": by_point(self.finished, "run"),
-            "epochs": by_point(epochs, "checkpoint"),
-            "valid": by_point([not reason for reason in facts["reason"]]),
-            "reason": by_point(np.array(facts["reason"], object)),
-            "engine": by_point(np.array(facts["engine"], object)),
-            "instances": by_point(facts["instances"]),
+    def variables(self, stored: Callable[..., np.ndarray] | None) -> dict[str, Variable]:
+        """`stored(name, blank, points, runs, *indices)` reads a part of one that has no table."""
+        variables: dict[str, Variable] = {}
+        for name, blank in self._blanks.items():
+            dims, coverage = ("run", *dimensions_of(name, blank)), self._coverage(name)
+            if stored and name not in self._tables:
+                read = functools.partial(coverage.read, functools.partial(stored, name, blank))
+                variables[name] = dims, Deferred(read, (self.runs, *blank.shape[1:]))
+            else:
+                table = self._tables[name]
+                variables[name] = dims, coverage.with_gaps(table, *map(np.arange, table.shape))
+        return variables | {
+            "finished": (("run",), Deferred(self._coverage("regret").at, (self.runs,))),
+            "epochs": (("checkpoint",), self._epochs),
+            "engine": ((), np.array([point.engine for point in self.facts], object)),
         }
-        if self.curve is not None:
-            for point in np.flatnonzero(epochs[:, 0] == 0):  # a horizon below 100 has fewer points
-                self.curve[point, :, epochs[point] == 0] = np.nan
-            variables["curve"] = by_point(self.curve, "run", "checkpoint")
-        elif lazy_curve is not None:
-            variables["curve"] = ((*grid.dims, "run", "checkpoint"), lazy_curve)
-        coords = grid.coords()
-        # The grid may vary a policy's field of the same name, and its coordinate keeps the name.
-        for name in coords.keys() & variables.keys():
-            variables[RENAMED.get(name, f"result_{name}")] = variables.pop(name)
-        # They tell which of the specification's values a selection holds.
-        attributes = attributes | {"labels": json.dumps(grid.labels)}
-        return xr.Dataset(variables, {**coords, "run": np.arange(self.runs)}, attributes)
+
+    def _expect(self, rows: Rows) -> None:
+        for name in [x for x in rows if x not in (*self._blanks, *self.without, EARLY)]:
+            dims = dimensions_of(name, rows[name])
+            shape = [self._sizes.get(x) or rows[name].shape[1 + i] for i, x in enumerate(dims)]
+            self._blanks[name] = np.zeros((0, *shape), rows[name].dtype)
+            size = len(self.facts) * self.runs * math.prod(shape) * rows[name].itemsize
+            if size <= dataset.MOST_BYTES or not self.is_stored:
+                size += sum(table.nbytes for table in self._tables.values())
+                check_memory(size, "use fewer points or runs, or pass curves=False or out=")
+                self._tables[name] = np.zeros(
+                    (len(self.facts), self.runs, *shape), rows[name].dtype
+                )
+
+    def _coverage(self, name: str) -> "_Coverage":
+        filled = [(points, runs) for points, runs, names in self._filled if name in names]
+        edges = np.unique(
+            [0, self.runs, *(x for _, runs in filled for x in (runs.start, runs.stop))]
+        )
+        is_filled = self._is_invalid[:, None].repeat(len(edges) - 1, axis=1)
+        for points, runs in filled:
+            is_filled[points, slice(*edges.searchsorted([runs.start, runs.stop]))] = True
+        has_checkpoints = dimensions_of(name, self._blanks[name])[:1] == ("checkpoint",)
+        is_padding = self._epochs == 0 if has_checkpoints else None
+        return _Coverage(edges, is_filled, self._is_invalid, is_padding)
 
 
-RENAMED = {"periods": "estimated_periods", "pulls": "arm_pulls"}
+class _Coverage(NamedTuple):
+    """Which runs have a variable. An invalid point counts as having all."""
+
+    edges: np.ndarray  # of stretches of runs
+    is_filled: np.ndarray  # [points, stretches]
+    is_invalid: np.ndarray
+    is_padding: np.ndarray | None  # [points, checkpoints]
+
+    def at(self, points: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        return self.is_filled[points].take(self.edges.searchsorted(runs, "right") - 1, axis=1)
+
+    def read(self, stored: Callable[..., np.ndarray], *indices: np.ndarray) -> np.ndarray:
+        return self.with_gaps(stored(*indices), *indices)
+
+    def with_gaps(self, values: np.ndarray, *indices: np.ndarray) -> np.ndarray:
+        """NaN where there is no result. Whole numbers stay so, unless a valid point lacks some."""
+        if values.dtype.kind != "f":
+            if self.is_filled.all():
+                return values
+            values = values.astype(float)
+        points, runs, *others = indices
+        values[~self.at(points, runs) | self.is_invalid[points, None]] = np.nan
+        if self.is_padding is not None:
+            values.swapaxes(1, 2)[self.is_padding[np.ix_(points, others[0])]] = np.nan
+        return values
+
+
+def fitted(rows: np.ndarray, blank: np.ndarray) -> np.ndarray:
+    """Cut, or padded with zeros, to the shape of `blank`: points may differ in their arms."""
+    if rows.shape[1:] == blank.shape[1:]:
+        return rows
+    rows = rows[:, *map(slice, blank.shape[1:])]
+    return np.pad(rows, [(0, max(a - b, 0)) for a, b in zip(blank.shape, rows.shape, strict=True)])

@@ -1,20 +1,20 @@
 """Variance-based sensitivity of regret or identification to the policy's parameters."""
 
+import functools
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from pmab_jax.bandits import Bandit
-from pmab_jax.bandits.periodic import true_periods
 from pmab_jax.core.checks import unknown_name, whole_number
 from pmab_jax.core.pytree import all_fields, domains
 from pmab_jax.core.types import FilePath
 from pmab_jax.protocols.policy import Policy
 from pmab_jax.sweeps.description import describe_each
 from pmab_jax.sweeps.executors import Executor
-from pmab_jax.sweeps.grid import Point, check_point_count, expand
+from pmab_jax.sweeps.grid import GridLike, Point, check_point_count, expand
 from pmab_jax.sweeps.points import Planner
 from pmab_jax.sweeps.sobol_estimator import indices_and_intervals
 from pmab_jax.sweeps.sweep import sweep
@@ -100,23 +100,21 @@ def sobol_indices(
     planner = Planner(bandit, policy, horizon, runs, "auto")
     planner.check_names(grid)
     bandits = [_checked_bandit(planner, point) for point in points]
-    truths = _true_periods(bandits) if output == "identified" else None
+    truths = [
+        planner.true_periods(x, 'output="identified"') for x in bandits if output == "identified"
+    ]
     instances = math.lcm(*(x.instances or 1 for x in bandits))
     runs += -runs % (2 * instances)
 
-    call: tuple[Any, ...] = bandit, policy, horizon, blocks * runs, grid
-    data = sweep(
-        *call,
-        seed=seed,
-        out=out,
-        executor=executor,
-        progress=progress,
-        curves=False,
-        trust_callbacks=trust_callbacks,
+    run = functools.partial(
+        sweep, bandit, policy, horizon, blocks * runs, cast(GridLike, grid), curves=False
     )
-    by_run = data.regret.values if truths is None else _identified(data, truths)
+    data = run(
+        seed=seed, out=out, executor=executor, progress=progress, trust_callbacks=trust_callbacks
+    )
+    values = _identified(data, truths) if truths else data.regret.values
     shape = (len(names) + 2, -1, blocks, 2, runs // (2 * instances), instances)
-    halves = by_run.reshape(shape).mean(axis=4, dtype=np.float64)
+    halves = values.reshape(shape).mean(axis=4, dtype=np.float64)
     if (halves == halves[:1]).all():
         raise ValueError(f"No parameter changed the {output}: use wider ranges or more runs.")
     found = indices_and_intervals(halves, output == "log_regret")
@@ -125,13 +123,8 @@ def sobol_indices(
         for i, order in enumerate(("first_order", "total_order"))
         for suffix, values in zip(("", "_low", "_high"), found, strict=True)
     }
-    attributes = {
-        **data.attrs,
-        "output": output,
-        "ranges": str(describe_each(ranges, strict=False)),
-        "samples": samples,
-    }
-    return xr.Dataset(variables, {"parameter": names}, attributes)
+    asked = {"output": output, "ranges": str(describe_each(ranges, False)), "samples": samples}
+    return xr.Dataset(variables, {"parameter": names}, data.attrs | asked)
 
 
 def _values(name: str, extent: object, unit: np.ndarray, policy: Policy) -> list[object]:
@@ -159,16 +152,6 @@ def _checked_bandit(planner: Planner, point: Point) -> Bandit:
         return planner.request_at(point).bandit
     except ValueError as error:
         raise ValueError(f"The ranges reach the invalid point {point}. {error}") from None
-
-
-def _true_periods(bandits: list[Bandit]) -> list[np.ndarray]:
-    """Each point's [instances, K] periods. The ranges may vary the bandit, and so its periods."""
-    distinct = {id(bandit): bandit for bandit in bandits}
-    found = {
-        name: np.atleast_2d(true_periods(bandit, 'output="identified"'))
-        for name, bandit in distinct.items()
-    }
-    return [found[id(bandit)] for bandit in bandits]
 
 
 def _identified(data: "xr.Dataset", truths: list[np.ndarray]) -> np.ndarray:

@@ -20,28 +20,18 @@ from pmab_jax.protocols.policy import Policy
 
 FORMAT_VERSION = 1
 MOST_BYTES = 10_000_000
-_COMMON = ("version", "kind", "runs", "seed", "bandit")
-_KEYS = {
-    "regret": (
-        *_COMMON,
-        "horizon",
-        "engine",
-        "delay",
-        "curves",
-        "policy",
-        "grid",
-        "points",
-        "trust_callbacks",
-    ),
-    "identification": (*_COMMON, "n", "estimator", "grid", "points"),
-    "sobol": (*_COMMON, "horizon", "policy", "ranges", "samples", "output", "trust_callbacks"),
+# By kind of study: the settings that its function takes as they are, and those that are built.
+_PLAIN = {
+    "regret": ("horizon", "runs", "seed", "engine", "delay", "curves", "trust_callbacks"),
+    "identification": ("n", "runs", "seed"),
+    "sobol": ("horizon", "runs", "seed", "samples", "output", "trust_callbacks"),
 }
-_FAMILIES: dict[str, Callable[..., Bandit]] = {
-    "uniform-phases": families.uniform_phases,
-    "sinusoids": families.sinusoids,
-    "hard": families.hard,
-    "harmonic": families.harmonic,
+_BUILT = {
+    "regret": ("bandit", "policy", "grid", "points"),
+    "identification": ("bandit", "estimator", "grid", "points"),
+    "sobol": ("bandit", "policy", "ranges"),
 }
+_FAMILIES = ("uniform-phases", "sinusoids", "hard", "harmonic")
 _TABLE_OPTIONS = ("columns", *OPTIONS)
 _BANDIT_KEYS = (
     *("means", "levels", "waves", "family", "file", "class"),
@@ -63,28 +53,18 @@ def read_specification(path: Path) -> Specification:
     if whole_number("version", document.get("version", 1)) > FORMAT_VERSION:
         raise ValueError(f"{path} has version {document['version']}: upgrade pmab-jax to read it.")
     kind = str(document.get("kind", "regret")).lower()
-    if kind not in _KEYS:
-        raise unknown_name("kind", kind, _KEYS)
-    _check_keys(f"setting of a {kind} sweep", document, _KEYS[kind])
+    if kind not in _PLAIN:
+        raise unknown_name("kind", kind, _PLAIN)
+    _check_keys(
+        f"setting of a {kind} sweep", document, ("version", "kind", *_PLAIN[kind], *_BUILT[kind])
+    )
     notes: list[str] = []
-    size = "n" if kind == "identification" else "horizon"
     _require(document, "runs", "bandit", *["ranges"] * (kind == "sobol"))
     bandit = _bandit(_table(document, "bandit"), path.parent, document.get("horizon"), notes)
     if isinstance(bandit, ReplayBandit):
         document.setdefault("horizon", len(bandit.rewards))
-    _require(document, size)
-    plain = (
-        "runs",
-        "seed",
-        size,
-        "engine",
-        "delay",
-        "curves",
-        "samples",
-        "output",
-        "trust_callbacks",
-    )
-    arguments = {"bandit": bandit, **{name: document[name] for name in plain if name in document}}
+    _require(document, "n" if kind == "identification" else "horizon")
+    arguments = {"bandit": bandit} | {k: document[k] for k in _PLAIN[kind] if k in document}
     if kind != "identification":
         arguments["policy"] = _policy(document.get("policy", "two-stage"))
     elif "estimator" in document:
@@ -171,18 +151,17 @@ def _flattened(table: dict[str, Any]) -> dict[str, Any]:
     """TOML reads an unquoted bandit.sigma as a table within a table."""
     flat: dict[str, Any] = {}
     for name, value in table.items():
-        is_dotted = name in ("bandit", "policy") and isinstance(value, dict)
-        is_dotted |= name in PARTS and isinstance(value, dict) and "from" not in value
-        is_whole = is_dotted and value.keys() & {"name", "family", "file", "class"}
-        is_whole = is_whole or (
-            is_dotted and {"means", "sigma"} <= value.keys() and np.ndim(value["sigma"]) == 0
-        )
-        flat |= (
-            {f"{name}.{k}": v for k, v in value.items()}
-            if is_dotted and not is_whole
-            else {name: value}
-        )
+        is_dotted = isinstance(value, dict) and _lists_fields(name, value)
+        flat |= {f"{name}.{k}": v for k, v in value.items()} if is_dotted else {name: value}
     return flat
+
+
+def _lists_fields(name: str, table: dict[str, Any]) -> bool:
+    """Rather than being a range, or one whole bandit or policy."""
+    if name not in ("bandit", "policy") and (name not in PARTS or "from" in table):
+        return False
+    has_means = {"means", "sigma"} <= table.keys() and np.ndim(table["sigma"]) == 0
+    return not (has_means or table.keys() & {"name", "family", "file", "class"})
 
 
 def _axis(name: str, axis: object) -> list[object]:
@@ -256,8 +235,7 @@ def _family(table: dict[str, Any], horizon: object) -> Bandit:
     key = seed_key(whole_number("bandit.seed", table.get("seed", 0), 0, 2**32 - 1))
     extra = {"horizon": horizon} if family == "hard" else {"noise": table.get("noise", "gaussian")}
     given = {name: table[name] for name in (*shape, "sigma", "instances") if name in table}
-    generate = _FAMILIES[family]
-    return generate(key, **given, **extra)
+    return getattr(families, family.replace("-", "_"))(key, **given, **extra)
 
 
 def _as_field(cls: type[Bandit], name: str, value: object) -> object:

@@ -12,7 +12,8 @@ from pmab_jax.files.locking import sole_writer
 from pmab_jax.files.text import spreadsheet_safe
 from pmab_jax.paper import parameters
 from pmab_jax.policies.two_stage import TwoStage
-from pmab_jax.sweeps.description import describe, describe_each
+from pmab_jax.sweeps.dataset import MOST_BYTES
+from pmab_jax.sweeps.description import describe_sweep
 from pmab_jax.sweeps.executors import Executor
 from pmab_jax.sweeps.grid import expand
 from pmab_jax.sweeps.identification import identification_sweep
@@ -20,7 +21,6 @@ from pmab_jax.sweeps.opening_pulls import pulls_of
 from pmab_jax.sweeps.sobol import sobol_indices
 from pmab_jax.sweeps.specification import Specification
 from pmab_jax.sweeps.storage.manifest import Manifest, check_same, read_manifest
-from pmab_jax.sweeps.storage.opening import curves_fit
 from pmab_jax.sweeps.storage.version_one import old_descriptions
 from pmab_jax.sweeps.sweep import sweep
 
@@ -30,6 +30,11 @@ if TYPE_CHECKING:
 
 RESULTS = ("regret", "reward", "identified", "missed", "spurious")
 SUMMARISED = ("regret", "reward", "curve", "epochs", "valid", "reason", "instances")
+_STUDIES: dict[str, Callable[..., "xr.Dataset"]] = {
+    "regret": sweep,
+    "identification": identification_sweep,
+    "sobol": sobol_indices,
+}
 
 
 def run_study(
@@ -42,15 +47,14 @@ def run_study(
     if specification.kind == "identification":
         # Quick enough to need no stored rows, but the folder is guarded all the same.
         _guard(folder, specification.arguments)
-        data = identification_sweep(**arguments)
     else:
-        run: Callable[..., "xr.Dataset"] = (
-            sweep if specification.kind == "regret" else sobol_indices
-        )
-        data = run(**arguments, out=folder, executor=executor)
-    summary, kept, content = summarise(data), data, io.BytesIO()
-    if "curve" in data and not curves_fit(data.valid.size, data.sizes["run"]):
-        kept = data.drop_vars("curve")  # open_sweep reads them from the files of rows
+        arguments |= {"out": folder, "executor": executor}
+    data = _STUDIES[specification.kind](**arguments)
+    summary, content = summarise(data), io.BytesIO()
+    # open_sweep reads the large ones from the files of rows.
+    kept = data.drop_vars(
+        [k for k, x in data.items() if "finished" in data and x.nbytes > MOST_BYTES]
+    )
     kept.to_netcdf(content, engine="h5netcdf")  # in memory, since HDF5 does not survive a full disk
     written = [folder / "results.nc", folder / "summary.csv"]
     with sole_writer(folder):
@@ -90,9 +94,7 @@ def papers_default(specification: Specification, best: int) -> "pd.DataFrame | N
     if not isinstance(policy, TwoStage) or not varied:
         return None
     arguments["grid"] = [point | dict.fromkeys(varied)]
-    data = (sweep if specification.kind == "regret" else identification_sweep)(
-        **arguments, progress=False
-    )  # type: ignore[operator]
+    data = _STUDIES[specification.kind](**arguments, progress=False)
     if not data.valid.all():
         return None
     n = pulls_of(data)
@@ -102,7 +104,7 @@ def papers_default(specification: Specification, best: int) -> "pd.DataFrame | N
 
 def _guard(folder: Path, arguments: dict[str, Any]) -> Manifest:
     grid = expand(arguments["grid"])
-    asked = json.loads(json.dumps(describe_each(arguments) | {"grid": grid.map(describe).values}))
+    asked = json.loads(json.dumps(describe_sweep(arguments, grid)))
     stored = read_manifest(folder)
     if isinstance(stored, dict):
         check_same(folder, stored, old_descriptions(arguments), grows=False)

@@ -1,8 +1,6 @@
 """Simulations over a grid of parameters, as a labelled Dataset."""
 
 import contextlib
-import functools
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,13 +13,14 @@ from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.types import FilePath
 from pmab_jax.engine.plan import ENGINES
 from pmab_jax.protocols.policy import Policy
-from pmab_jax.sweeps.description import describe, describe_each, provenance
-from pmab_jax.sweeps.executors import Executor, compute_here, compute_through
+from pmab_jax.sweeps.dataset import as_dataset
+from pmab_jax.sweeps.description import describe_sweep, provenance
+from pmab_jax.sweeps.executors import Executor, compute
 from pmab_jax.sweeps.grid import GridLike, expand
 from pmab_jax.sweeps.points import Planner
-from pmab_jax.sweeps.results import Results, blank_curves
-from pmab_jax.sweeps.storage.opening import curves_fit
+from pmab_jax.sweeps.results import Results
 from pmab_jax.sweeps.storage.resuming import resumed
+from pmab_jax.sweeps.storage.verifying import Call
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,34 +92,32 @@ def sweep(
     planner, points = Planner(bandit, policy, horizon, runs, engine, delay), expand(grid)
     planner.check_names(points)
 
-    fixed = {"bandit": bandit, "policy": policy, "horizon": horizon, "runs": runs, "engine": engine}
-    fixed |= {"delay": delay} if delay else {}
-    is_stored = out is not None
-    described = points.map(functools.partial(describe, strict=is_stored))
-    specification = describe_each(fixed, is_stored) | {"grid": described.values, "seed": seed}
-    count = math.prod(points.shape)
-    is_lazy = curves and is_stored and not curves_fit(count, runs)
-    blank = blank_curves(count, runs, bandit.arms) if curves and not is_lazy else None
-    compute = compute_here if executor is None else functools.partial(compute_through, executor)
+    settings = {
+        "bandit": bandit,
+        "policy": policy,
+        "horizon": horizon,
+        "runs": runs,
+        "engine": engine,
+    }
+    settings |= {"seed": seed} | ({"delay": delay} if delay else {})
+    specification = describe_sweep(settings, points, strict=out is not None)
+    without = () if curves else ("curve",)
 
     with contextlib.ExitStack() as stack:
         if executor is not None:  # JAX would take most of the memory of a device that workers need
             stack.enter_context(jax.default_device(host()))
         requests, facts = planner.plan(points.points())
-        results = Results(facts, runs, bandit.arms, blank, points.blocks)
-        folder = None
+        results, folder = Results(facts, runs, without, out is not None, points.blocks), None
         if out is not None:
-            call = (planner, fixed | {"seed": seed}, specification, points, requests)
-            folder = stack.enter_context(
-                resumed(Path(out), *call, results, curves, trust_callbacks)
-            )
-        missing = results.missing(requests).items()
+            call = Call(planner, settings, specification, points, requests, trust_callbacks)
+            folder = stack.enter_context(resumed(Path(out), call, results))
+        missing = results.missing().items()
         work = {some: {point: requests[point] for point in lacking} for some, lacking in missing}
-        with progress_bar("sweeping", int((~results.finished).sum()), progress) as advance:
-            for numbers, some, rows, which, versions in compute(seed, work, curves, advance):
-                results.add(numbers, some, rows, which)
-                results.versions.add(versions)
+        total = sum(len(some) * len(lacking) for some, lacking in missing)
+        with progress_bar("sweeping", total, progress) as advance:
+            for tile in compute(executor, seed, work, without, advance):
+                results.add(tile)
                 if folder:
-                    folder.save(numbers, some, rows, which, versions)
-    lazy = folder.lazy_curves(points.shape) if folder and is_lazy else None
-    return results.dataset(points, provenance(specification, results.versions), lazy)
+                    folder.save(tile)
+    variables = results.variables(folder.reader if folder else None)
+    return as_dataset(points, facts, variables, provenance(specification, results.versions))

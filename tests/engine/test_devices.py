@@ -67,10 +67,11 @@ def test_a_worker_on_another_device_accepts_a_users_class(there_and_back):
     first, second = there_and_back
     with first():
         request = prepare(BANDIT, Hopeful((2, 3)), 50, 2)
-        packer = Packer()
-        job = packer.pack(batches.cut({0: request}, range(2), batches.Capacity.here()))
+        job, payloads = Packer(bytes).pack(
+            batches.cut({0: request}, range(2), batches.Capacity.here())
+        )
     with second():
-        received = unpack(job, [packer.payloads[name] for name in job.payloads])
+        received = unpack(job, payloads)
     assert received[0].requests[0].plan.code.digest == request.plan.code.digest != ""
 
 

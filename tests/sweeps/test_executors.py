@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -7,10 +8,13 @@ import cloudpickle
 import pytest
 import xarray as xr
 
+import pmab_jax as pm
 from pmab_jax.engine.batches import Capacity, cut
 from pmab_jax.engine.request import prepare
+from pmab_jax.sweeps import executors
 from pmab_jax.sweeps.payloads import Packer, unpack
 from tests.own import Optimist
+from tests.released import own
 from tests.sweeps import small
 
 
@@ -33,22 +37,39 @@ class Pessimist(Optimist):
         return 1 - super().select(state, t, key)
 
 
-Pessimist.__qualname__ = "Optimist"  # as a worker with another version of the module would have it
+class Wider(Optimist):
+    width: float = 1.0
+
+
+# As a worker with another version of the module would have them.
+Pessimist.__qualname__ = Wider.__qualname__ = "Optimist"
 
 
 @pytest.mark.parametrize(
-    ("arrives", "message"),
-    [(Optimist(3, 0), "fields of Optimist differ"), (Pessimist(6, 0), "code of Pessimist")],
+    ("arrives", "message"), [(Wider, "fields of Wider"), (Pessimist, "code of Pessimist")]
 )
 def test_a_worker_proves_that_it_received_what_was_sent(arrives, message):
     batches = cut({0: prepare(small.BANDIT, Optimist(hope=5.0), 50, 2)}, range(2), Capacity.here())
-    packer = Packer()
-    job = packer.pack(batches)
-    [received] = unpack(job, [packer.payloads[name] for name in job.payloads])[:1]
-    assert received.requests[0].policy == Optimist(hope=5.0)
-
-    bandit, policy = job.objects
-    payloads = {bandit.shell: packer.payloads[bandit.shell], message: cloudpickle.dumps(arrives)}
-    spoilt = job._replace(objects=[bandit, policy._replace(shell=message)], payloads=list(payloads))
+    job, payloads = Packer(bytes).pack(batches)
+    assert unpack(job, payloads)[0].requests[0].policy == Optimist(hope=5.0)
+    spoilt = [cloudpickle.dumps(arrives) if b"Optimist" in x else x for x in payloads]
     with pytest.raises(ValueError, match=message):
-        unpack(spoilt, list(payloads.values()))
+        unpack(job, spoilt)
+
+
+class Unpickling(ThreadPoolExecutor):
+    """Its worker passes for another process."""
+
+    def submit(self, task, *payloads):
+        if task is executors._introduce:
+            return super().submit(lambda: (task(*payloads)[0], "another process"))
+        return super().submit(task, *payloads)
+
+
+def test_what_cannot_be_pickled_is_refused_only_for_another_process():
+    lock = threading.Lock()
+    policy = own.Tabled(own.weights(6), lambda scores: scores if lock else None)
+    with ThreadPoolExecutor(1) as pool:
+        assert pm.sweep(own.BANDIT, policy, 150, 2, [{}], executor=pool).finished.all()
+    with Unpickling(1) as pool, pytest.raises(ValueError, match="cannot be sent to a worker"):
+        pm.sweep(own.BANDIT, policy, 150, 2, [{}], executor=pool)

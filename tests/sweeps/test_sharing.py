@@ -227,7 +227,7 @@ def test_nearby_horizons_of_built_in_parts_compile_nothing_and_choose_alike(part
 
 
 @pytest.mark.slow
-def test_a_player_of_ones_own_is_told_the_exact_bound_and_may_void_a_run():
+def test_a_player_of_ones_own_is_told_the_exact_bound_and_may_make_a_run_invalid():
     class ByBound(pm.PhaseUCB):
         def select(self, state, t, key):
             return np.int32(len(state.counts) == 3 * 21)
@@ -247,7 +247,7 @@ class ForEachSize(pm.TwoStage):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("horizon", [8, 19_200, 19_700])  # n is 1, all of the FFT, and half of it
-def test_the_stand_in_plays_as_the_policy_does(horizon):
+def test_rounded_sizes_play_as_exact_ones_do(horizon):
     grid = {"H": [0.05, 0.4, 2.0], "g": [4, 7, 1000]}
     padded, exact = (pm.sweep(BANDIT, x(), horizon, 16, grid) for x in (pm.TwoStage, ForEachSize))
     assert padded.valid.all() and (horizon == 8 or len(np.unique(padded.periods)) >= 3)
@@ -255,7 +255,7 @@ def test_the_stand_in_plays_as_the_policy_does(horizon):
 
 
 @pytest.mark.slow
-def test_a_subclass_that_reads_the_sizes_gets_no_stand_in():
+def test_a_subclass_that_reads_the_sizes_gets_the_exact_ones():
     class BySize(pm.TwoStage):
         def periods_from(self, problem, samples):
             return np.array([1, samples.shape[1] - 96, problem.horizon // 10_000])

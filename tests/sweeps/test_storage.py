@@ -133,7 +133,7 @@ def test_curves_can_be_left_out_or_stay_on_disk(tmp_path, monkeypatch, a_file_a_
     assert "curve" not in small.run(out=tmp_path, curves=False) and "curve" not in pm.open_sweep(
         tmp_path
     )
-    monkeypatch.setattr("pmab_jax.sweeps.storage.opening.MOST_CURVE_BYTES", 0)
+    monkeypatch.setattr("pmab_jax.sweeps.dataset.MOST_BYTES", 0)
     for data in (small.run(out=tmp_path), pm.open_sweep(tmp_path)):
         part = {"exploration": [2, 0], "bandit.sigma": 1, "run": slice(1, 7, 2), "checkpoint": -3}
         assert not data.curve.variable._in_memory
@@ -230,7 +230,7 @@ def with_shared_rows(heights=(0.5, 0.6, 9), runs=4, **options):
 @pytest.mark.parametrize("curve_bytes", [0, 2**28])
 @pytest.mark.parametrize("name", ["sweep-v3", "sweep-v4"])
 def test_versions_3_and_4_hold_equal_rows_once(name, curve_bytes, tmp_path, computed, monkeypatch):
-    monkeypatch.setattr("pmab_jax.sweeps.storage.opening.MOST_CURVE_BYTES", curve_bytes)
+    monkeypatch.setattr("pmab_jax.sweeps.dataset.MOST_BYTES", curve_bytes)
     folder = copy_of(name, tmp_path)
     before, stored = contents(folder), with_shared_rows(out=folder)
     assert contents(folder) == before and not sum(computed)
@@ -243,7 +243,7 @@ def test_versions_3_and_4_hold_equal_rows_once(name, curve_bytes, tmp_path, comp
 
 
 def test_a_version_2_folder_grows_and_keeps_its_files(tmp_path, monkeypatch):
-    monkeypatch.setattr("pmab_jax.sweeps.storage.opening.MOST_CURVE_BYTES", 0)
+    monkeypatch.setattr("pmab_jax.sweeps.dataset.MOST_BYTES", 0)
     folder, grid = copy_of("sweep-v2", tmp_path), {"exploration": [1, 2]}
     old = {name: value for name, value in contents(folder).items() if name.endswith(".nc")}
     xr.testing.assert_allclose(small.run(grid, out=folder), small.run(grid))

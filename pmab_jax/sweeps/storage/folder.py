@@ -1,25 +1,24 @@
 """Filling a sweep's results from its folder, and adding new rows to that."""
 
+import functools
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pmab_jax.files.atomic import PARTIAL_SUFFIX
-from pmab_jax.sweeps.results import Results, Rows
+from pmab_jax.sweeps.results import EARLY, Results, Tile
 from pmab_jax.sweeps.storage import version_one
 from pmab_jax.sweeps.storage.manifest import Manifest
-from pmab_jax.sweeps.storage.row_files import PATTERN, Part, RowFile, Stretch, read_rows, write_rows
-
-if TYPE_CHECKING:
-    from xarray.core.indexing import LazilyIndexedArray
+from pmab_jax.sweeps.storage.reading import Location, read_part
+from pmab_jax.sweeps.storage.row_files import PATTERN, RowFile, read_rows, write_rows
 
 # Rows wait to be written together, but never more than this many seconds after the last write.
 PATIENCE = 0.5
-MOST_WAITING = 2**16
+MOST_WAITING = 2**25  # bytes
 SAMPLED_RUNS = 8
 
 
@@ -39,27 +38,22 @@ class Folder:
     ) -> None:
         self.path, self.manifest, self.keys, self.results = path.absolute(), manifest, keys, results
         self.samples: dict[str, Sample] = {}  # by key, for every stored point
-        self._sweep = manifest.sweep
+        self._locations: list[Location] = []
+        self.reader = functools.partial(read_part, self._locations)
         self._numbers: dict[str, list[int]] = defaultdict(list)
-        self._curves: dict[int, list[tuple[Path, int, range]]] = defaultdict(list)
         for number, key in enumerate(keys):
             if not results.facts[number].reason:
                 self._numbers[key].append(number)
-        self._waiting: list[Part] = []
-        self._waiting_versions, self._last_write = "", -np.inf
+        self._waiting: dict[Hashable, list[Tile]] = defaultdict(list)  # by what a file must share
+        self._sweep, self._waiting_bytes, self._last_write = manifest.sweep, 0, time.monotonic()
 
-    @property
-    def has_curves(self) -> bool:
-        return bool(self._curves)
-
-    def load(self, need_curves: bool) -> None:
+    def load(self, needed: Collection[str] = ()) -> None:
+        """Take the stored runs, but not those that lack a `needed` variable."""
         for file in self._files():
             self._sample(file)
-            if file.rows.curve is None and need_curves:
-                continue
-            for number, row, runs in self._wanted(file):
-                self.results.add([number], runs, file.rows, file.which[row : row + len(runs)])
-                self.results.versions.add(file.versions)
+            for x in self._locate(file) if file.rows.keys() >= set(needed) else ():
+                which = file.which[x.starts[:, None] + np.arange(len(x.columns))]
+                self.results.add(Tile(x.points, x.columns, file.rows, which, file.versions))
 
     def begin(self) -> None:
         """Record the sweep, and clear away what a killed write left."""
@@ -67,28 +61,17 @@ class Folder:
         for leftover in self.path.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink(missing_ok=True)
 
-    def save(
-        self, points: Sequence[int], runs: range, rows: Rows, which: np.ndarray, versions: str
-    ) -> None:
-        if versions != self._waiting_versions:
-            self.flush()
-        self._waiting.append(Part([Stretch(self.keys[x], runs) for x in points], rows, which))
-        self._waiting_versions = versions
-        is_much = sum(len(part.rows.regret) for part in self._waiting) >= MOST_WAITING
-        if is_much or time.monotonic() - self._last_write >= PATIENCE:
+    def save(self, tile: Tile) -> None:
+        shapes = ((name, x.shape[1:]) for name, x in tile.rows.items())
+        self._waiting[tile.versions, *shapes].append(tile)
+        self._waiting_bytes += sum(x.nbytes for x in (tile.which, *tile.rows.values()))
+        if self._waiting_bytes >= MOST_WAITING or time.monotonic() - self._last_write >= PATIENCE:
             self.flush()
 
     def flush(self) -> None:
-        waiting, self._waiting = self._waiting, []
-        if waiting:
-            self._wanted(write_rows(self.path, self._sweep, waiting, self._waiting_versions))
-            self._last_write = time.monotonic()
-
-    def lazy_curves(self, shape: tuple[int, ...]) -> "LazilyIndexedArray":
-        from pmab_jax.sweeps.storage.lazy_curves import lazy_curves
-
-        horizons = [facts.horizon for facts in self.results.facts]
-        return lazy_curves(self._curves, (*shape, self.results.runs), horizons)
+        while self._waiting:
+            self._locate(write_rows(self.path, self._sweep, self.keys, self._waiting.popitem()[1]))
+        self._waiting_bytes, self._last_write = 0, time.monotonic()
 
     def _files(self) -> Iterator[RowFile]:
         if self.manifest.older:
@@ -98,24 +81,28 @@ class Folder:
                 yield file
 
     def _sample(self, file: RowFile) -> None:
-        totals, row = np.stack([file.rows.regret, file.rows.reward, file.rows.first_regret]), 0
+        rows, start = file.rows, 0
+        early = rows["curve"][:, 0] if "curve" in rows else np.nan * rows["regret"]
+        totals = np.stack([rows["regret"], rows["reward"], rows.get(EARLY, early)])
         for key, stored in file.stretches:
             runs, known = stored[:SAMPLED_RUNS], self.samples.get(key)
             if known is None or len(known.runs) < len(runs):
-                some = totals[:, file.which[row : row + len(runs)]]
+                some = totals[:, file.which[start : start + len(runs)]]
                 self.samples[key] = Sample(runs, some, known.versions if known else set())
             self.samples[key].versions.add(file.versions)
-            row += len(stored)
+            start += len(stored)
 
-    def _wanted(self, file: RowFile) -> list[tuple[int, int, range]]:
-        """Each point, its place in `which` and its runs that are wanted. Notes where curves are."""
-        wanted, row = [], 0
+    def _locate(self, file: RowFile) -> list[Location]:
+        """Note where the file has runs that are wanted, and give those."""
+        wanted, start, found = defaultdict(list), 0, []
         for key, stored in file.stretches:
             for number in self._numbers.get(key, ()):
                 own = self.results.runs_of(number)
                 if runs := range(max(stored.start, own.start), min(stored.stop, own.stop)):
-                    wanted.append((number, row + runs.start - stored.start, runs))
-            row += len(stored)
-        for number, row, runs in wanted if file.rows.curve is not None else ():
-            self._curves[number].append((file.path, row, runs))
-        return wanted
+                    wanted[runs].append((number, start + runs.start - stored.start))
+            start += len(stored)
+        for runs, pairs in wanted.items():
+            (points, starts), columns = np.array(pairs, np.int32).T, self.results.columns(runs)
+            found.append(Location(file.path, tuple(file.rows), points, starts, columns))
+        self._locations += found
+        return found

@@ -32,7 +32,7 @@ class Manifest(NamedTuple):
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.specification["grid"], self.labels)
+        return Grid.of(self.specification["grid"], self.labels)
 
     @property
     def sweep(self) -> str:
@@ -45,7 +45,7 @@ class Manifest(NamedTuple):
         specification = self.specification | {"runs": runs, "grid": grid.values}
         return Manifest(specification, grid.labels, stored.facts | self.facts, stored.older)
 
-    def encoded(self) -> bytes:
+    def write(self, folder: Path) -> None:
         kinds = {facts: number for number, facts in enumerate(dict.fromkeys(self.facts.values()))}
         document = {
             "format": FORMAT,
@@ -56,10 +56,7 @@ class Manifest(NamedTuple):
             "points": {key: kinds[facts] for key, facts in self.facts.items()},
             "version_1": self.older,
         }
-        return json.dumps(document).encode()
-
-    def write(self, folder: Path) -> None:
-        path, content = folder / NAME, self.encoded()
+        path, content = folder / NAME, json.dumps(document).encode()
         if not (path.is_file() and path.read_bytes() == content):
             write_atomically(path, content)
 

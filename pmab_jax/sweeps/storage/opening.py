@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pmab_jax.core.types import FilePath
-from pmab_jax.engine.result import CHECKPOINTS
+from pmab_jax.sweeps.dataset import as_dataset
 from pmab_jax.sweeps.description import provenance
 from pmab_jax.sweeps.points import Facts
-from pmab_jax.sweeps.results import Results, blank_curves
+from pmab_jax.sweeps.results import Results
 from pmab_jax.sweeps.storage import version_one
 from pmab_jax.sweeps.storage.folder import Folder
 from pmab_jax.sweeps.storage.manifest import read_manifest
@@ -15,12 +15,7 @@ from pmab_jax.sweeps.storage.manifest import read_manifest
 if TYPE_CHECKING:
     import xarray as xr
 
-MOST_CURVE_BYTES = 2**28  # beyond which a stored sweep's curves are read on demand
 NEVER_ASKED = Facts("No call to sweep has asked for this point.")
-
-
-def curves_fit(points: int, runs: int) -> bool:
-    return 4 * CHECKPOINTS * points * runs <= MOST_CURVE_BYTES
 
 
 def open_sweep(folder: FilePath) -> "xr.Dataset":
@@ -48,17 +43,12 @@ def open_sweep(folder: FilePath) -> "xr.Dataset":
 
         return xr.load_dataset(path / "results.nc", engine="h5netcdf")  # stage one has no rows
     manifest = version_one.read_alone(manifest) if isinstance(manifest, dict) else manifest
-    grid, runs = manifest.grid, specification["runs"]
-    keys = grid.keys()
+    keys = manifest.grid.keys()
     facts = [manifest.facts.get(key, NEVER_ASKED) for key in keys]
-    curve = blank_curves(len(keys), runs, 1) if curves_fit(len(keys), runs) else None
-    results = Results(facts, runs, 1, curve)
+    results = Results(facts, specification["runs"], is_stored=True)
     stored = Folder(path, manifest, keys, results)
-    stored.load(need_curves=False)
-    lazy = stored.lazy_curves(grid.shape) if stored.has_curves and results.curve is None else None
-    data = results.dataset(grid, provenance(specification, results.versions), lazy)
-    return (
-        data
-        if stored.has_curves or not results.versions
-        else data.drop_vars("curve", errors="ignore")
-    )
+    stored.load()
+    variables = results.variables(stored.reader)
+    if results.has("regret") and not results.has("curve"):
+        del variables["curve"]
+    return as_dataset(manifest.grid, facts, variables, provenance(specification, results.versions))

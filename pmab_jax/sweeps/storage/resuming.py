@@ -1,15 +1,14 @@
 """Opening a folder for a sweep: taking what it holds, and the right to add to it."""
 
 import contextlib
+import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
-from pmab_jax.engine.request import Request
 from pmab_jax.files.locking import sole_writer
 from pmab_jax.sweeps.fingerprint import Fingerprint
 from pmab_jax.sweeps.grid import Grid
-from pmab_jax.sweeps.points import Facts, Planner
+from pmab_jax.sweeps.points import Facts
 from pmab_jax.sweeps.results import Results
 from pmab_jax.sweeps.storage import version_one
 from pmab_jax.sweeps.storage.folder import Folder
@@ -21,25 +20,16 @@ from pmab_jax.sweeps.storage.manifest import (
     read_manifest,
 )
 from pmab_jax.sweeps.storage.row_files import PATTERN
-from pmab_jax.sweeps.storage.verifying import check_rows
+from pmab_jax.sweeps.storage.verifying import Call, check_rows
 
 
 @contextlib.contextmanager
-def resumed(
-    path: Path,
-    planner: Planner,
-    settings: dict[str, object],
-    specification: dict[str, Any],
-    grid: Grid,
-    requests: Mapping[int, Request],
-    results: Results,
-    curves: bool,
-    trust_callbacks: bool,
-) -> Iterator[Folder]:
+def resumed(path: Path, call: Call, results: Results) -> Iterator[Folder]:
     """Fill `results` from the folder, which takes new rows until the block ends.
 
     Nothing in it changes unless all is well and something is new, so it may be read-only.
     """
+    specification, labels, requests = call.specification, call.grid.labels, call.requests
     # Points that share a program differ in numbers alone, which are no part of a fingerprint.
     distinct = {request.program: request for request in requests.values()}
     prints = {program: str(Fingerprint.of(request)) for program, request in distinct.items()}
@@ -48,26 +38,26 @@ def resumed(
     def read() -> tuple[Folder, bool]:
         """The folder, and whether there is anything to write."""
         stored = read_manifest(path)
-        described = Grid(specification["grid"], grid.labels)
+        described = Grid.of(specification["grid"], labels)
         if stored:
             older = stored if isinstance(stored, dict) else stored.specification
-            described = described.spelt_like(Grid(older.get("grid", {}), {}))
+            described = described.spelt_like(Grid.of(older.get("grid", {}), {}))
         keys = described.keys()
         facts = _facts_by_key(keys, results, codes)
-        manifest = Manifest(specification | {"grid": described.values}, grid.labels, facts)
+        manifest = Manifest(specification | {"grid": described.values}, labels, facts)
         is_old = isinstance(stored, dict)
         if isinstance(stored, dict):
-            stored = version_one.upgraded(path, stored, manifest, settings, grid)
+            stored = version_one.upgraded(path, stored, manifest, call.settings, call.grid)
         if stored:
             check_same(path, stored.specification, specification, grows=True)
             if clash := described.label_clash(stored.grid):
                 raise different_sweep(path, clash)
         folder = Folder(path, manifest.grown_from(stored) if stored else manifest, keys, results)
-        folder.load(need_curves=curves)
+        folder.load(needed={"curve"} - set(results.without))
         if stored:
-            check_rows(folder, stored, planner, grid, requests, trust_callbacks)
+            check_rows(folder, stored, call)
         is_recorded = is_old or bool(stored and _extent(stored) == _extent(folder.manifest))
-        return folder, not (is_recorded and results.finished.all())
+        return folder, bool(results.missing()) or not is_recorded
 
     before = _listing(path)
     folder, writes = read()
@@ -84,10 +74,10 @@ def resumed(
             folder.flush()
 
 
-def _extent(manifest: Manifest) -> bytes:
+def _extent(manifest: Manifest) -> str:
     """All but the fingerprints, which change with every release."""
     facts = {key: point._replace(code="") for key, point in manifest.facts.items()}
-    return manifest._replace(facts=facts).encoded()
+    return json.dumps(manifest._replace(facts=facts), sort_keys=True)
 
 
 def _facts_by_key(keys: list[str], results: Results, codes: Mapping[int, str]) -> dict[str, Facts]:

@@ -7,11 +7,11 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from pmab_jax.bandits import Bandit, PeriodicBandit, ReplayBandit
+from pmab_jax.bandits import PeriodicBandit, ReplayBandit
 from pmab_jax.core.identity import digest
 from pmab_jax.core.types import Json
 from pmab_jax.policies.baselines.uniform import Uniform
@@ -21,10 +21,9 @@ from pmab_jax.protocols.policy import Policy
 from pmab_jax.sweeps.description import describe
 from pmab_jax.sweeps.grid import Grid, expand
 from pmab_jax.sweeps.points import Planner
-from pmab_jax.sweeps.results import Rows
 from pmab_jax.sweeps.storage.manifest import Manifest, check_same
 from pmab_jax.sweeps.storage.rebuilding import built_in_policy, table_bandit
-from pmab_jax.sweeps.storage.row_files import RowFile, Stretch, read_arrays
+from pmab_jax.sweeps.storage.row_files import RowFile, read_arrays
 
 UNKNOWN_CODE = "version 1/"
 
@@ -51,13 +50,12 @@ def old_description(value: object) -> Json:
 def upgraded(
     folder: Path, stored: dict[str, Any], asked: Manifest, settings: dict[str, object], grid: Grid
 ) -> Manifest:
-    """The folder's manifest in today's terms, if it is the sweep that `settings` and `grid` ask
-    for.
-    """
+    """The folder's manifest in today's terms, if `settings` and `grid` ask for its sweep."""
     old_grid = grid.map(old_description)
     described = old_descriptions(settings) | {"grid": old_grid.values}
     check_same(folder, stored, fields_spelt_like(stored, described), grows=True)
-    renamed = dict(zip(map(digest, old_grid.all_values()), asked.grid.all_values(), strict=True))
+    old, new = ([x for p in g.points() for x in p.values()] for g in (old_grid, asked.grid))
+    renamed = dict(zip(map(digest, old), new, strict=True))
     plain = read_alone(stored)
     current = plain.grid.map(lambda description: renamed.get(digest(description), description))
     keys = current.keys()
@@ -69,16 +67,13 @@ def upgraded(
 def read_alone(stored: dict[str, Any]) -> Manifest:
     """The manifest that follows from the specification, with no call to compare it to.
 
-    Version 1 stored no facts, so they are worked out again, on stand-ins where it kept a digest.
+    Version 1 stored no facts, so they are worked out again, on placeholders where it kept a digest.
     """
-    described = Grid(stored["grid"], {})
-    keys, stand_ins = described.keys(), described.map(_stand_in)
-    bandit, policy = (
-        cast(Bandit, _stand_in(stored["bandit"])),
-        cast(Policy, _stand_in(stored["policy"])),
-    )
+    described = Grid.of(stored["grid"], {})
+    keys, placeholders = described.keys(), described.map(_placeholder)
+    bandit, policy = _placeholder(stored["bandit"]), _placeholder(stored["policy"])
     planner = Planner(bandit, policy, stored["horizon"], stored["runs"], stored["engine"])
-    facts = planner.plan(stand_ins.points())[1]
+    facts = planner.plan(placeholders.points())[1]
     facts = [point._replace(code=UNKNOWN_CODE) for point in facts]
     labels = expand(described.map(_label).values).labels
     older: dict[str, Json] = {"specification": stored, "keys": keys}
@@ -88,29 +83,22 @@ def read_alone(stored: dict[str, Any]) -> Manifest:
 def read_files(folder: Path, older: dict[str, Any]) -> Iterator[RowFile]:
     """The files that are whole."""
     runs, identity = older["specification"]["runs"], json.dumps(older["specification"])
+    keys = older["keys"]
     for path in sorted(folder.glob(f"chunk-{'[0-9]' * 10}-{'[0-9]' * 10}.nc")):
         start, stop = map(int, path.stem.split("-")[1:])
-        if (found := read_arrays(path, ["reward", "curve", "periods"])) is None:
-            continue
-        arrays, stated, versions = found
-        checksum = hashlib.sha256(f"{identity}{start}-{stop}".encode())
-        for array in arrays.values():
-            checksum.update(array.tobytes())
-        if stated != checksum.hexdigest():
-            continue
-        stretches = [
-            Stretch(
-                older["keys"][point],
-                range(max(start - point * runs, 0), min(stop - point * runs, runs)),
-            )
-            for point in range(start // runs, (stop - 1) // runs + 1)
-        ]
-        curve = arrays["curve"]
-        rows = Rows(curve[:, -1].copy(), arrays["reward"], arrays["periods"], None, curve)
-        yield RowFile(path, stretches, rows, np.arange(len(curve)), versions)
+        rows, stated, versions = read_arrays(path)
+        rows = {name: rows[name] for name in ("reward", "curve", "periods") if name in rows}
+        content = [f"{identity}{start}-{stop}".encode(), *(x.tobytes() for x in rows.values())]
+        if stated == hashlib.sha256(b"".join(content)).hexdigest():
+            stretches = [
+                (keys[point], range(max(start - point * runs, 0), min(stop - point * runs, runs)))
+                for point in range(start // runs, (stop - 1) // runs + 1)
+            ]
+            rows["regret"] = rows["curve"][:, -1]
+            yield RowFile(path, stretches, rows, np.arange(stop - start), versions)
 
 
-def _stand_in(description: Json) -> object:
+def _placeholder(description: Json) -> Any:  # noqa: ANN401
     """Something that is as valid, and gets the same engine, as what was described."""
     if not isinstance(description, dict):
         return description
@@ -121,7 +109,7 @@ def _stand_in(description: Json) -> object:
 
 
 def _label(description: Json) -> object:
-    value = _stand_in(description)
+    value = _placeholder(description)
     name = description.get("name") if isinstance(description, dict) else None
     is_users = isinstance(value, Policy) and name not in POLICIES
     return json.dumps(description) if is_users else value
