@@ -201,22 +201,22 @@ def parts_of(node: Pytree | type[Pytree]) -> dict[str, Pytree]:
 
 
 def all_fields(node: Pytree | type[Pytree]) -> Mapping[str, dataclasses.Field[Any]]:
-    """Its own fields, and then those of its parts under dotted names."""
-    own = _declared(node)
-    return own.fields | _of_parts(node, all_fields) if own.parts else own.fields
+    """Its own fields, and then under dotted names those of any `Pytree` that one of them holds."""
+    own = _declared(node).fields
+    inner = {name: x for name in own if isinstance(x := getattr(node, name, None), Pytree)}
+    return own | _dotted(inner, all_fields) if inner else own
 
 
 def domains(node: Pytree | type[Pytree]) -> Mapping[str, Domain]:
-    """Those of `all_fields` that were declared with `parameter`."""
+    """Its own fields and its declared parts' that were made with `parameter`."""
     own = _declared(node)
-    return own.domains | _of_parts(node, domains) if own.parts else own.domains
+    return own.domains | _dotted(parts_of(node), domains) if own.parts else own.domains
 
 
-def _of_parts(
-    node: Pytree | type[Pytree], listed: Callable[[Pytree], Mapping[str, Entry]]
+def _dotted(
+    parts: dict[str, Pytree], listed: Callable[[Pytree], Mapping[str, Entry]]
 ) -> dict[str, Entry]:
-    parts = parts_of(node).items()
-    return {f"{owner}.{name}": x for owner, inner in parts for name, x in listed(inner).items()}
+    return {f"{k}.{name}": x for k, inner in parts.items() for name, x in listed(inner).items()}
 
 
 def value_of(node: Pytree, name: str) -> Any:
