@@ -57,6 +57,7 @@ from pmab_jax.sweeps.exact_curve import regret_over_H
 from pmab_jax.sweeps.identification import identification_sweep
 from pmab_jax.sweeps.sobol import sobol_indices
 from pmab_jax.sweeps.storage.opening import open_sweep
+from pmab_jax.sweeps.summary import summarize
 from pmab_jax.sweeps.sweep import sweep
 
 __all__ = [
@@ -123,6 +124,7 @@ __all__ = [
     "sobol_indices",
     "stack",
     "static",
+    "summarize",
     "sweep",
     "theory",
     "threshold",

@@ -81,3 +81,28 @@ def test_a_name_in_another_script_gets_a_font_that_has_it(ax):
     result = pm.Result(curve[:, 1], curve[:, 1], np.array([5, 10]), curve, None, None, "step")
     plots.regret_curves({"\u306e": result}, ax).figure.canvas.draw()
     assert len(ax.get_legend().texts[0].get_fontfamily()) == 2
+
+
+def test_panels_of_any_two_axes_share_one_colour_scale():
+    regret = np.random.default_rng(0).uniform(1, 2, (2, 3, 2, 50)) * [[[[1]], [[1]], [[30]]]]
+    regret[1, 0, 0] = np.nan
+    labels = {"policy": ["$x^{$", "b"], "rate": [3, 1, 2], "noise": [0.1, 0.2]}
+    data = xr.Dataset({"regret": ((*labels, "run"), regret)}, labels)
+    figure, axes = plots.new_figure(1, 2)
+    assert plots.heat_map(data, ax=axes, x="rate", y="policy", quantile=0.9) is axes[0, 0]
+    expected = np.quantile(regret, 0.9, axis=-1)[:, [1, 2, 0]]
+    for panel, ax in enumerate(axes[0]):
+        [mesh] = ax.collections
+        np.testing.assert_allclose(mesh.get_array().filled(np.nan), expected[..., panel])
+        assert mesh.get_clim() == pytest.approx((np.nanmin(expected), np.nanmax(expected)))
+        assert ax.get_title() == f"noise={labels['noise'][panel]}" and not ax.lines
+    assert [x.get_ylabel() for x in figure.axes] == ["policy", "policy", "90% quantile of regret"]
+    assert axes[0, 0].get_yticklabels()[0].get_text() == r"\$x^{\$"
+    for options, message in (
+        ({"ax": axes[0, 0]}, "make 2 panels"),
+        ({"x": "rat"}, "Did you mean 'rate'"),
+        ({"x": "rate", "y": "rate"}, "two different"),
+        ({"quantile": 95}, "quantile must be"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            plots.heat_map(data, **options)

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -58,7 +58,7 @@ def plain_text(text: object) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def slices(data: Labelled, keep: tuple[str, ...]) -> dict[str, Labelled]:
+def slices(data: Labelled, keep: Collection[Hashable]) -> dict[str, Labelled]:
     """The parts of an xarray object along every dimension that is not kept, by label."""
     dims = [dim for dim in data.dims if dim not in keep]
     parts = {}

@@ -4,12 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pmab_jax import theory
-from pmab_jax.core.intervals import mean_and_margin
 from pmab_jax.engine.result import Result
 from pmab_jax.plots.figures import axes_or_new, legend, plain_text, slices
+from pmab_jax.sweeps.summary import statistics, tabulate
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +31,7 @@ def regret_curves(
     curves = _curves({"regret": results} if isinstance(results, Result) else results)
     lines = []
     for number, (epochs, curve, instances) in enumerate(curves.values()):
-        mean, margin = mean_and_margin(curve, instances)
+        mean, margin = statistics(curve.T[:, None], instances, {}).values()
         style = ("-", "--", ":")[number // 10 % 3]
         lines += ax.plot(epochs, mean, linestyle=style)
         ax.fill_between(
@@ -64,12 +63,11 @@ def regret_against_horizon(
     ax = axes_or_new(ax)
     data = data.sortby("horizon")
     horizons = data.horizon.values
-    lines, handles = slices(data[_known(data, "regret", "instances")], keep=("horizon", "run")), []
+    others = set(data.regret.dims) - {"horizon", "run"}
+    lines, handles = slices(data, keep=set(data.dims) - others), []
     for line in lines.values():
-        mean, margin = mean_and_margin(
-            line.regret.transpose("run", "horizon").values, line.get("instances")
-        )
-        handles.append(ax.errorbar(horizons, mean, margin, marker="o"))
+        found = tabulate(line, "regret", ["horizon"], {})
+        handles.append(ax.errorbar(horizons, found["mean"], found["ci95"], marker="o"))
     bounded = horizons[horizons > np.sum(periods)]
     upper = [theory.regret_upper_bound(horizon, periods, sigma) for horizon in bounded]
     lower = [theory.regret_lower_bound(horizon, periods) for horizon in horizons]
@@ -82,24 +80,28 @@ def regret_against_horizon(
 
 def _curves(
     results: "Mapping[str, Result] | xr.Dataset",
-) -> dict[str, tuple[np.ndarray, np.ndarray, ArrayLike | None]]:
-    """Each label's epochs, curves and number of instances."""
+) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each label's epochs, its curves, and the instance that each of those played."""
     if not hasattr(results, "data_vars"):  # importing xarray just to ask would take a while
         return {
-            name: (np.asarray(r.epochs), np.asarray(r.curve), r.instances)
+            name: (
+                np.asarray(r.epochs),
+                np.asarray(r.curve),
+                np.arange(len(r.curve)) % (r.instances or 1),
+            )
             for name, r in results.items()
         }
     results = cast("xr.Dataset", results)
     if "curve" not in results:
         raise ValueError("This sweep has no curves: run it without curves=False.")
-    kept = results[_known(results, "curve", "epochs", "valid", "instances")]
+    # A Dataset that an earlier release wrote has no `instances`.
+    kept = results[[name for name in ("curve", "epochs", "valid", "instances") if name in results]]
     return {
-        label or "regret": (part.epochs.values, part.curve.values, part.get("instances"))
-        for label, part in slices(kept, keep=("run", "checkpoint")).items()
-        if part.valid
+        label or "regret": (
+            x.epochs.values,
+            x.curve.values,
+            x.run.values % int(x.get("instances", 1)),
+        )
+        for label, x in slices(kept, keep=("run", "checkpoint")).items()
+        if x.valid
     }
-
-
-def _known(data: "xr.Dataset", *names: str) -> list[str]:
-    """A Dataset that an earlier release wrote lacks some variables."""
-    return [name for name in names if name in data]

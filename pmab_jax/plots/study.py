@@ -9,8 +9,9 @@ from pmab_jax import plots
 from pmab_jax.bandits import PeriodicBandit
 from pmab_jax.files.locking import sole_writer
 from pmab_jax.plots.figures import legend
-from pmab_jax.plots.sensitivity import with_plain_names
+from pmab_jax.plots.sensitivity import draw_maps, with_plain_names
 from pmab_jax.protocols import Bandit
+from pmab_jax.sweeps.summary import summarize, with_metric
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,11 +47,8 @@ def _figures(data: "xr.Dataset", bandit: Bandit) -> dict[str, "Figure"]:
         return figures
     if {"H", "g"} <= set((plain := with_plain_names(data)).dims):
         parts = plots.slices(plain, keep=("H", "g", "run", "checkpoint", "arm"))
-        shown = [(label, part) for label, part in parts.items() if part.valid.any()][
-            :MOST_HEAT_MAPS
-        ]
-        for ax, (label, part) in zip(axes("heat_map", len(shown)), shown, strict=True):
-            plots.heat_map(part, ax=ax).set_title(plots.plain_text(label))
+        shown = dict([x for x in parts.items() if x[1].valid.any()][:MOST_HEAT_MAPS])
+        draw_maps(shown, [*axes("heat_map", len(shown))], "H", "g", with_metric(data, None)[1])
     if "identified" in data:
         _identification_lines(data, axes("identified")[0])
         return figures
@@ -78,10 +76,10 @@ def _identification_lines(data: "xr.Dataset", ax: "Axes") -> None:
 
 
 def _spread_of_curves(data: "xr.Dataset", ax: "Axes") -> None:
-    means = data.regret.mean("run")
-    order = np.argsort(means.values, axis=None)[: int(data.valid.sum())]
+    means = summarize(data).regret.to_numpy()
+    order = np.argsort(means)[: int(data.valid.sum())]
     spread = order[np.unique(np.linspace(0, len(order) - 1, MOST_CURVES).round().astype(int))]
-    is_shown = np.isin(np.arange(means.size), spread).reshape(means.shape)
-    plots.regret_curves(data.assign(valid=(means.dims, is_shown)), ax)
+    is_shown = np.isin(np.arange(means.size), spread).reshape(data.valid.shape)
+    plots.regret_curves(data.assign(valid=(data.valid.dims, is_shown)), ax)
     if len(order) > MOST_CURVES:
         ax.set_title(f"{MOST_CURVES} of {len(order)} points, from the best to the worst")

@@ -1,6 +1,5 @@
 """Several named policies on one bandit and the same noise."""
 
-import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -9,7 +8,6 @@ import numpy as np
 
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.checks import MAX_HORIZON, whole_number
-from pmab_jax.core.intervals import mean_and_margin
 from pmab_jax.core.progress import Progress
 from pmab_jax.core.streams import as_key
 from pmab_jax.core.types import Key
@@ -19,11 +17,10 @@ from pmab_jax.engine.result import Result
 from pmab_jax.engine.simulate import as_result
 from pmab_jax.protocols.bandit import standardised_bandit
 from pmab_jax.protocols.policy import Policy
+from pmab_jax.sweeps.summary import QUANTILES, statistics
 
 if TYPE_CHECKING:
     import pandas as pd
-
-QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95, "worst": 1.0}
 
 
 def compare(
@@ -54,8 +51,8 @@ def compare(
         A data frame with a row for each policy. It has the mean `regret`, the half-width `ci95` of
         its 95% interval, its quantiles from `q05` to `worst`, and the mean `reward`. For each
         policy NAME, `minus NAME` and `minus NAME ci95` are the row's regret less NAME's, paired run
-        by run. Its `to_latex`, `to_csv` and `to_excel` keep names from being read as markup or
-        formulas.
+        by run. Its `to_latex` sets the main columns for print, each mean with its interval.
+        That, `to_csv` and `to_excel` keep names from being read as markup or formulas.
 
     Raises:
         ValueError: if an argument is out of range, or the work would not fit in memory.
@@ -103,18 +100,14 @@ def play_policies(
 def comparison_table(results: Mapping[str, Result]) -> "pd.DataFrame":
     import pandas as pd
 
-    from pmab_jax.sweeps.comparison_table import ComparisonTable
+    from pmab_jax.sweeps.summary_table import Summary
 
-    regrets = {name: np.asarray(result.regret, np.float64) for name, result in results.items()}
-    rows: dict[str, dict[str, float]] = {}
-    for name, result in results.items():
-        mean, margin = mean_and_margin(regrets[name], result.instances)
-        quantiles = {
-            column: np.quantile(regrets[name], share) for column, share in QUANTILES.items()
-        }
-        reward = np.asarray(result.reward, np.float64).mean()
-        rows[name] = {"regret": float(mean), "ci95": float(margin), **quantiles, "reward": reward}
-    for name, other in itertools.product(results, repeat=2):
-        mean, margin = mean_and_margin(regrets[name] - regrets[other], results[name].instances)
-        rows[name] |= {f"minus {other}": float(mean), f"minus {other} ci95": float(margin)}
-    return ComparisonTable(list(rows.values()), pd.Index(list(rows), name="policy"))
+    regrets = np.array([result.regret for result in results.values()], np.float64)[:, None]
+    instances = np.arange(regrets.shape[2]) % (next(iter(results.values())).instances or 1)
+    columns = statistics(regrets, instances, QUANTILES | {"worst": 1.0})
+    columns = {"regret": columns.pop("mean"), **columns}
+    columns["reward"] = np.array([x.reward for x in results.values()], np.float64).mean(axis=1)
+    for name, own in zip(results, regrets, strict=True):
+        paired = statistics(regrets - own, instances, {})
+        columns |= {f"minus {name}": paired["mean"], f"minus {name} ci95": paired["ci95"]}
+    return Summary(columns, pd.Index(list(results), name="policy"))

@@ -1,8 +1,10 @@
 """Labelling a sweep's results, as an xarray Dataset."""
 
+import functools
 import json
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +35,9 @@ def as_dataset(
     facts: Sequence[Facts],
     variables: Mapping[str, Variable],
     attributes: dict[str, Json],
+    most_bytes: float = math.inf,
 ) -> "xr.Dataset":
+    """A `Deferred` variable of more than `most_bytes` is read only when it is used."""
     import xarray as xr
 
     reasons = np.array([point.reason for point in facts], object)
@@ -46,25 +50,78 @@ def as_dataset(
     coords = grid.coords()
     # The grid may vary a policy's field of the same name, and its coordinate keeps the name.
     names = {name: RENAMED.get(name, f"result_{name}") for name in coords}
+    sizes = dict(zip(grid.dims, grid.shape, strict=True))
     data = xr.Dataset(
-        {names.get(k, k): _on_grid(grid.dims, grid.shape, x) for k, x in variables.items()},
+        {names.get(k, k): _on_grid(sizes, x, most_bytes) for k, x in variables.items()},
         coords,
         # They tell which of the specification's values a selection holds.
         attributes | {"labels": json.dumps(grid.labels)},
     )
-    return data.assign_coords(run=np.arange(data.sizes["run"]))
+    along_runs = _instance_coordinates(sizes, facts, runs := data.sizes["run"])
+    labels = {names.get(name, name): _on_grid(*x, most_bytes) for name, x in along_runs}
+    return data.assign_coords(labels | {"run": np.arange(runs)})
 
 
-def _on_grid(dims: tuple[str, ...], shape: tuple[int, ...], variable: Variable) -> "xr.Variable":
+def _on_grid(sizes: dict[str, int], variable: Variable, most_bytes: float) -> "xr.Variable":
     import xarray as xr
     from xarray.core.indexing import LazilyIndexedArray
 
     from pmab_jax.sweeps.lazy import LazyArray
 
-    others, values = variable
+    (others, values), shape = variable, tuple(sizes.values())
     if not isinstance(values, Deferred):
-        return xr.Variable(dims + others, values.reshape(shape + values.shape[1:]))
-    lazy = xr.Variable(
-        dims + others, LazilyIndexedArray(LazyArray(values.read, shape, values.shape))
-    )
-    return lazy.load() if lazy.nbytes <= MOST_BYTES else lazy
+        return xr.Variable((*sizes, *others), values.reshape(shape + values.shape[1:]))
+    array = LazilyIndexedArray(LazyArray(values.read, shape, values.shape))
+    lazy = xr.Variable((*sizes, *others), array)
+    return lazy.load() if lazy.nbytes <= most_bytes else lazy
+
+
+def _instance_coordinates(
+    sizes: dict[str, int], facts: Sequence[Facts], runs: int
+) -> Iterator[tuple[str, tuple[dict[str, int], Variable]]]:
+    """If a batch was played. Each has only those dimensions of the grid along which it varies."""
+    if not any(point.is_batch or point.instances > 1 for point in facts):
+        return
+    arms = max(point.arms for point in facts)
+    for name, field, blank in (
+        ("instance", "instances", np.zeros(1, int)),
+        ("true_periods", "true_periods", np.zeros((1, arms), np.int32)),
+        ("true_sigma", "true_sigma", np.full(1, np.nan)),
+    ):
+        kinds: dict[Any, int] = {}
+        codes = [-1 if x.reason else kinds.setdefault(getattr(x, field), len(kinds)) for x in facts]
+        if any(kinds):
+            tables = [np.arange(x) if field == "instances" else json.loads(x or "0") for x in kinds]
+            tables = [fitted(np.array(x), blank) if np.ndim(x) else blank for x in (*tables, 0)]
+            kept, which = _varying(sizes, np.reshape(codes, tuple(sizes.values())))
+            read = functools.partial(_of_instances, tables, which.ravel(), blank)
+            dims, values = ("run", "arm")[: blank.ndim], Deferred(read, (runs, *blank.shape[1:]))
+            yield name, (kept, (dims, values))
+
+
+def _varying(sizes: dict[str, int], codes: np.ndarray) -> tuple[dict[str, int], np.ndarray]:
+    """The dimensions along which the codes differ, and the codes over those. -1 matches any."""
+    kept = dict(sizes)
+    for axis, dim in enumerate(sizes):
+        highest = codes.max(axis, keepdims=True)
+        if ((codes == highest) | (codes < 0)).all():
+            codes = highest
+            del kept[dim]
+    return kept, codes
+
+
+def _of_instances(
+    tables: list[np.ndarray], which: np.ndarray, blank: np.ndarray, *indices: np.ndarray
+) -> np.ndarray:
+    values = np.empty(list(map(len, indices)), blank.dtype)
+    for row, table in enumerate(tables[code] for code in which[indices[0]]):
+        values[row] = table[np.ix_(indices[1] % len(table), *indices[2:])]
+    return values
+
+
+def fitted(rows: np.ndarray, blank: np.ndarray) -> np.ndarray:
+    """Cut, or padded with zeros, to the shape of `blank`: points may differ in their arms."""
+    if rows.shape[1:] == blank.shape[1:]:
+        return rows
+    rows = rows[:, *map(slice, blank.shape[1:])]
+    return np.pad(rows, [(0, max(a - b, 0)) for a, b in zip(blank.shape, rows.shape, strict=True)])

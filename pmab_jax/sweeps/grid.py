@@ -4,15 +4,19 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.identity import content, digest
 from pmab_jax.core.types import Json
+from pmab_jax.files.frames import as_pandas, is_frame
 from pmab_jax.policies.catalogue import label
 from pmab_jax.sweeps.rounding import as_typed, speller
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MOST_POINTS = 1_000_000
 RESULT_DIMENSIONS = ("run", "arm", "checkpoint")
@@ -20,7 +24,7 @@ LISTED = "listed points"  # which is no field's name
 
 Point = dict[str, Any]  # a field may hold anything
 Labels = dict[str, list[Json] | None]
-GridLike = Mapping[str, object] | Sequence[Mapping[str, object]]
+GridLike: TypeAlias = "Mapping[str, object] | Sequence[Mapping[str, object]] | pd.DataFrame | Grid"
 
 
 class Grid(NamedTuple):
@@ -148,10 +152,14 @@ def expand(grid: GridLike) -> Grid:
         check_point_count(math.prod(_length(name, values) for name, values in grid.items()))
         axes = {name: _axis(values) for name, values in grid.items()}
         return Grid.of({k: v[0] for k, v in axes.items()}, {k: v[1] for k, v in axes.items()})
-    if not isinstance(grid, Sequence) or not grid or not all(isinstance(p, Mapping) for p in grid):
-        raise ValueError('grid must be like {"H": [1, 2]}, or a list of points like [{"H": 1}].')
-    check_point_count(len(grid))
-    points = [{name: as_typed(value) for name, value in point.items()} for point in grid]
+    listed: Any = _listed(grid) if is_frame(grid) and hasattr(grid, "columns") else grid
+    if not isinstance(listed, Sequence) or {isinstance(x, Mapping) for x in listed} != {True}:
+        raise ValueError(
+            'grid must be like {"H": [1, 2]}, a list of points like [{"H": 1}], or a data frame '
+            "with a row for each point."
+        )
+    check_point_count(len(listed))
+    points = [{name: as_typed(value) for name, value in point.items()} for point in listed]
     names = dict.fromkeys(name for point in points for name in point)
     return Grid.of(points, {name: _labels([point.get(name) for point in points]) for name in names})
 
@@ -159,6 +167,21 @@ def expand(grid: GridLike) -> Grid:
 def check_point_count(count: int, remedy: str = "use fewer values") -> None:
     if count > MOST_POINTS:
         raise ValueError(f"The grid has {count:,} points; the most is {MOST_POINTS:,}: {remedy}.")
+
+
+def _listed(frame: Any) -> list[Point]:  # noqa: ANN401
+    """A point for each row. One with a blank cell leaves that name out, but None is a value."""
+    check_point_count(len(frame))
+    frame, points = as_pandas(frame), [Point() for _ in range(len(frame))]
+    for name in frame.columns[frame.columns.duplicated()]:
+        raise ValueError(f"The data frame has two columns named {name!r}: keep one of them.")
+    for name, column in frame.rename(columns=str).items():
+        # Blanks turn a column of whole numbers into floats.
+        column = column.convert_dtypes() if column.hasnans and column.dtype == float else column
+        values = [x.item() if isinstance(x, np.generic) else x for x in map(as_typed, column.array)]
+        for point, value, is_blank in zip(points, values, column.isna(), strict=True):
+            point |= {name: value} if value is None or not is_blank else {}
+    return points
 
 
 def _length(name: str, values: Any) -> int:  # noqa: ANN401

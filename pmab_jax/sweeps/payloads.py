@@ -96,7 +96,10 @@ def _not_received(what: str) -> ValueError:
 
 
 def _fields(batch: Batch) -> str:
-    """A digest of them as methods read them. Large arrays count by shape, and functions as code."""
+    """A digest of them as methods read them. Large arrays count by shape, and functions as code.
+
+    A class that is sent by value keeps only its short name.
+    """
 
     def brief(value: Values) -> Json:
         if callable(value):
@@ -106,6 +109,4 @@ def _fields(batch: Batch) -> str:
 
     nodes = {id(x): x for request in batch.requests for x in request.nodes}.values()
     fields = [(x, name, getattr(x, name, None)) for x in nodes for name in field_names(x)]
-    return digest(
-        [(type(x).__qualname__, k, [*map(brief, jax.tree.leaves(v))]) for x, k, v in fields]
-    )
+    return digest([(type(x).__name__, k, [*map(brief, jax.tree.leaves(v))]) for x, k, v in fields])

@@ -1,11 +1,14 @@
 """From a sweep's points to the simulations that they stand for."""
 
 import functools
+import json
+import sys
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pmab_jax.bandits import Bandit, PeriodicBandit
 from pmab_jax.bandits.periodic import true_periods
@@ -17,14 +20,19 @@ from pmab_jax.core.pytree import (
     Pytree,
     all_fields,
     field_names,
-    parts_of,
     value_of,
-    with_fields,
 )
 from pmab_jax.engine.request import Request, check_values, kind_of, prepare_policy
-from pmab_jax.protocols.bandit import batch_sigma, check_is_bandit, standardised_bandit
+from pmab_jax.protocols.bandit import (
+    batch_sigma,
+    check_is_bandit,
+    promised_periods,
+    standardised_bandit,
+)
 from pmab_jax.protocols.policy import Policy, standardised
 from pmab_jax.sweeps.grid import Grid, Point
+
+TRUTHS = ("true_periods", "true_sigma")
 
 
 class Facts(NamedTuple):
@@ -36,6 +44,9 @@ class Facts(NamedTuple):
     arms: int = 0
     instances: int = 1
     code: str = ""  # the `Fingerprint` of users' classes
+    is_batch: bool = False
+    true_periods: str = ""  # this and the next are as `truths_of` gives them
+    true_sigma: str = ""
 
 
 class Planner:
@@ -61,16 +72,14 @@ class Planner:
         if known is None:
             is_replaced = any(all("policy" in x for x in axis) for axis in grid.axes.values())
             policies = [*[self.policy] * (not is_replaced), *grid.values_of("policy")]
-            variants = [
-                with_parts(policy, {name: value})
-                for policy in map(standardised, policies)
-                for name in parts_of(policy)
-                for value in (*grid.values_of(name), *grid.values_of(f"policy.{name}"))
-            ]
+            names = grid.labels.keys() - {"bandit", "policy"}
+            given = [{k: x} for k in names for x in grid.values_of(k) if isinstance(x, Pytree)]
+            ready = map(standardised, policies)
+            variants = [with_parts(x, _for_policy(x, part)) for x in ready for part in given]
             fields = [name for x in (*policies, *variants) for name in all_fields(standardised(x))]
             self._settle_meanings(grid, policies)
             known = [*fields, "policy", "horizon", "delay", *(f"policy.{x}" for x in fields)]
-        of_bandits = [*(name for x in bandits for name in field_names(x)), "means", "noise"]
+        of_bandits = [*(name for x in bandits for name in all_fields(x)), "means", "noise"]
         known = [*known, "bandit", *(f"bandit.{name}" for name in of_bandits)]
         for name in grid.labels:
             if name not in known:
@@ -97,12 +106,15 @@ class Planner:
 
     def plan(self, points: Sequence[Point]) -> tuple[dict[int, Request], list[Facts]]:
         """The valid points' requests by number, and every point's facts."""
-        requests, facts = {}, []
+        requests, facts, truths = {}, [], {}
         for number, point in enumerate(points):
             try:
                 request = requests[number] = self.request_at(point)
-                plan, instances = request.plan, request.bandit.instances or 1
-                facts.append(Facts("", plan.engine, plan.horizon, plan.arms, instances))
+                bandit, plan = request.bandit, request.plan
+                if id(bandit) not in truths:
+                    truths[id(bandit)] = bool(bandit.instances), *truths_of(bandit)
+                sizes = plan.horizon, plan.arms, bandit.instances or 1
+                facts.append(Facts("", plan.engine, *sizes, "", *truths[id(bandit)]))
             except ValueError as error:
                 facts.append(Facts(str(error)))
         return requests, facts
@@ -134,19 +146,19 @@ class Planner:
         values = ((k, v if type(v) in (float, str) else (id(v),)) for k, v in changes.items())
         identity = horizon, *values
         if identity not in self._bandits:  # `changes` is kept, so that no id is used again
-            self._bandits[identity] = (
-                changes,
-                standardised_bandit(_changed(self.bandit, changes), horizon),
-            )
+            ready = standardised_bandit(_changed(self.bandit, changes), horizon)
+            self._bandits[identity] = changes, ready
         return self._bandits[identity][1]
 
     def policy_at(self, point: Point) -> Policy:
         """A parameter applies to the policies that have it, and leaves the others as they are."""
         policy = point.get("policy", self.policy)
-        changes = point | {k.removeprefix("policy."): x for k, x in point.items() if "." in k}
+        changes = _for_policy(policy, point)
         policy = with_parts(policy, changes)
-        names = all_fields(policy).keys() - parts_of(policy).keys()
-        return _replaced(policy, {name: x for name, x in changes.items() if name in names})
+        names = changes.keys() & all_fields(policy)
+        return _replaced(
+            policy, {k: changes[k] for k in names if not isinstance(changes[k], Pytree)}
+        )
 
     def true_periods(self, bandit: Bandit, purpose: str) -> np.ndarray:
         """[instances, K], for what `bandit_at` gave."""
@@ -155,15 +167,40 @@ class Planner:
         return self._periods[id(bandit)]
 
 
-def with_parts(policy: Policy, point: Point) -> Policy:
-    """The policy with those of its parts that the point replaces whole."""
-    return _replaced(policy, {name: point[name] for name in parts_of(policy) if name in point})
+def truths_of(bandit: Bandit) -> tuple[str, str]:
+    """As JSON, each instance's periods and sigma, or the first's if all agree. "" is for none."""
+
+    def text(values: ArrayLike, *shape: int) -> str:
+        table = np.broadcast_to(values, (bandit.instances or 1, *shape))
+        table = table[:1] if (table == table[0]).all() else table
+        table = table if shape else table.astype(str).astype(float)  # the float32 that was typed
+        return sys.intern(json.dumps(table.tolist()))
+
+    periods = promised_periods(bandit)
+    listed = "" if periods is None else text(np.asarray(periods, int), bandit.arms)
+    return listed, text(bandit.told_sigma())
+
+
+def with_parts(policy: Policy, changes: Point) -> Policy:
+    """The policy with those of its parts that are replaced whole, outermost first."""
+    for name in sorted(k for k, x in changes.items() if isinstance(x, Pytree)):
+        policy = policy.replace(**{name: changes[name]}) if name in all_fields(policy) else policy
+    return policy
+
+
+def _for_policy(policy: Policy, point: Point) -> Point:
+    """By the names of its fields, one of which may itself be called "policy"."""
+    changes = {k: x for k, x in point.items() if k != "policy" and k.split(".")[0] != "bandit"}
+    for name in point:
+        if name.startswith("policy.") and name.split(".")[1] in field_names(policy):
+            changes[name.removeprefix("policy.")] = changes.pop(name)
+    return changes
 
 
 def _changed(bandit: Bandit, point: Point) -> Bandit:
     bandit = point.get("bandit", bandit)
     changes = {name.removeprefix("bandit."): x for name, x in point.items() if name != "bandit"}
-    for name in changes.keys() - set(field_names(bandit)):
+    for name in changes.keys() - all_fields(bandit).keys():
         raise ValueError(f"A {type(bandit).__name__} has no field {name} to vary.")
     if "means" in changes and isinstance(bandit, PeriodicBandit):
         fresh = PeriodicBandit.from_means(changes["means"], 0)
@@ -175,7 +212,7 @@ def _changed(bandit: Bandit, point: Point) -> Bandit:
         changes["sigma"] = host_floats(changes["sigma"])
         if bandit.instances and "means" not in changes:
             sigma = batch_sigma(changes.pop("sigma"), bandit.instances, bandit.arms)
-            bandit = with_fields(bandit, sigma=sigma)
+            bandit = bandit.replace(sigma=sigma.reshape(bandit.instances, -1))
     return _replaced(bandit, changes)
 
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from pmab_jax.core.machine import check_memory
 from pmab_jax.engine.result import Outcome, padded_checkpoints
-from pmab_jax.sweeps import dataset
-from pmab_jax.sweeps.dataset import Deferred, Variable
+from pmab_jax.sweeps.dataset import Deferred, Variable, fitted
 from pmab_jax.sweeps.points import Facts
 
 Rows = dict[str, np.ndarray]  # by name, an array whose first axis is runs
@@ -59,7 +58,7 @@ class Tile(NamedTuple):
 class Results:
     """A table of [points, runs, ...] for each variable that arrives, but those it is `without`.
 
-    If it `is_stored`, a large variable gets no table, and is read from the folder on demand. With
+    A variable of more than `most_bytes` gets none, and is read from the folder on demand. With
     several `blocks`, a point's row holds only the runs that it plays.
     """
 
@@ -68,11 +67,11 @@ class Results:
         facts: Sequence[Facts],
         runs: int,
         without: Collection[str] = (),
-        is_stored: bool = False,
+        most_bytes: float = math.inf,
         blocks: int = 1,
     ) -> None:
         self.facts, self.runs, self.blocks = facts, runs // blocks, blocks
-        self.without, self.is_stored = without, is_stored
+        self.without, self.most_bytes = without, most_bytes
         self.versions: set[str] = set()
         self._epochs, self._is_invalid = epochs_of(facts), np.array([bool(x.reason) for x in facts])
         self._sizes = {"arm": max(x.arms for x in facts) or 1, "checkpoint": self._epochs.shape[1]}
@@ -134,7 +133,7 @@ class Results:
             shape = [self._sizes.get(x) or rows[name].shape[1 + i] for i, x in enumerate(dims)]
             self._blanks[name] = np.zeros((0, *shape), rows[name].dtype)
             size = len(self.facts) * self.runs * math.prod(shape) * rows[name].itemsize
-            if size <= dataset.MOST_BYTES or not self.is_stored:
+            if size <= self.most_bytes:
                 size += sum(table.nbytes for table in self._tables.values())
                 check_memory(size, "use fewer points or runs, or pass curves=False or out=")
                 self._tables[name] = np.zeros(
@@ -179,11 +178,3 @@ class _Coverage(NamedTuple):
         if self.is_padding is not None:
             values.swapaxes(1, 2)[self.is_padding[np.ix_(points, others[0])]] = np.nan
         return values
-
-
-def fitted(rows: np.ndarray, blank: np.ndarray) -> np.ndarray:
-    """Cut, or padded with zeros, to the shape of `blank`: points may differ in their arms."""
-    if rows.shape[1:] == blank.shape[1:]:
-        return rows
-    rows = rows[:, *map(slice, blank.shape[1:])]
-    return np.pad(rows, [(0, max(a - b, 0)) for a, b in zip(blank.shape, rows.shape, strict=True)])

@@ -1,20 +1,21 @@
 """Variance-based sensitivity of regret or identification to the policy's parameters."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.checks import unknown_name, whole_number
-from pmab_jax.core.pytree import all_fields, domains
+from pmab_jax.core.pytree import all_fields
 from pmab_jax.core.types import FilePath
 from pmab_jax.protocols.policy import Policy
 from pmab_jax.sweeps.description import describe_each
 from pmab_jax.sweeps.executors import Executor
-from pmab_jax.sweeps.grid import GridLike, Point, check_point_count, expand
+from pmab_jax.sweeps.grid import Point, check_point_count, expand
 from pmab_jax.sweeps.points import Planner
 from pmab_jax.sweeps.sobol_estimator import indices_and_intervals
 from pmab_jax.sweeps.sweep import sweep
@@ -33,7 +34,7 @@ def sobol_indices(
     policy: Policy,
     horizon: int,
     runs: int,
-    ranges: Mapping[str, tuple[float, float] | list[object]],
+    ranges: Mapping[str, Any],
     *,
     samples: int = 128,
     output: str = "regret",
@@ -54,10 +55,10 @@ def sobol_indices(
         horizon: T, the number of steps, up to 2 x 10^9.
         runs: the number of runs at each point; for a batch of instances, a multiple of its size. It
             is rounded up to an even number for each instance, since noise shows only in repeats.
-        ranges: for each name that `sweep` knows, a tuple (low, high) or a list of levels. A range
-            is uniform, or uniform in the logarithm when high is 100 times low or more. For n,
-            horizon, delay, max_period and window, whose values each compile anew, it is uniform
-            over at most eight whole numbers.
+        ranges: for each name that `sweep` knows, a tuple (low, high), a list of levels or a SciPy
+            distribution. A range is uniform, or uniform in the logarithm when high is 100 times low
+            or more. n, horizon, delay, max_period and window, whose values each compile anew, take
+            at most eight whole numbers from a range or a distribution.
         samples: the size of the base sample, a power of 2. There may be at most 10^6 points.
             Default 128.
         output: "regret", "log_regret", or "identified" (all periods right). The logarithm is that
@@ -106,9 +107,7 @@ def sobol_indices(
     instances = math.lcm(*(x.instances or 1 for x in bandits))
     runs += -runs % (2 * instances)
 
-    run = functools.partial(
-        sweep, bandit, policy, horizon, blocks * runs, cast(GridLike, grid), curves=False
-    )
+    run = functools.partial(sweep, bandit, policy, horizon, blocks * runs, grid, curves=False)
     data = run(
         seed=seed, out=out, executor=executor, progress=progress, trust_callbacks=trust_callbacks
     )
@@ -123,28 +122,55 @@ def sobol_indices(
         for i, order in enumerate(("first_order", "total_order"))
         for suffix, values in zip(("", "_low", "_high"), found, strict=True)
     }
-    asked = {"output": output, "ranges": str(describe_each(ranges, False)), "samples": samples}
+    inputs = describe_each({name: _described(x) for name, x in ranges.items()}, strict=False)
+    asked = {"output": output, "ranges": str(inputs), "samples": samples}
     return xr.Dataset(variables, {"parameter": names}, data.attrs | asked)
 
 
 def _values(name: str, extent: object, unit: np.ndarray, policy: Policy) -> list[object]:
     if isinstance(extent, list) and extent:
         return [extent[i] for i in (unit * len(extent)).astype(int)]
-    pair = extent if isinstance(extent, tuple) else ()
-    if len(pair) != 2 or np.array(pair).dtype.kind not in "iuf" or not pair[0] < pair[1]:
-        raise ValueError(f"The range of {name} must be (low, high) or a list; got {extent!r}.")
-    low, high = pair
     field = name.removeprefix("policy.")
     if field in all_fields(policy):  # a user's policy may have a real number of such a name
-        is_size = field.split(".")[-1] in SIZES and "static" in all_fields(policy)[field].metadata
+        declared = all_fields(policy)[field].metadata
+        is_size = field.split(".")[-1] in SIZES and "static" in declared
+        is_whole = is_size or ("domain" in declared and declared["domain"].whole)
     else:
-        is_size = field in SIZES
-    if is_size or (field in domains(policy) and domains(policy)[field].whole):
-        if is_size and high - low >= SIZE_LEVELS:  # the middles of equal parts of the range
-            unit = (np.floor(unit * SIZE_LEVELS) + 0.5) / SIZE_LEVELS
+        is_size = is_whole = field in SIZES
+    middles = (np.floor(unit * SIZE_LEVELS) + 0.5) / SIZE_LEVELS  # of equally likely parts
+    if hasattr(extent, "ppf") or hasattr(extent, "icdf"):
+        values = _quantiles(name, extent, middles if is_size else unit)
+        is_whole = is_whole or (values == values.round()).all()
+        return (values.round().astype(int) if is_whole else values).tolist()
+    pair = extent if isinstance(extent, tuple) else ()
+    if len(pair) != 2 or np.array(pair).dtype.kind not in "iuf" or not pair[0] < pair[1]:
+        raise ValueError(
+            f"The range of {name} must be (low, high), a list or a distribution; got {extent!r}."
+        )
+    low, high = pair
+    if is_whole:
+        unit = middles if is_size and high - low >= SIZE_LEVELS else unit
         return np.floor(low + unit * (high - low + 1)).astype(int).tolist()
     is_wide = low > 0 and high >= 100 * low
     return (low * (high / low) ** unit if is_wide else low + unit * (high - low)).tolist()
+
+
+def _quantiles(name: str, distribution: Any, shares: np.ndarray) -> np.ndarray:  # noqa: ANN401
+    inverse = getattr(distribution, "ppf", None) or distribution.icdf
+    with contextlib.suppress(TypeError, ValueError):
+        values = np.asarray(inverse(shares.clip(2**-31)), float)  # a share of 0 is off the support
+        if values.shape == shares.shape and np.isfinite(values).all():
+            return values
+    raise ValueError(
+        f"The distribution of {name} must be of one number, with valid parameters, as in "
+        "scipy.stats.lognorm(0.5)."
+    )
+
+
+def _described(extent: Any) -> object:  # noqa: ANN401
+    if hasattr(extent, "dist"):
+        return {"distribution": extent.dist.name, "arguments": extent.args, **extent.kwds}
+    return str(extent) if hasattr(extent, "icdf") else extent
 
 
 def _checked_bandit(planner: Planner, point: Point) -> Bandit:

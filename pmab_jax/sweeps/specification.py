@@ -1,5 +1,6 @@
 """Reading a sweep from a TOML file."""
 
+import contextlib
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
@@ -11,6 +12,7 @@ import numpy as np
 from pmab_jax.bandits import Bandit, HarmonicBandit, PeriodicBandit, ReplayBandit, families
 from pmab_jax.core.checks import POSITIVE, REAL, unknown_name, whole_number
 from pmab_jax.core.importing import build, import_class
+from pmab_jax.core.pytree import all_fields
 from pmab_jax.core.streams import seed_key
 from pmab_jax.files.tables import OPTIONS, read_table
 from pmab_jax.files.text import decode
@@ -79,16 +81,18 @@ def read_specification(path: Path) -> Specification:
             raise ValueError(f"{name} has the text {value!r}: write numbers without quotes.")
         return _policy(value) if name == "policy" else value
 
+    fields = all_fields(arguments["policy"]) if "policy" in arguments else ()
+    owners = {"bandit", "policy", *PARTS, *(name.rpartition(".")[0] for name in fields)}
     if kind == "sobol":
-        ranges = _flattened(_table(document, "ranges"))
+        ranges = _flattened(_table(document, "ranges"), owners)
         arguments["ranges"] = {name: _range(name, extent) for name, extent in ranges.items()}
     elif "points" in document:
         if "grid" in document or not isinstance(document["points"], list):
             raise ValueError("Give either one [grid] or several [[points]], with double brackets.")
-        points = (_flattened(_table({"points": point}, "points")) for point in document["points"])
+        points = (_flattened(_table({"points": x}, "points"), owners) for x in document["points"])
         arguments["grid"] = [{k: value_of(k, v) for k, v in point.items()} for point in points]
     else:
-        axes = _flattened(_table(document, "grid"))
+        axes = _flattened(_table(document, "grid"), owners)
         arguments["grid"] = {
             k: [value_of(k, v) for v in _axis(k, axis)] for k, axis in axes.items()
         }
@@ -147,18 +151,19 @@ def _table(document: Mapping[str, object], name: str) -> dict[str, Any]:
     return dict(table)
 
 
-def _flattened(table: dict[str, Any]) -> dict[str, Any]:
-    """TOML reads an unquoted bandit.sigma as a table within a table."""
+def _flattened(table: dict[str, Any], owners: set[str]) -> dict[str, Any]:
+    """TOML reads an unquoted bandit.sigma as a table within a table. `owners` have fields."""
     flat: dict[str, Any] = {}
     for name, value in table.items():
-        is_dotted = isinstance(value, dict) and _lists_fields(name, value)
-        flat |= {f"{name}.{k}": v for k, v in value.items()} if is_dotted else {name: value}
+        is_dotted = name.removeprefix("policy.") in owners and _lists_fields(name, value)
+        inner = {f"{name}.{k}": v for k, v in value.items()} if is_dotted else {name: value}
+        flat |= _flattened(inner, owners) if is_dotted else inner
     return flat
 
 
-def _lists_fields(name: str, table: dict[str, Any]) -> bool:
-    """Rather than being a range, or one whole bandit or policy."""
-    if name not in ("bandit", "policy") and (name not in PARTS or "from" in table):
+def _lists_fields(name: str, table: object) -> bool:
+    """Rather than being a list, a range, or one whole bandit or policy."""
+    if not isinstance(table, dict) or (name in PARTS and table.keys() & {"from", "distribution"}):
         return False
     has_means = {"means", "sigma"} <= table.keys() and np.ndim(table["sigma"]) == 0
     return not (has_means or table.keys() & {"name", "family", "file", "class"})
@@ -181,9 +186,24 @@ def _axis(name: str, axis: object) -> list[object]:
 def _range(name: str, extent: object) -> object:
     if not isinstance(extent, dict):
         return extent
+    if "distribution" in extent:
+        return _distribution(name, **extent)
     _check_keys(f"setting of the range {name}", extent, ("from", "to"))
     _require(extent, "from", "to")
     return extent["from"], extent["to"]
+
+
+def _distribution(of: str, /, distribution: object, **parameters: object) -> object:
+    from scipy import stats
+
+    found = getattr(stats, str(distribution), None)
+    if isinstance(found, stats.rv_continuous | stats.rv_discrete):
+        with contextlib.suppress(TypeError):
+            return found(**parameters)
+    raise ValueError(
+        f"The distribution of {of} must be one of scipy.stats with its parameters, as in "
+        '{ distribution = "lognorm", s = 0.5 }.'
+    )
 
 
 def _policy(value: object) -> Policy:

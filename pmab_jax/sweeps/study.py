@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pmab_jax.core.intervals import mean_and_margin
 from pmab_jax.files.atomic import write_atomically
 from pmab_jax.files.locking import sole_writer
 from pmab_jax.files.text import spreadsheet_safe
@@ -22,6 +21,7 @@ from pmab_jax.sweeps.sobol import sobol_indices
 from pmab_jax.sweeps.specification import Specification
 from pmab_jax.sweeps.storage.manifest import Manifest, check_same, read_manifest
 from pmab_jax.sweeps.storage.version_one import old_descriptions
+from pmab_jax.sweeps.summary import summarize
 from pmab_jax.sweeps.sweep import sweep
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def run_study(
     else:
         arguments |= {"out": folder, "executor": executor}
     data = _STUDIES[specification.kind](**arguments)
-    summary, content = summarise(data), io.BytesIO()
+    summary, content = study_summary(data), io.BytesIO()
     # open_sweep reads the large ones from the files of rows.
     kept = data.drop_vars(
         [k for k, x in data.items() if "finished" in data and x.nbytes > MOST_BYTES]
@@ -65,21 +65,19 @@ def run_study(
     return data, summary, written
 
 
-def summarise(data: "xr.Dataset") -> "pd.DataFrame":
+def study_summary(data: "xr.Dataset") -> "pd.DataFrame":
     """One row a point: each result's mean over runs, and its 95% interval's half-width."""
     if "parameter" in data.dims:
         return data.to_dataframe().reset_index()
-    summary, dims = data[["valid", "reason"]].copy(), data.valid.dims
+    facts = data[["valid", "reason"]]
+    frame = (
+        (facts if facts.dims else facts.expand_dims(point=[0]))
+        .to_dataframe(data.valid.dims or None)
+        .reset_index()
+    )
     for name in filter(data.data_vars.__contains__, RESULTS):
-        mean, margin = mean_and_margin(
-            data[name].transpose("run", ...).values, data.instances.values
-        )
-        summary[name], summary[f"{name}_ci95"] = (dims, mean), (dims, margin)
-    summary = summary if summary.dims else summary.expand_dims(point=[0])
-    frame = summary.to_dataframe(list(summary.valid.dims)).reset_index()
-    results = [name for name in summary.data_vars if name not in ("valid", "reason")]
-    labels = [name for name in frame if name not in summary.data_vars]
-    return frame[[*labels, *results, "valid", "reason"]]
+        frame[[name, f"{name}_ci95"]] = summarize(data, name)[[name, "ci95"]].to_numpy()
+    return frame[[*frame.columns.drop(["valid", "reason"]), "valid", "reason"]]
 
 
 def papers_default(specification: Specification, best: int) -> "pd.DataFrame | None":
@@ -99,7 +97,7 @@ def papers_default(specification: Specification, best: int) -> "pd.DataFrame | N
         return None
     n = pulls_of(data)
     defaults = {"n": n, "g": parameters.default_g(n), "H": parameters.default_H(n)}
-    return summarise(data).assign(**{name: defaults[field] for name, field in varied.items()})
+    return study_summary(data).assign(**{name: defaults[field] for name, field in varied.items()})
 
 
 def _guard(folder: Path, arguments: dict[str, Any]) -> Manifest:

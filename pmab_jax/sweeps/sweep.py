@@ -1,6 +1,7 @@
 """Simulations over a grid of parameters, as a labelled Dataset."""
 
 import contextlib
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.types import FilePath
 from pmab_jax.engine.plan import ENGINES
 from pmab_jax.protocols.policy import Policy
-from pmab_jax.sweeps.dataset import as_dataset
+from pmab_jax.sweeps import dataset
 from pmab_jax.sweeps.description import describe_sweep, provenance
 from pmab_jax.sweeps.executors import Executor, compute
 from pmab_jax.sweeps.grid import GridLike, expand
@@ -51,9 +52,10 @@ def sweep(
         policy: the `Policy` to play.
         horizon: T, the number of steps, up to 2 x 10^9.
         runs: the number of independent runs; for a batch of instances, a multiple of its size.
-        grid: a mapping from names to values, whose keys become dimensions, or a list of points
-            along the dimension "point". A name is a policy's field, "bandit." and a bandit's field,
-            "bandit", "policy", "horizon" or "delay".
+        grid: a mapping from names to values, whose keys become dimensions, or a list or a data
+            frame of points along the dimension "point". A name is a policy's field, such as "H" or
+            "inner.exploration"; "bandit." and a bandit's field; "bandit", "policy", "horizon" or
+            "delay".
         seed: the whole number that all runs' keys come from. Default 0.
         out: a folder for finished rows. A later call, even with more runs or more values on the
             same axes, computes only the rows that it lacks. A second writer waits for the first.
@@ -61,15 +63,15 @@ def sweep(
         engine: "step", "leap" or "auto", as for `simulate`. Default "auto".
         progress: whether to show a bar. None shows one in a terminal or a notebook.
         delay: the steps by which rewards come late, as for `simulate`. Default 0.
-        curves: whether to keep regret curves, which take 400 bytes a run. Past 256 MB, those of a
-            stored sweep stay on disk until they are used. Default True.
+        curves: whether to keep regret curves, which take 400 bytes a run. Default True.
         trust_callbacks: your word that code behind a `pure_callback` is as it was when the rows in
             `out` were made. Without it, such a folder is not taken up again. Default False.
 
     Returns:
         An xarray Dataset. Each run has `regret`, `reward`, `curve`, `periods` and `pulls`. Each
         point has `epochs`, `valid`, `reason`, `engine` and `instances`. An invalid point has NaN
-        results.
+        results. With a batch, each run has the coordinates `instance`, `true_periods` and
+        `true_sigma`. With `out`, a variable of over 256 MB stays on disk until it is used.
 
     Raises:
         ValueError: if a name in the grid is unknown, the grid has over 10^6 points, or `out` holds
@@ -102,12 +104,13 @@ def sweep(
     settings |= {"seed": seed} | ({"delay": delay} if delay else {})
     specification = describe_sweep(settings, points, strict=out is not None)
     without = () if curves else ("curve",)
+    most_bytes = math.inf if out is None else dataset.MOST_BYTES
 
     with contextlib.ExitStack() as stack:
         if executor is not None:  # JAX would take most of the memory of a device that workers need
             stack.enter_context(jax.default_device(host()))
         requests, facts = planner.plan(points.points())
-        results, folder = Results(facts, runs, without, out is not None, points.blocks), None
+        results, folder = Results(facts, runs, without, most_bytes, points.blocks), None
         if out is not None:
             call = Call(planner, settings, specification, points, requests, trust_callbacks)
             folder = stack.enter_context(resumed(Path(out), call, results))
@@ -120,4 +123,5 @@ def sweep(
                 if folder:
                     folder.save(tile)
     variables = results.variables(folder.reader if folder else None)
-    return as_dataset(points, facts, variables, provenance(specification, results.versions))
+    attributes = provenance(specification, results.versions)
+    return dataset.as_dataset(points, facts, variables, attributes, most_bytes)

@@ -71,6 +71,8 @@ def main(folder):
         killer.start()
         remote = pm.sweep(*call, executor=client, out=folder)
         killer.join()
+        batch = pm.stack([Tilted(x, bandit.table[:50]) for x in (0.1, 0.2)]), pm.UCB(), 50, 2, {}
+        xr.testing.assert_identical(pm.sweep(*batch, executor=client), pm.sweep(*batch))
     xr.testing.assert_identical(remote, pm.sweep(*call))
     assert len(np.unique(remote.regret.mean("run"))) == 6
     assert 0 < files_at_death[0] < len(list(folder.glob("*.nc")))

@@ -42,11 +42,11 @@ class Wider(Optimist):
 
 
 # As a worker with another version of the module would have them.
-Pessimist.__qualname__ = Wider.__qualname__ = "Optimist"
+Pessimist.__name__ = Pessimist.__qualname__ = Wider.__name__ = "Optimist"
 
 
 @pytest.mark.parametrize(
-    ("arrives", "message"), [(Wider, "fields of Wider"), (Pessimist, "code of Pessimist")]
+    ("arrives", "message"), [(Wider, "fields of Optimist"), (Pessimist, "code of Optimist")]
 )
 def test_a_worker_proves_that_it_received_what_was_sent(arrives, message):
     batches = cut({0: prepare(small.BANDIT, Optimist(hope=5.0), 50, 2)}, range(2), Capacity.here())

@@ -124,7 +124,9 @@ def test_exports_keep_names_as_text(tmp_path):
     for latex in (table.to_latex(), table[["regret"]].round(1).to_latex()):
         assert r"UCB\_1 \& 100\% &" in latex and r"{[}a] \textless{}b\textgreater{} &" in latex
     table.to_latex(tmp_path / "table.tex")
-    assert r"minus UCB\_1" in (tmp_path / "table.tex").read_text()
+    assert (
+        r"policy & regret & median & 95\% & minus UCB\_1 \&" in (tmp_path / "table.tex").read_text()
+    )
     assert names[0] in table.to_latex(escape=False) and table.index.tolist() == names
     table.to_excel(tmp_path / "table.xlsx")
     for sheet in (pd.read_csv(io.StringIO(table.to_csv())), pd.read_excel(tmp_path / "table.xlsx")):

@@ -14,7 +14,6 @@ from pmab_jax.engine.inputs import RunInputs
 from pmab_jax.engine.request import prepare
 from pmab_jax.protocols import Problem
 from pmab_jax.sweeps import executors
-from pmab_jax.sweeps.study import summarise
 from tests.own import Optimist, Rising
 from tests.policies.examples import EXAMPLES
 
@@ -274,7 +273,7 @@ def test_intervals_over_a_family_count_the_spread_between_instances():
     margin = stats.t.ppf(0.975, 7) * error
     assert error > 4 * stats.sem(np.asarray(result.regret))
     assert result.mean_regret().error == pytest.approx(error, rel=1e-4)
-    assert summarise(data).regret_ci95[0] == pytest.approx(margin)
+    assert pm.summarize(data).ci95[0] == pytest.approx(margin)
     assert pm.compare(KEY, family, {"a": pm.UCB()}, 200, 256).ci95["a"] == pytest.approx(margin)
     assert pm.regret_gradient(KEY, family, pm.UCB(), 200, 256, ()).regret.error == pytest.approx(
         error, rel=1e-4

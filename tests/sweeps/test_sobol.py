@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pmab_jax as pm
+from pmab_jax.sweeps.specification import read_specification
 from tests.sweeps import small
 from tests.sweeps.test_storage import contents
 
@@ -149,3 +151,29 @@ def test_a_folder_resumes_and_its_runs_are_those_of_simulate(tmp_path):
 def test_a_range_that_leaves_a_domain_is_refused():
     with pytest.raises(ValueError, match="invalid point"):
         pm.sobol_indices(small.BANDIT, pm.TwoStage(), 1000, 1, {"H": (1, 2), "n": [900]})
+
+
+def test_inputs_may_follow_scipys_distributions():
+    ranges = {"x": stats.beta(0.2, 0.2), "y": stats.Uniform(a=0.3, b=0.7), "idle": stats.norm()}
+    parts = np.array([ranges["x"].var(), 4 * ranges["y"].variance(), 0])
+    found = pm.sobol_indices(GAP, Erring(), 10, 1, ranges, samples=1024)
+    assert np.allclose(columns(found), parts / parts.sum(), atol=0.1) and "beta" in found.ranges
+    assert covers(found, parts / parts.sum()).all()
+    for bad in (stats.gamma, stats.norm(0, -1), stats.norm([0, 1])):
+        with pytest.raises(ValueError, match="distribution of x must"):
+            pm.sobol_indices(GAP, Erring(), 10, 1, ranges | {"x": bad})
+
+
+@pytest.mark.slow
+def test_a_specifications_distribution_of_a_size_gives_eight_whole_numbers(tmp_path):
+    head = 'kind = "sobol"\nruns = 2\nhorizon = 100\npolicy = "ucb"\n'
+    head += "bandit = {means = [[0.6], [0.5]], sigma = 0.5}\n[ranges]\nexploration = [1, 3]\n"
+    path = tmp_path / "spec.toml"
+    path.write_text(head + 'horizon = {distribution = "norm", loc = 100, scale = 10}')
+    pm.sobol_indices(**read_specification(path).arguments, out=tmp_path / "out")
+    played = np.unique(pm.open_sweep(tmp_path / "out").horizon).tolist()
+    assert played == stats.norm(100, 10).ppf(np.arange(0.5, 8) / 8).round().tolist()
+    for bad in ('"ttest_ind"', '"lognorm"'):
+        path.write_text(head + f"sigma = {{distribution = {bad}}}")
+        with pytest.raises(ValueError, match=r"one of scipy\.stats with its parameters"):
+            read_specification(path)

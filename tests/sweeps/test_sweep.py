@@ -2,14 +2,18 @@ import json
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import pmab_jax as pm
 from pmab_jax.sweeps.points import Planner
+from pmab_jax.sweeps.specification import read_specification
 from tests.references import paper
 from tests.references.draws import reward_table
 from tests.sweeps import small
 from tests.sweeps.small import BANDIT
+
+KEY = jax.random.key(0)
 
 
 def test_h_and_g_compile_once_and_each_point_is_its_own_simulation(compilations):
@@ -118,3 +122,80 @@ def test_each_point_is_checked_though_an_earlier_one_is_alike():
     requests, _ = planner.plan([{"horizon": 50, "delay": 99}, {"horizon": 70}, {"delay": 3}])
     plans = [(x.plan.horizon, x.plan.delay) for x in requests.values()]
     assert plans == [(50, 50), (70, 0), (200, 3)]
+
+
+def test_a_data_frame_is_a_list_of_points():
+    columns = {"exploration": np.float32([0.3, 1, np.nan]), "delay": [0, np.nan, 0]}
+    frame = pd.DataFrame(columns | {"sigma": np.array([None, 0.5, np.nan], object)}, [7, 8, 9])
+    points = [
+        {"exploration": 0.3, "delay": 0, "sigma": None},
+        {"exploration": 1.0, "sigma": 0.5},
+        {"delay": 0},
+    ]
+    data = small.run(frame)
+    assert data.identical(small.run(points)) and data.valid.all()
+    assert pm.summarize(data).index.names == ["exploration", "delay", "sigma"]
+    for bad, message in ((frame[:0], "a row for each"), (frame[["delay"] * 2], "two columns")):
+        with pytest.raises(ValueError, match=message):
+            small.run(bad)
+
+
+class Wrapper(pm.Policy):
+    """Plays another policy, on scaled rewards."""
+
+    policy: pm.Policy
+    scale: float = 1.0
+
+    def init(self, problem):
+        return self.policy.init(problem)
+
+    def select(self, state, t, key):
+        return self.policy.select(state, t, key)
+
+    def update(self, state, t, arm, reward):
+        return self.policy.update(state, t, arm, self.scale * reward)
+
+
+def test_dotted_names_reach_a_users_nested_policy():
+    data = pm.sweep(BANDIT, Wrapper(pm.UCB()), 60, 4, {"policy.exploration": [0.1, 9, -1]})
+    assert "exploration must be" in data.reason.values[2]
+    whole = pm.sweep(BANDIT, pm.UCB(), 60, 4, {"policy": [Wrapper(pm.UCB(x)) for x in (0.1, 9)]})
+    assert (data.curve.values[:2] == whole.curve.values)[..., -60:].all()
+    assert (data.pulls[0] != data.pulls[1]).any()
+    with pytest.raises(ValueError, match=r"Unknown parameter 'policy\.explore'"):
+        pm.sweep(BANDIT, Wrapper(pm.UCB()), 60, 4, {"policy.explore": [1]})
+
+
+class Outer(Wrapper):
+    policy: None = None
+    inner: pm.Policy = Wrapper(pm.Uniform())
+
+    def init(self, problem):
+        return self.inner.init(problem)
+
+    def select(self, state, t, key):
+        return self.inner.select(state, t, key)
+
+    def update(self, state, t, arm, reward):
+        return self.inner.update(state, t, arm, reward)
+
+
+@pytest.mark.slow
+def test_nested_policies_are_replaced_stored_and_named_in_a_specification(tmp_path):
+    def run(values):
+        grid = {"inner.policy": [pm.UCB()], "inner.policy.exploration": values, "inner.scale": [2]}
+        return pm.sweep(BANDIT, Outer(), 60, 4, grid, out=tmp_path / "out")
+
+    run([0.1])
+    alone = pm.simulate(KEY, BANDIT, Outer(inner=Wrapper(pm.UCB(9.0), 2)), 60, 4)
+    assert (run([9.0]).reward.values.ravel() == alone.reward).all()
+    with pytest.raises(ValueError, match=r"Did you mean 'inner\.scale'"):
+        pm.sweep(BANDIT, Outer(), 60, 4, {"inner.scal": [1]})
+    head = 'runs = 4\nhorizon = 60\npolicy = "tests.sweeps.test_sweep:Outer"\n'
+    head += "bandit = {means = [[1], [0]], sigma = 1}\n"
+    for text, grid in (
+        ("[grid]\ninner.scale = {from = 1, to = 2, count = 2}", {"inner.scale": [1, 2]}),
+        ("[[points]]\ninner.scale = 2\nscale = {w = 1}", [{"inner.scale": 2, "scale": {"w": 1}}]),
+    ):
+        (tmp_path / "spec.toml").write_text(head + text)
+        assert read_specification(tmp_path / "spec.toml").arguments["grid"] == grid

@@ -10,7 +10,7 @@ from pmab_jax.files.atomic import PARTIAL_SUFFIX, write_atomically
 from pmab_jax.files.locking import LOCK_NAME
 from pmab_jax.sweeps.description import FORMAT_VERSION
 from pmab_jax.sweeps.grid import Grid, Labels
-from pmab_jax.sweeps.points import Facts
+from pmab_jax.sweeps.points import TRUTHS, Facts
 
 FORMAT = "pmab-jax sweep"
 NAME = "sweep.json"
@@ -47,12 +47,16 @@ class Manifest(NamedTuple):
 
     def write(self, folder: Path) -> None:
         kinds = {facts: number for number, facts in enumerate(dict.fromkeys(self.facts.values()))}
+        # A batch's periods and sigmas are long, so each list is written once.
+        texts = dict.fromkeys(getattr(facts, name) for facts in kinds for name in TRUTHS)
+        truths = {text: number for number, text in enumerate(texts)}
         document = {
             "format": FORMAT,
             "version": FORMAT_VERSION,
             "specification": self.specification,
             "labels": self.labels,
-            "facts": [facts._asdict() for facts in kinds],
+            "facts": [x._asdict() | {k: truths[getattr(x, k)] for k in TRUTHS} for x in kinds],
+            "truths": list(truths),
             "points": {key: kinds[facts] for key, facts in self.facts.items()},
             "version_1": self.older,
         }
@@ -76,7 +80,10 @@ def read_manifest(folder: Path) -> Manifest | dict[str, Any] | None:
             specification = dict(document["specification"])
             if version == 1:
                 return specification
-            kinds = [Facts(**facts) for facts in document["facts"]]
+            kinds = [
+                Facts(**x | {k: document["truths"][x[k]] for k in TRUTHS if k in x})
+                for x in document["facts"]
+            ]
             facts = {key: kinds[number] for key, number in document["points"].items()}
             return Manifest(specification, document["labels"], facts, document["version_1"])
     except (OSError, ValueError, LookupError, TypeError, AttributeError):

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pmab_jax.core.types import FilePath
-from pmab_jax.sweeps.dataset import as_dataset
+from pmab_jax.sweeps import dataset
 from pmab_jax.sweeps.description import provenance
 from pmab_jax.sweeps.points import Facts
 from pmab_jax.sweeps.results import Results
@@ -28,12 +28,17 @@ def open_sweep(folder: FilePath) -> "xr.Dataset":
 
     Returns:
         A Dataset as from `sweep`, with every point and run that any call asked for. Where
-        `finished` is false, the results are NaN.
+        `finished` is false, the results are NaN. A variable of over 256 MB stays on disk until it
+        is used.
 
     Raises:
         ValueError: if the folder holds no sweep, or one of a newer format.
     """
-    path = Path(folder)
+    return read_sweep(Path(folder), dataset.MOST_BYTES)
+
+
+def read_sweep(path: Path, most_bytes: int) -> "xr.Dataset":
+    """A variable of more than `most_bytes` stays on disk."""
     manifest = read_manifest(path)
     if manifest is None:
         raise ValueError(f"{path} holds no sweep: give the folder that was passed as out=.")
@@ -45,10 +50,11 @@ def open_sweep(folder: FilePath) -> "xr.Dataset":
     manifest = version_one.read_alone(manifest) if isinstance(manifest, dict) else manifest
     keys = manifest.grid.keys()
     facts = [manifest.facts.get(key, NEVER_ASKED) for key in keys]
-    results = Results(facts, specification["runs"], is_stored=True)
+    results = Results(facts, specification["runs"], most_bytes=most_bytes)
     stored = Folder(path, manifest, keys, results)
     stored.load()
     variables = results.variables(stored.reader)
     if results.has("regret") and not results.has("curve"):
         del variables["curve"]
-    return as_dataset(manifest.grid, facts, variables, provenance(specification, results.versions))
+    attributes = provenance(specification, results.versions)
+    return dataset.as_dataset(manifest.grid, facts, variables, attributes, most_bytes)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmab_jax.sweeps.results import fitted
+from pmab_jax.sweeps.dataset import fitted
 
 
 class Location(NamedTuple):

@@ -75,9 +75,10 @@ def resumed(path: Path, call: Call, results: Results) -> Iterator[Folder]:
 
 
 def _extent(manifest: Manifest) -> str:
-    """All but the fingerprints, which change with every release."""
-    facts = {key: point._replace(code="") for key, point in manifest.facts.items()}
-    return json.dumps(manifest._replace(facts=facts), sort_keys=True)
+    """All but the fingerprints, which change with every release, and what older ones lacked."""
+    facts = {key: point[: Facts._fields.index("code")] for key, point in manifest.facts.items()}
+    extent = manifest.specification, manifest.labels, manifest.older, facts
+    return json.dumps(extent, sort_keys=True)
 
 
 def _facts_by_key(keys: list[str], results: Results, codes: Mapping[int, str]) -> dict[str, Facts]:

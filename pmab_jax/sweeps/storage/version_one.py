@@ -74,7 +74,7 @@ def read_alone(stored: dict[str, Any]) -> Manifest:
     bandit, policy = _placeholder(stored["bandit"]), _placeholder(stored["policy"])
     planner = Planner(bandit, policy, stored["horizon"], stored["runs"], stored["engine"])
     facts = planner.plan(placeholders.points())[1]
-    facts = [point._replace(code=UNKNOWN_CODE) for point in facts]
+    facts = [point._replace(code=UNKNOWN_CODE, true_periods="", true_sigma="") for point in facts]
     labels = expand(described.map(_label).values).labels
     older: dict[str, Json] = {"specification": stored, "keys": keys}
     return Manifest(stored, labels, dict(zip(keys, facts, strict=True)), older)
