@@ -113,6 +113,28 @@ def _ten_million_runs() -> tuple[float, float]:
 def large_sweep(report: Report) -> None:
     elapsed, peak = in_fresh_process(_ten_million_runs)
     report.say(f"A stored sweep of 10^7 runs, with curves: {elapsed:.0f} s, peak {peak:,.0f} MB.")
+    rows = []
+    for instances in (16_384, 163_840):
+        with tempfile.TemporaryDirectory() as folder:
+            size, *swept = in_fresh_process(_store_the_map, folder, instances)
+            rows.append((f"{instances:,}", size, *swept, *in_fresh_process(_summarize, folder)))
+    times = ["sweep, s", "its peak, MB", "summarize, s", "its peak, MB"]
+    report.table(["the stored map's instances", "results, MB", *times], rows)
+
+
+def _store_the_map(folder: str, instances: int) -> tuple[float, float, float]:
+    family, start = (
+        pm.families.sinusoids(key(), SHORT_PERIODS, 0.15, instances=instances),
+        time.perf_counter(),
+    )
+    data = pm.sweep(
+        family, pm.TwoStage(), 10**6, instances, H_AND_G, out=folder, progress=False, curves=False
+    )
+    return data.nbytes / 1e6, time.perf_counter() - start, peak_megabytes()
+
+
+def _summarize(folder: str) -> tuple[float, float]:
+    return seconds(lambda: pm.summarize(folder).regret.to_numpy()), peak_megabytes()
 
 
 def _doomed_sweep(folder: str | None, patience: float = 0.5) -> xr.Dataset:
