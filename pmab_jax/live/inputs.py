@@ -48,7 +48,7 @@ def checked_steps(at: When, clock: Clock | None, horizon: int) -> np.ndarray:
 
 def check_no_jump(steps: np.ndarray, now: int, clock: Clock | None) -> None:
     """A policy that forgets would ignore all true rewards after one that is dated far ahead."""
-    times = np.unique(np.append(np.maximum(steps, now), now))
+    times = np.union1d(np.maximum(steps, now), [now])
     if now == 0 and len(times) > 2:  # a new agent's log may begin anywhere
         times = times[1:]
     if clock is None:
