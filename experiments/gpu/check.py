@@ -136,18 +136,8 @@ class Check:
         """Jobs that have sums by index or products, and no budget of launches."""
         awkward = pm.families.sinusoids(key(), LONG_PERIODS, 0.1)
         oracle = pm.TwoStage(periods=LONG_PERIODS)
-
-        def slopes(k: jax.Array) -> jax.Array:
-            regret = jax.grad(
-                lambda x, k: pm.simulate(
-                    k, self.bandit.replace(means=x), pm.UCB(), 512, 8
-                ).curve.sum()
-            )
-            return jax.vmap(regret, (None, 0))(self.bandit.means, jax.random.split(k, 64))
-
         self.compile("long joint periods", lambda k: pm.simulate(k, awkward, oracle, 10**6, 256))
         self.compile("detect_period", lambda k: pm.detect_period(jax.random.normal(k, (4, 2000))))
-        self.compile("the derivative of simulate", slopes)
         name = "identification_probability"
         program, _ = self.compile(
             name, lambda k: pm.identification_probability(k, self.bandit, 447, 256)

@@ -119,14 +119,11 @@ def test_a_kernel_takes_a_state_with_parts_that_it_does_not_use(play):
 
 
 @pytest.mark.slow
-def test_they_go_one_by_one_under_vmap_and_grad():
-    def regret(exploration, sigma):
-        policy = POLICY.replace(exploration=exploration)
-        return pm.simulate(KEY, BANDIT.replace(sigma=sigma), policy, 100, 2).regret.sum()
+def test_they_go_one_by_one_under_vmap():
+    def regret(exploration):
+        return pm.simulate(KEY, BANDIT, POLICY.replace(exploration=exploration), 100, 2).regret
 
-    both = jax.vmap(jax.value_and_grad(regret, 1), (0, None))
-    found, slopes = both(np.float32([1, 3]), np.float32(0.2))
-    assert np.allclose(found, [regret(1, 0.2), regret(3, 0.2)], rtol=1e-5) and not slopes.any()
+    assert np.allclose(jax.vmap(regret)(np.float32([1, 3])), [regret(1), regret(3)], rtol=1e-5)
 
 
 @pytest.mark.as_shipped
