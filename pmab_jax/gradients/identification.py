@@ -1,7 +1,6 @@
 """A smooth version of the chance that stage one finds every period."""
 
 import functools
-from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from pmab_jax.core.checks import (
     is_traced,
     whole_number,
 )
+from pmab_jax.core.derivatives import without_derivative
 from pmab_jax.core.noise import MEAN_LIMITS
 from pmab_jax.core.pytree import field_names, with_fields
 from pmab_jax.core.streams import NOISE, as_key, run_stream
@@ -34,6 +34,7 @@ from pmab_jax.protocols.bandit import Bandit, bandit_code, standardised_bandit
 
 MOST_BYTES = 2**32  # of the runs that are taken together
 TAIL = 12  # temperatures below the threshold at which a peak no longer counts
+NOT_SMOOTH = "Counted rewards are not smooth in their means: use Gaussian noise here."
 
 
 def identification_probability(
@@ -74,14 +75,9 @@ def identification_probability(
     """
     periods = true_periods(bandit, "identification_probability")
     if bandit.noise_kind() in MEAN_LIMITS:
-        fields = {
-            name: getattr(bandit, name)
-            for name in field_names(bandit)
-            if name not in ("sigma", "cycle_lengths")
-        }
-        bandit = with_fields(
-            bandit, **{k: _refuse_gradient(v) for k, v in fields.items() if is_traced(v)}
-        )
+        names = set(field_names(bandit)) - {"sigma", "cycle_lengths"}
+        fields = {name: x for name in names if is_traced(x := getattr(bandit, name))}
+        bandit = with_fields(bandit, **without_derivative(lambda x: x, NOT_SMOOTH)(fields))
     n, runs = whole_number("n", n, high=parameters.MAX_SAMPLES), whole_number("runs", runs)
     if max_period is not None:
         max_period = whole_number("max_period", max_period, high=MAX_PERIOD)
@@ -96,16 +92,6 @@ def identification_probability(
     numbers = jax.tree.map(host_floats, (g, H, sigma, temperature))
     with bandit_code(bandit).in_use():
         return _relaxed(n, runs, max_period, as_key(key), bandit, periods, *numbers)
-
-
-@jax.custom_jvp
-def _refuse_gradient(means: Array) -> Array:
-    return means
-
-
-@_refuse_gradient.defjvp
-def _refusal(*_: object) -> NoReturn:
-    raise ValueError("Counted rewards are not smooth in their means: use Gaussian noise here.")
 
 
 @program(static=3)
