@@ -9,9 +9,33 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 Answer = TypeVar("Answer")
+
+
+def on_any_mesh(function: Callable[..., Answer], *arguments: PyTree) -> Answer:
+    """`on_each_shard` for pytrees. Only a `vmap` is shared out, and NumPy's arrays stay known."""
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays = {place: x for place, x in enumerate(leaves) if isinstance(x, Array)}
+
+    def with_arrays(*given: Array) -> Answer:
+        own = dict(zip(arrays, given, strict=True))
+        return function(*jax.tree.unflatten(structure, (own.get(*x) for x in enumerate(leaves))))
+
+    if not _free_axes(_mesh_of([*arrays.values()])):
+        return on_each_shard(with_arrays, [*arrays.values()])
+    play = custom_vmap(lambda *given: on_each_shard(with_arrays, given))
+
+    @play.def_vmap
+    def split(size: int, is_batched: list[bool], *given: Array) -> tuple[Answer, Answer]:
+        mapped = jax.vmap(with_arrays, [0 if mark else None for mark in is_batched])
+        answer = on_each_shard(mapped, given, is_batched)
+        return answer, jax.tree.map(lambda _: True, answer)
+
+    return play(*arrays.values())
 
 
 def on_each_shard(
@@ -22,11 +46,8 @@ def on_each_shard(
     The marked leaves and the answer have a first axis of independent work, which devices share out
     if it divides evenly. Otherwise each does all of it.
     """
-    shardings = [jax.typeof(leaf).sharding for leaf in leaves]
-    meshes = [jax.sharding.get_abstract_mesh(), *(x.mesh for x in shardings)]
-    mesh = next((x for x in meshes if not x.empty), meshes[0])
-    free = tuple(name for name in mesh.axis_names if name not in mesh.manual_axes)
-    if not free:
+    mesh = _mesh_of(leaves)
+    if not (free := _free_axes(mesh)):
         return _in_shard_map(function, leaves) if mesh.manual_axes else function(*leaves)
     from jax._src.core import remove_explicit_mesh_axis_names
 
@@ -37,9 +58,19 @@ def on_each_shard(
     given = [_laid_out(leaf, mesh, spec) for leaf, spec in zip(leaves, specs, strict=True)]
     options: dict[str, Any] = {"mesh": mesh, "axis_names": set(free), "check_vma": False}
     with remove_explicit_mesh_axis_names(free):  # which a `vmap` reserves, even in a batching rule
-        answer = jax.shard_map(function, in_specs=specs, out_specs=shared, **options)(*given)
-    first = PartitionSpec(*shardings[split[0]].spec[:1]) if split else PartitionSpec()
+        sharded = jax.shard_map(jax.jit(function), in_specs=specs, out_specs=shared, **options)
+        answer = sharded(*given)
+    first = PartitionSpec(*(jax.typeof(leaves[split[0]]).sharding.spec[:1] if split else ()))
     return jax.tree.map(lambda x: _laid_out(x, mesh, first), answer)
+
+
+def _mesh_of(leaves: Sequence[Array]) -> AbstractMesh:
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
+    return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+
+
+def _free_axes(mesh: AbstractMesh) -> tuple[str, ...]:
+    return tuple(name for name in mesh.axis_names if name not in mesh.manual_axes)
 
 
 def _laid_out(leaf: Array, mesh: AbstractMesh, spec: PartitionSpec) -> Array:

@@ -1,5 +1,6 @@
 """A derivative that would be wrong is an error, but only where it is used."""
 
+import functools
 from collections.abc import Callable
 from typing import NoReturn, TypeVar
 
@@ -11,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
+from pmab_jax.core.checks import is_traced
 from pmab_jax.core.pytree import is_real
 
 Answer = TypeVar("Answer")
@@ -21,21 +23,32 @@ def without_derivative(function: Callable[..., Answer], message: str) -> Callabl
 
     An answer that is only logged, or is put under `stop_gradient`, does not stop `jax.grad`.
     """
-    wrapped = jax.custom_jvp(function)
 
-    def jvp(primals: PyTree, tangents: PyTree) -> tuple[Answer, Answer]:
-        moving = [x for x in jax.tree.leaves(tangents) if not isinstance(x, SymbolicZero)]
-        answer, total = wrapped(*primals), sum(x.sum().astype(jnp.float32) for x in moving)
+    def refusing(*arguments: PyTree) -> Answer:
+        leaves, structure = jax.tree.flatten(arguments)
 
-        def change(leaf: Array) -> Array | SymbolicZero:
-            if moving and is_real(leaf):
-                return jnp.ones_like(leaf) * _refusal.bind(total, message=message)
-            return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
+        @jax.custom_jvp  # of the traced leaves alone, so that known ones stay known under `jit`
+        def call(traced: dict[int, Array]) -> Answer:
+            merged = (traced.get(*x) for x in enumerate(leaves))
+            return function(*jax.tree.unflatten(structure, merged))
 
-        return answer, jax.tree.map(change, answer)
+        def jvp(primals: PyTree, tangents: PyTree) -> tuple[Answer, Answer]:
+            answer = call(*primals)
+            return answer, jax.tree.map(functools.partial(_change, message, tangents), answer)
 
-    wrapped.defjvp(jvp, symbolic_zeros=True)
-    return wrapped
+        call.defjvp(jvp, symbolic_zeros=True)
+        traced = {place: x for place, x in enumerate(leaves) if is_traced(x)}
+        return call(traced) if traced else function(*arguments)
+
+    return refusing
+
+
+def _change(message: str, tangents: PyTree, leaf: Array) -> Array | SymbolicZero:
+    moving = [x for x in jax.tree.leaves(tangents) if not isinstance(x, SymbolicZero)]
+    if not (moving and is_real(leaf)):
+        return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
+    total = sum(x.sum().astype(leaf.dtype) for x in moving)
+    return jnp.ones_like(leaf) * _refusal.bind(total, message=message)
 
 
 def _refuse(*_: object, message: str) -> NoReturn:

@@ -15,11 +15,12 @@ from jax import Array
 from pmab_jax.core.arrays import floats
 from pmab_jax.core.checks import Constraint, unknown_name
 from pmab_jax.core.normal import to_normal
+from pmab_jax.core.types import Values
 
 NOISES = ("gaussian", "bernoulli", "uniform", "poisson", "student", "none")
 # Kinds whose spread follows from the mean, not from sigma, and the means that they allow.
 MEAN_LIMITS = {"bernoulli": (0.0, 1.0), "poisson": (0.0, math.inf)}
-WITH_DENSITY = ("gaussian", *MEAN_LIMITS)
+WITHOUT_SCORE = ("uniform", "none")  # their rewards' support moves with the mean
 STUDENT_DEGREES = 4.0
 LARGEST_NORMAL = 5.34  # beyond any that a 23-bit uniform draw gives
 EXACT_POISSON = 16.0  # the mean up to which the distribution function is summed term by term
@@ -71,10 +72,20 @@ def after_choice(kind: str, mean: Array, noise: Array) -> Array:
     return _poisson(mean, noise) if kind == "poisson" else mean + noise
 
 
+def has_score(kind: str, means: Values, sigma: Values) -> Values | np.bool_:
+    """Whether these numbers leave the noise a density that is smooth in the mean."""
+    if kind in MEAN_LIMITS:
+        return ((means > 1e-6) & (means < MEAN_LIMITS[kind][1] - 1e-6)).all()
+    return (sigma > 0).all()
+
+
 def log_density(kind: str, reward: Array, mean: Array, sigma: Array) -> Array:
-    """For a kind `WITH_DENSITY`, up to a term that does not depend on the mean; 0 with no noise."""
-    if kind == "gaussian":
-        return -(jnp.where(sigma > 0, (reward - mean) / jnp.where(sigma > 0, sigma, 1), 0) ** 2) / 2
+    """Where `has_score` holds, up to a term that does not depend on the mean."""
+    if kind not in MEAN_LIMITS:
+        square, degrees = ((reward - mean) / sigma) ** 2, _degrees(kind)
+        return (
+            -(square if degrees is None else (degrees + 1) * jnp.log1p(square / (degrees - 2))) / 2
+        )
     hit = reward * jnp.log(jnp.maximum(mean, 1e-12))
     return (
         hit - mean

@@ -87,7 +87,7 @@ def simulate(
 
 def play_request(key: Key, request: Request, progress: Progress | None = None) -> Result:
     """`simulate` for a request that is checked already."""
-    if request.plan.code.is_traced or is_being_transformed(key, request.bandit, request.policy):
+    if is_being_transformed(key, request):
         return jax.device_put(as_result(request, play_traced(key, request)))
     outcome = collect(key, [request], range(request.runs), play_batch, progress)
     with jax.default_device(host()):  # an accelerator may have no room for all of it

@@ -5,7 +5,6 @@ import math
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from pmab_jax.core.checks import is_traced
 from pmab_jax.core.derivatives import without_derivative
@@ -27,9 +26,9 @@ NO_DERIVATIVE = (
 )
 
 
-def is_being_transformed(key: Key, *values: PyTree) -> bool:
+def is_being_transformed(key: Key, request: Request) -> bool:
     # Under `jit` even an operation on a constant key is traced.
-    return is_traced((jax.random.key_data(key), values))
+    return request.plan.code.is_traced or is_traced((jax.random.key_data(key), request.nodes))
 
 
 def play_traced(key: Key, request: Request) -> Outcome:

@@ -1,5 +1,6 @@
 """Finding instances on which a policy does badly."""
 
+import functools
 from typing import NamedTuple, cast
 
 import jax
@@ -15,14 +16,16 @@ from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import as_key
 from pmab_jax.core.types import Key, Optimizer, Values
 from pmab_jax.engine.request import prepare
-from pmab_jax.engine.simulate import play_request
+from pmab_jax.gradients.loss import Loss, Objective
 from pmab_jax.gradients.optimising import check_optimizer, take_step
-from pmab_jax.gradients.parameters import all_parameters, named_parameters, with_leaves
+from pmab_jax.gradients.parameters import all_parameters, named_parameters
 from pmab_jax.gradients.scales import Scale
 from pmab_jax.gradients.smoothing import directions
 from pmab_jax.protocols.policy import Policy
 
-STEPS_IN_MEANS = (0.1, 0.02)  # of the smoothing, at the first step and the last
+# Of the smoothing, at the first step and the last. Blurring the gaps carries the climb past small
+# local maxima, so it finds worse instances than an unbiased gradient does.
+STEPS_IN_MEANS = (0.1, 0.02)
 CANDIDATES = 5
 
 
@@ -63,7 +66,8 @@ def worst_case(
         bandit: the `PeriodicBandit` to start from.
         policy: the `Policy` to play.
         horizon: T, the number of steps, up to 2 x 10^9.
-        optimizer: any optax optimizer, or None for Adam. It is given the loss 1 - regret / horizon.
+        optimizer: an optax optimizer with no line search, or None for Adam. It is given the loss
+            1 - regret / horizon.
         steps: the number of the optimizer's steps. Default 30.
         runs: the runs for each estimate of the gradient. Default 64.
         progress: whether to show a bar. None shows one in a terminal or a notebook.
@@ -87,22 +91,20 @@ def worst_case(
     path = [jnp.clip(floats(bandit.means), 0, 1)]
     check_optimizer(optimizer, path[0])
     state = optimizer.init(path[0])
-    climb = jax.jit(lambda *given: take_step(optimizer, *given, STEPS_IN_MEANS[0]))  # type: ignore[call-arg]
+    climb = jax.jit(functools.partial(take_step, optimizer))
 
-    def regrets(key: Key, means: Array) -> Array:
-        return play_request(key, with_leaves(request, {parameter.place: means})).regret
+    def at(key: Key, means: Array) -> Loss:
+        return Loss(key, request, Objective()).at({parameter.place: means})
 
     with progress_bar("searching", steps, progress) as advance:
-        for step_key, step in zip(
-            step_keys, np.geomspace(*STEPS_IN_MEANS, steps).tolist(), strict=True
-        ):
-            here = with_leaves(request, {parameter.place: path[-1]})
-            [slopes] = directions(step_key, here, [parameter], [scale], step)
-            loss = 1 - regrets(step_key, path[-1]).mean() / horizon
+        for step_key, width in zip(step_keys, np.geomspace(*STEPS_IN_MEANS, steps), strict=True):
+            here = at(step_key, path[-1])
+            [slopes] = directions(here, {parameter: scale}, float(width))
+            loss = 1 - here.values().mean() / horizon
             means, state = climb(state, path[-1], loss, -slopes.mean(axis=0) / horizon)
             path.append(jnp.clip(means, 0, 1))
             advance(1)
     candidates = [path[i] for i in np.linspace(0, steps, CANDIDATES).round().astype(int)]
-    worst = max(candidates, key=lambda means: float(regrets(choice_key, means).mean()))
-    before, after = (Estimate.of(regrets(fresh_key, means)) for means in (path[0], worst))
+    worst = max(candidates, key=lambda means: at(choice_key, means).values().mean())
+    before, after = (Estimate.of(at(fresh_key, means).values()) for means in (path[0], worst))
     return WorstCase(bandit.replace(means=worst), np.stack(path), before, after)

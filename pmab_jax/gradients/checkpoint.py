@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from pmab_jax.core.arrays import floats, ints, iota
 from pmab_jax.core.identity import content, digest
 from pmab_jax.core.pytree import Pytree, parts_of
 from pmab_jax.core.streams import raw_numbers
-from pmab_jax.core.types import FilePath, Json, Key, Optimizer
+from pmab_jax.core.types import FilePath, Json, Optimizer
 from pmab_jax.engine.dispatch import totals_of
-from pmab_jax.engine.request import Request
+from pmab_jax.engine.plan import Plan
+from pmab_jax.engine.result import Outcome
 from pmab_jax.files.archives import read_archive, restored, write_archive
+from pmab_jax.gradients.coordinates import Coordinates
+from pmab_jax.gradients.family import Family
+from pmab_jax.gradients.loss import Objective
 from pmab_jax.gradients.optimising import take_step
-from pmab_jax.gradients.parameters import Parameter
 from pmab_jax.policies.catalogue import policy_name
 from pmab_jax.sweeps.description import describe, versions
 from pmab_jax.sweeps.fingerprint import CALLBACK_REMEDY, Fingerprint, agree
@@ -30,24 +33,19 @@ REPLAYED_RUNS = 64
 
 
 class Checkpoint:
-    """It belongs to one call: its key, start, first instances, sizes, code and optimizer."""
+    """It belongs to one call: its key, start, instances, sizes, code, objective and optimizer."""
 
     def __init__(
-        self,
-        path: FilePath,
-        key: Key,
-        start: Request,
-        parameters: Sequence[Parameter],
-        optimizer: Optimizer,
-        steps: int,
+        self, path: FilePath, family: Family, space: Coordinates, optimizer: Optimizer, steps: int
     ) -> None:
-        self.path, self.steps, self._key = Path(path), steps, key
+        self.path, self.steps, self._key, self._space = Path(path), steps, family.key, space
+        start = space.request
         if not self.path.parent.is_dir():
             raise ValueError(f"Cannot write {path}: give a file in a folder that exists.")
         self.call: dict[str, Any] = {
-            "key": content(key),
+            "key": content(family.key),
             "policy": policy_name(start.policy),
-            "parameters": [parameter.name for parameter in parameters],
+            "parameters": [parameter.name for parameter in space.parameters],
             "shapes": digest([np.shape(x) for x in start.flat[0]]),
             "horizon": start.plan.horizon,
             "runs": start.runs,
@@ -59,15 +57,11 @@ class Checkpoint:
             "starting values": _sketch(start.policy),
             "bandit": _sketch(start.bandit),
             "optimizer": _trial_steps(optimizer),
+            "objective": _trial_values(family.objective, start.plan),
         }
 
-    def load(
-        self, fresh: PyTree, request_at: Callable[[PyTree], Request], trust_callbacks: bool
-    ) -> tuple[int, PyTree]:
-        """The steps done and the training's state; 0 and `fresh` if nothing is saved yet.
-
-        `request_at` gives the simulation of the policy that a state of training stands for.
-        """
+    def load(self, fresh: PyTree, trust_callbacks: bool) -> tuple[int, PyTree]:
+        """The steps done, and the point with the optimizer's state; `fresh` if nothing is saved."""
         if not self.path.exists():
             return 0, fresh
         header, arrays = read_archive(self.path, FORMAT, FORMAT_VERSION, "tune")
@@ -75,7 +69,7 @@ class Checkpoint:
         differing += [
             name
             for name, values in self.numbers.items()
-            if len(kept := header["numbers"][name]) != len(values)
+            if len(kept := header["numbers"].get(name, [])) != len(values)
             or not np.allclose(kept, values, 1e-4, 1e-7)
         ]
         differing += ["steps"] * (header["done"] > self.steps)
@@ -89,7 +83,7 @@ class Checkpoint:
             raise ValueError(f"{self.path} was not resumed: {CALLBACK_REMEDY}.")
         state = restored(fresh, arrays, "state", self.path)
         if header["version"] > 1:
-            again, made_by = self._totals(request_at(state)), {header.get("versions", "")}
+            again, made_by = self._totals(state), {header.get("versions", "")}
             stored = np.array([*header["totals"], header.get("early", np.nan * again[0])])
             if not agree(again, stored, self.call["horizon"], made_by):
                 raise self._refusal("its weights now play otherwise, as after an edit to the code")
@@ -101,8 +95,8 @@ class Checkpoint:
             )
         return header["done"], state
 
-    def save(self, done: int, state: PyTree, trained: Request) -> None:
-        *totals, early = self._totals(trained).tolist()
+    def save(self, done: int, state: PyTree) -> None:
+        *totals, early = self._totals(state).tolist()
         header: dict[str, Json] = {
             "call": self.call,
             "numbers": self.numbers,
@@ -115,8 +109,9 @@ class Checkpoint:
         }
         write_archive(self.path, FORMAT, FORMAT_VERSION, header, {"state": state})
 
-    def _totals(self, trained: Request) -> np.ndarray:
+    def _totals(self, state: PyTree) -> np.ndarray:
         """Of the weights so far, since starting ones may be zeros, on which no edit would show."""
+        trained = self._space.request.with_policy(self._space.policy(state[0]))
         return totals_of(self._key, [trained], range(min(trained.runs, REPLAYED_RUNS)))[0]
 
     def _refusal(self, why: str) -> ValueError:
@@ -145,12 +140,23 @@ def _sketch(tree: PyTree) -> list[float]:
     ]
 
 
+def _trial_values(objective: Objective, plan: Plan) -> list[float]:
+    """An objective is known by its values for made-up runs, whose regrets are of every size."""
+    if objective.jaxpr is None:
+        return []
+    sizes = floats(np.geomspace(1e-3, 10 * plan.horizon, 1024))[:, None]
+    curves = sizes * floats(plan.epochs / plan.horizon)[None]
+    counts = ints(sizes / floats(10 + iota(plan.arms))[None])
+    values = np.nan_to_num(objective(Outcome(sizes[:, 0] / 3, curves, counts + 1, counts)))
+    return _sketch(np.split(values, 64))
+
+
 def _trial_steps(optimizer: Optimizer) -> list[float]:
     """An optimizer is known by what it does; one that needs the real parameters, by nothing."""
 
     def step(carry: PyTree, number: jax.Array) -> tuple[PyTree, jax.Array]:
         point, state = carry
-        moved = take_step(optimizer, state, point, 1.0, jnp.cos(number) + point, 0.1)
+        moved = take_step(optimizer, state, point, 1.0, jnp.cos(number) + point)
         return moved, moved[0][0]
 
     point = jnp.ones(1, jnp.float32)

@@ -1,7 +1,7 @@
 """The numbers of a simulation that gradients are taken in: their names, places and scales."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -33,9 +33,23 @@ class Parameter(NamedTuple):
     def is_bandits(self) -> bool:
         return self.field.startswith("bandit.")
 
+    @property
+    def is_whole(self) -> bool:
+        return self.domain is not None and self.domain.whole
+
+    @property
+    def may_move_means(self) -> bool:
+        """Smoothly, that is."""
+        return self.is_bandits and self.field != "bandit.sigma" and not self.is_whole
+
 
 def leaves_of(request: Request) -> list[Values]:
     return list(request.flat[0])
+
+
+def own_shape(request: Request, parameter: Parameter) -> tuple[int, ...]:
+    """That of its leaf in one instance."""
+    return np.shape(leaves_of(request)[parameter.place])[request.by_run[parameter.place] :]
 
 
 def with_leaves(request: Request, changed: Mapping[int, Number]) -> Request:
@@ -48,21 +62,21 @@ def with_leaves(request: Request, changed: Mapping[int, Number]) -> Request:
     return dataclasses.replace(request, bandit=request.bandit if is_same else bandit, policy=policy)
 
 
-def all_parameters(request: Request) -> list[Parameter]:
+def numeric_leaves(request: Request) -> Iterator[Parameter]:
     """Every leaf that holds real or whole numbers, the policy's first."""
-    parameters, bandit = [], request.bandit
-    fixed = {name for name, unit in bandit._natural_units(1, 1.0).items() if unit is None}
-    owners = [(request.policy, "", len(jax.tree.leaves(bandit))), (bandit, "bandit.", 0)]
-    for node, prefix, first in owners:
+    of_bandit = len(jax.tree.leaves(request.bandit))
+    for node, prefix, first in ((request.policy, "", of_bandit), (request.bandit, "bandit.", 0)):
         for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(node), first):
             field = ".".join(x.name for x in path[: 1 + (path[0].name in parts_of(node))])
-            is_number = is_real(leaf) or jnp.issubdtype(jnp.result_type(leaf), jnp.signedinteger)
-            if is_number and not (prefix and field in fixed):
+            if is_real(leaf) or jnp.issubdtype(jnp.result_type(leaf), jnp.signedinteger):
                 name = prefix + jax.tree_util.keystr(path).lstrip(".")
-                parameters.append(
-                    Parameter(name, place, prefix + field, _domain(node, field, leaf))
-                )
-    return parameters
+                yield Parameter(name, place, prefix + field, _domain(node, field, leaf))
+
+
+def all_parameters(request: Request) -> list[Parameter]:
+    """Without the bandit's fields that have no gradient, such as the lengths of its cycles."""
+    fixed = [f"bandit.{k}" for k, x in request.bandit._natural_units(1, 1.0).items() if x is None]
+    return [k for k in numeric_leaves(request) if k.field not in fixed]
 
 
 def usual_parameters(request: Request) -> list[Parameter]:
@@ -74,11 +88,8 @@ def usual_parameters(request: Request) -> list[Parameter]:
         stated = all_fields(owner)[parameter.field.removeprefix("bandit.")].type
         return is_real(leaves[parameter.place]) or stated in (float, "float")
 
-    return [
-        k
-        for k in all_parameters(request)
-        if is_usual(k) and not (is_data and k.name == "bandit.rewards")
-    ]
+    usual = filter(is_usual, all_parameters(request))
+    return [k for k in usual if not (is_data and k.name == "bandit.rewards")]
 
 
 def named_parameters(known: Sequence[Parameter], names: str | Sequence[str]) -> list[Parameter]:
@@ -87,9 +98,7 @@ def named_parameters(known: Sequence[Parameter], names: str | Sequence[str]) -> 
     for name in [names] if isinstance(names, str) else names:
         found = [k for k in known if k.name == name or k.name.startswith((f"{name}.", f"{name}["))]
         if not found or name == "bandit":
-            raise unknown_name(
-                "real parameter", name, dict.fromkeys(parameter.field for parameter in known)
-            )
+            raise unknown_name("real parameter", name, [k.field for k in known])
         real = [parameter for parameter in found if parameter.domain is not WHOLE]
         chosen |= {parameter.name: parameter for parameter in real or found}
     return list(chosen.values())
@@ -104,23 +113,18 @@ def made_real(request: Request, parameters: Sequence[Parameter]) -> Request:
 
 def known_scale(request: Request, parameter: Parameter, level: Values) -> Scale | None:
     """`level` is from `level_unit`. None if the scale has to be found by trial."""
-    field = parameter.field.removeprefix("bandit.")
-    units = (
-        request.bandit._natural_units(request.plan.horizon, level) if parameter.is_bandits else {}
-    )
-    if (unit := units.get(field)) is not None:
-        return Scale(LEVEL, unit)
+    if parameter.is_bandits:
+        units = request.bandit._natural_units(request.plan.horizon, level)
+        if (unit := units.get(parameter.field.removeprefix("bandit."))) is not None:
+            return Scale(LEVEL, unit)
     if parameter.domain is None:
         return None
     unit, limits = level.min(), request.policy._reward_range()
     if parameter.domain is LEVEL and limits:
         unit = jnp.minimum(unit, limits[1] - limits[0])
-    is_sigma = field.rpartition(".")[2] == "sigma"
-    # A sigma of 0 is left in the units of the rewards.
-    return Scale(
-        parameter.domain,
-        10 * unit if is_sigma else unit if parameter.domain is LEVEL else 1.0,
-    )
+    if parameter.field.rpartition(".")[2] == "sigma":  # one of 0 is left in the rewards' units
+        return Scale(parameter.domain, 10 * unit)
+    return Scale(parameter.domain, unit if parameter.domain is LEVEL else 1.0)
 
 
 def level_unit(bandit: Bandit, horizon: int) -> Array:

@@ -16,10 +16,12 @@ class Scale(NamedTuple):
 
     With no bound, a `LEVEL` counts in `unit`s, and any other number in `unit`s near 0 and by its
     logarithm far from 0. At a bound itself, `unit` says how far a step leads away from it.
+    Where steps are fitted to a bandit's gaps, each number takes only its `share` of one.
     """
 
     domain: Domain
     unit: Number
+    share: Values | None = None
 
     @property
     def is_bounded(self) -> bool:
@@ -46,8 +48,10 @@ class Scale(NamedTuple):
         """The float32 that lies `step` from `value` in the coordinate, and is never equal to it."""
         xp, low, high = self._tools(value, step)
         value = floats(value) if xp is jnp else np.asarray(value, np.float64)
-        if self.domain.whole:
-            return value + xp.sign(step) * xp.maximum(xp.round(xp.abs(step * value)), 1)
+        if self.domain.whole:  # from between two whole numbers, it goes to those
+            stride = xp.where(value % 1 == 0, xp.maximum(xp.round(xp.abs(step * value)), 1), 0)
+            return xp.where(step > 0, xp.ceil(value + stride), xp.floor(value - stride))
+        step = step if self.share is None else step * self.share
         if not self.is_bounded:
             size = self.unit if self.domain is LEVEL else xp.maximum(xp.abs(value), self.unit)
             change = step * size
@@ -70,4 +74,8 @@ class Scale(NamedTuple):
         )
 
     def _tools(self, *values: Number) -> tuple[ModuleType, float, float]:
-        return jnp if is_traced((values, self.unit)) else np, self.domain.low, self.domain.high
+        return (
+            jnp if is_traced((values, self.unit, self.share)) else np,
+            self.domain.low,
+            self.domain.high,
+        )

@@ -1,4 +1,4 @@
-"""Stepping in segments that can be played again, backwards, in reverse mode.
+"""Stepping a `SampledPolicy` in segments that can be played again, backwards, in reverse mode.
 
 A run of T steps is cut into about sqrt(T) segments. The forward pass keeps the state at the start
 of each; the backward pass differentiates one segment at a time. So memory grows as sqrt(T).
@@ -6,216 +6,172 @@ of each; the backward pass differentiates one segment at a time. So memory grows
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from pmab_jax.backends.hints import ordered_sum
-from pmab_jax.core.arrays import floats, ints, iota, pick
-from pmab_jax.core.noise import log_density
-from pmab_jax.core.streams import CHOICE, NOISE, Stream, run_stream
+from pmab_jax.core.arrays import floats, ints, iota, one_hot, pick, take
+from pmab_jax.core.streams import NOISE, run_stream
 from pmab_jax.core.types import Key, State
 from pmab_jax.engine.inputs import RunInputs
-from pmab_jax.engine.plan import Plan
+from pmab_jax.engine.request import Request
+from pmab_jax.engine.result import Outcome
 from pmab_jax.engine.rewards import Block, RewardSource
-from pmab_jax.protocols.bandit import sigma_of
+from pmab_jax.gradients.advantages import Weights
+from pmab_jax.gradients.parameters import with_leaves
 from pmab_jax.protocols.policy import draw_arm
-from pmab_jax.protocols.rewards import problem_for
+from pmab_jax.protocols.rewards import first_bandit_state
 
 
 class Steps(NamedTuple):
-    """What each step of a segment adds to the regret, and the log chance of what it drew."""
+    """What happened in one step, or with a first axis of steps, in a segment."""
 
-    regret: Float[Array, "L W"]
-    log_chance: Float[Array, "L W"]
+    log_chance: Float[Array, "*L W"]
+    expected: Float[Array, "*L W"]  # the regret, averaged over the step's own choice
+    regret: Float[Array, "*L W"]
+    reward: Float[Array, "*L W"]
+    arm: Int[Array, "*L W"]
 
 
 class Segments(NamedTuple):
-    """With `of_choices` the log chances are those of the pulls, and otherwise of the rewards."""
+    """Some runs of a request. `choices` names each one's stream for the policy's own randomness.
 
-    plan: Plan
-    of_choices: bool
+    A `point` has values for some of the policy's leaves, by place.
+    """
+
+    request: Request
+    key: Key
+    runs: Int[Array, " W"]
+    choices: Int[Array, " W"]
 
     @property
     def length(self) -> int:
-        return math.isqrt(self.plan.horizon - 1) + 1
+        return math.isqrt(self.request.plan.horizon - 1) + 1
 
     @property
-    def segments(self) -> int:
-        return math.ceil(self.plan.horizon / self.length)
+    def starts(self) -> Int[Array, " S"]:
+        return self.length * iota(math.ceil(self.request.plan.horizon / self.length))
 
-    @property
-    def _later_shares(self) -> Float[Array, " L"]:
-        """The share of a segment that comes after each of its steps."""
-        return (self.length - 1 - floats(iota(self.length))) / self.length
+    def forward(self, point: PyTree) -> tuple[State, Outcome, Float[Array, "W C"]]:
+        """The state at the start of each segment, the outcomes, and the `expected` curves."""
+        plan, inputs = self.request.plan, self._rewards(point).inputs
 
-    def first_state(self, inputs: RunInputs) -> State:
-        return inputs.each(
-            lambda bandit, policy: policy.init(
-                problem_for(bandit, self.plan.arms, self.plan.horizon)
-            )
-        )
+        def play(carry: PyTree, start: Array) -> tuple[PyTree, State]:
+            following, played = self._play(point, carry[0], start + iota(self.length))
+            # How many of the segment's steps count toward each checkpoint.
+            counts = jnp.clip(plan.epochs - start, 0, self.length)
+            terms = jnp.stack([played.expected, played.regret, played.reward], axis=1)
+            sums = take(jnp.pad(terms.cumsum(axis=0), ((1, 0), (0, 0), (0, 0))), counts)
+            arms = jnp.where(iota(self.length)[:, None] < counts[-1], played.arm, -1)
+            pulls = one_hot(arms, plan.arms).sum(axis=1, dtype=jnp.int32)
+            return (following, carry[1] + sums, carry[2] + pulls), carry[0]
 
-    def play(
-        self, key: Key, inputs: RunInputs, choices: int | Array, state: State, segment: Array
-    ) -> tuple[State, Steps]:
-        """One segment. `choices` names the stream of the policy's own randomness."""
-        rewards = RewardSource(self.plan, inputs, run_stream(key, inputs.numbers, NOISE))
-        step = functools.partial(self._step, rewards, run_stream(key, inputs.numbers, choices))
-        block, is_real = self._block(rewards, segment)
-        state, played = lax.scan(step, state, block)
-        return state, jax.tree.map(lambda values: jnp.where(is_real, values, 0), played)
+        curves = jnp.zeros((len(plan.epochs), 3, inputs.width), jnp.float32)
+        first = self._first_state(point), curves, jnp.zeros((plan.arms, inputs.width), jnp.int32)
+        (_, curves, pulls), states = lax.scan(play, first, self.starts)
 
-    def _block(self, rewards: RewardSource, segment: Array) -> tuple[Block, Array]:
-        steps = segment * self.length + iota(self.length)
-        block = rewards.prepare(jnp.minimum(steps, self.plan.horizon - 1))
-        return block, (steps < self.plan.horizon)[:, None]
+        def periods(state: State) -> PyTree:
+            return inputs.each(lambda _, policy, own: policy.estimated_periods(own), state[0])
 
-    def _step(
-        self, rewards: RewardSource, stream: Stream, state: State, row: Block
-    ) -> tuple[State, Steps]:
-        inputs, t, means = rewards.inputs, row.steps, row.means
-        here = jax.tree.map(lambda x: x[None], row)
-        # A mean that the noise cannot have must not pass for a number.
-        gaps = (here.best - means) / floats(here.is_allowed)
-        if self.of_choices:
-            chances = floats(inputs.policy_method(self.plan, "probabilities")(state, t))
-            arm = draw_arm(lax.stop_gradient(chances), stream.key(t))
-            chances = chances / ordered_sum(chances)[None]
-            # Averaging the step's own regret over its choice removes that part of the variance.
-            step = Steps(
-                ordered_sum(chances * gaps), jnp.log(jnp.maximum(pick(chances, arm), 1e-30))
-            )
-        else:
-            arm = ints(inputs.policy_method(self.plan, "select")(state, t, stream.key(t)))
-        mean, reward = rewards.pay(here, ints(0), arm)
-        reward = lax.stop_gradient(reward)
-        if not self.of_choices:
-            sigma = inputs.each(lambda bandit, _, own: sigma_of(bandit, own), arm)
-            density = log_density(
-                inputs.bandit.noise_kind(), reward, mean, lax.stop_gradient(sigma)
-            )
-            step = Steps(pick(gaps, arm), density)
-        return inputs.policy_method(self.plan, "update")(state, t, arm, reward), step
+        last, found = jax.tree.map(lambda x: x[-1], states), jnp.ones_like(pulls)
+        if periods(last) is not None:  # the last segment has gone past the horizon
+            steps = self.starts[-1] + iota((plan.horizon - 1) % self.length + 1)
+            found = ints(periods(self._play(point, last, steps)[0]))
+        return states, Outcome(curves[-1, 2], curves[:, 1].T, found.T, pulls.T), curves[:, 0].T
 
-    def forward(
-        self, key: Key, inputs: RunInputs, choices: int | Array
-    ) -> tuple[State, Float[Array, "S W"]]:
-        """The state at the start of each segment, and each segment's regret."""
+    def backward(self, point: PyTree, states: State, weights: Weights) -> PyTree:
+        """The gradient in `point` of the runs' total objective."""
+        nothing = jax.tree.map(jnp.zeros_like, point)
+        if not (moving := self._moving_leaves(point)):
+            add = functools.partial(self._step_by_step, point, weights)
+            return lax.scan(add, nothing, (self.starts, states))[0]
 
-        def play(state: State, segment: Array) -> tuple[State, PyTree]:
-            following, steps = self.play(key, inputs, choices, state, segment)
-            return following, (state, steps.regret.sum(axis=0))
+        def moving_part(state: State) -> dict[int, Array]:
+            return {place: jax.tree.leaves(state)[place] for place in moving}
 
-        return lax.scan(play, self.first_state(inputs), iota(self.segments))[1]
+        def step_back(carry: PyTree, segment: tuple[Array, State]) -> tuple[PyTree, None]:
+            (gradient, pull), steps = carry, segment[0] + iota(self.length)
+            leaves, structure = jax.tree.flatten(segment[1])
 
-    def backward(
-        self,
-        key: Key,
-        inputs_at: Callable[[PyTree], RunInputs],
-        point: PyTree,
-        choices: Array,
-        states: State,
-        advantages: Float[Array, "S W"],
-        baselines: Float[Array, "S W"],
-        regrets: Float[Array, "S W"],
-    ) -> PyTree:
-        """The gradient in `point` of the runs' total regret.
+            def surrogate(point: PyTree, given: dict[int, Array]) -> tuple[Array, PyTree]:
+                start = jax.tree.unflatten(structure, (given.get(*x) for x in enumerate(leaves)))
+                end, played = self._play(point, start, steps)
+                return self._surrogate(weights, steps, played), moving_part(end)
 
-        A step's log chance is weighted by the regret that follows it, less a baseline. `baselines`
-        and `regrets` have each segment's own, and `advantages` their difference over later ones.
-        """
-        moving = self._moving_leaves(key, inputs_at, point)
-        if self.of_choices and not moving:
-            rows = (iota(self.segments), states, advantages + regrets, baselines)
-            return self._step_by_step(key, inputs_at, point, choices, rows)
-
-        def step_back(carry: PyTree, row: PyTree) -> tuple[PyTree, None]:
-            segment, state, advantage, baseline = row
-            leaves, structure = jax.tree.flatten(state)
-
-            def objective(point: PyTree, carried: list[Array]) -> tuple[Array, list[Array]]:
-                given = dict(zip(moving, carried, strict=True))
-                start = jax.tree.unflatten(
-                    structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)]
-                )
-                end, steps = self.play(key, inputs_at(point), choices, start, segment)
-                regret = lax.stop_gradient(steps.regret)
-                _, later = lax.scan(lambda x, y: (x + y, x), 0 * advantage, regret, reverse=True)
-                weights = advantage[None] + later - self._later_shares[:, None] * baseline[None]
-                total = (steps.regret + weights * steps.log_chance).sum()
-                return total, [jax.tree.leaves(end)[i] for i in moving]
-
-            gradient, pull = carry
-            _, pull_back = jax.vjp(objective, point, [leaves[i] for i in moving])
-            more, pull = pull_back((floats(1), pull))
+            more, pull = jax.vjp(surrogate, point, moving_part(segment[1]))[1]((floats(1), pull))
             return (jax.tree.map(jnp.add, gradient, more), pull), None
 
-        no_pull = [jnp.zeros_like(jax.tree.leaves(states)[i][0]) for i in moving]
-        rows = (iota(self.segments), states, advantages, baselines)
-        start = (jax.tree.map(jnp.zeros_like, point), no_pull)
-        (gradient, pull), _ = lax.scan(step_back, start, rows, reverse=True)
-
-        def first_leaves(point: PyTree) -> list[Array]:
-            leaves = jax.tree.leaves(self.first_state(inputs_at(point)))
-            return [leaves[i] for i in moving]
-
-        return jax.tree.map(jnp.add, gradient, jax.vjp(first_leaves, point)[1](pull)[0])
+        first, pull_back = jax.vjp(lambda x: moving_part(self._first_state(x)), point)
+        end = nothing, jax.tree.map(jnp.zeros_like, first)
+        (gradient, pull), _ = lax.scan(step_back, end, (self.starts, states), reverse=True)
+        return jax.tree.map(jnp.add, gradient, *pull_back(pull))
 
     def _step_by_step(
-        self,
-        key: Key,
-        inputs_at: Callable[[PyTree], RunInputs],
-        point: PyTree,
-        choices: Array,
-        segments: tuple[Array, State, Array, Array],
-    ) -> PyTree:
+        self, point: PyTree, weights: Weights, gradient: PyTree, segment: tuple[Array, State]
+    ) -> tuple[PyTree, None]:
         """Where no state depends on `point`, each step is differentiated as it is played again.
 
-        Nothing is then kept for a way back. A segment comes with its number, its first state, its
-        regret plus its advantage, and its baseline.
+        Nothing is then kept for a way back.
         """
-        inputs = inputs_at(point)
-        noise, stream = (run_stream(key, inputs.numbers, x) for x in (NOISE, choices))
 
-        def add_segment(gradient: PyTree, segment: PyTree) -> tuple[PyTree, None]:
-            number, first, ahead, baseline = segment
+        def surrogate(point: PyTree, state: State, t: Array, row: Block) -> tuple[Array, State]:
+            state, played = self._step(self._rewards(point), state, row)
+            return self._surrogate(weights, t, played), state
 
-            def objective(
-                point: PyTree, state: State, ahead: Array, row: PyTree
-            ) -> tuple[Array, tuple[State, Array]]:
-                block, is_real, later_share = row
-                rewards = RewardSource(self.plan, inputs_at(point), noise)
-                state, step = self._step(rewards, stream, state, block)
-                regret, log_chance = (jnp.where(is_real, x, 0) for x in step)
-                ahead -= lax.stop_gradient(regret)
-                total = regret + (ahead - later_share * baseline) * log_chance
-                return total.sum(), (state, ahead)
+        def add_step(carry: PyTree, step: tuple[Array, Block]) -> tuple[PyTree, None]:
+            more, state = jax.grad(surrogate, has_aux=True)(point, carry[1], *step)
+            return (jax.tree.map(jnp.add, carry[0], more), state), None
 
-            def add_step(carry: PyTree, row: PyTree) -> tuple[PyTree, None]:
-                more, after = jax.grad(objective, has_aux=True)(point, *carry[1:], row)
-                return (jax.tree.map(jnp.add, carry[0], more), *after), None
+        steps = segment[0] + iota(self.length)
+        rows = steps, self._block(self._rewards(point), steps)
+        return lax.scan(add_step, (gradient, segment[1]), rows)[0][0], None
 
-            rows = (
-                *self._block(RewardSource(self.plan, inputs, noise), number),
-                self._later_shares,
-            )
-            return lax.scan(add_step, (gradient, first, ahead), rows)[0][0], None
+    def _surrogate(self, weights: Weights, steps: Array, played: Steps) -> Array:
+        """What has the objective's gradient. Steps past the horizon do not count."""
+        own = take(weights, ints(jnp.searchsorted(self.request.plan.epochs[:-1], steps, "right")))
+        terms = own[..., 0, :] * played.log_chance + own[..., 1, :] * played.expected
+        return jnp.where(steps[..., None] < self.request.plan.horizon, terms, 0).sum()
 
-        return lax.scan(add_segment, jax.tree.map(jnp.zeros_like, point), segments)[0]
+    def _rewards(self, point: PyTree) -> RewardSource:
+        inputs = RunInputs.of(with_leaves(self.request, point), self.runs)
+        return RewardSource(self.request.plan, inputs, run_stream(self.key, self.runs, NOISE))
 
-    def _moving_leaves(
-        self, key: Key, inputs_at: Callable[[PyTree], RunInputs], point: PyTree
-    ) -> list[int]:
+    def _first_state(self, point: PyTree) -> State:
+        """The policy's and the bandit's."""
+        rewards, problem = self._rewards(point), self.request.plan.problem
+        return rewards.inputs.each(
+            lambda bandit, policy, x: (policy.init(problem(bandit)), first_bandit_state(bandit, x)),
+            rewards.noise,
+        )
+
+    def _block(self, rewards: RewardSource, steps: Array) -> Block:
+        return rewards.prepare(jnp.minimum(steps, self.request.plan.horizon - 1))
+
+    def _play(self, point: PyTree, state: State, steps: Array) -> tuple[State, Steps]:
+        rewards = self._rewards(point)
+        return lax.scan(functools.partial(self._step, rewards), state, self._block(rewards, steps))
+
+    def _step(self, rewards: RewardSource, state: State, row: Block) -> tuple[State, Steps]:
+        method = functools.partial(rewards.inputs.policy_method, self.request.plan)
+        t, stream = row.steps, run_stream(self.key, self.runs, self.choices)
+        chances = floats(method("probabilities")(state[0], t))
+        arm = draw_arm(lax.stop_gradient(chances), stream.key(t))
+        chances = chances / ordered_sum(chances)[None]
+        pull = rewards.pull(jax.tree.map(lambda x: x[None], row), ints(0), state[1], arm)
+        # A mean that the noise cannot have must not pass for a number.
+        gaps = (pull.means.max(axis=0)[None] - pull.means) / floats(row.is_allowed)[None]
+        log_chance = jnp.log(jnp.maximum(pick(chances, arm), 1e-30))
+        played = Steps(log_chance, ordered_sum(chances * gaps), pull.regret, pull.reward, arm)
+        return (method("update")(state[0], t, arm, pull.reward), pull.states), played
+
+    def _moving_leaves(self, point: PyTree) -> list[int]:
         """The places of the state's leaves that depend on `point`. Counts and sums often do not."""
         moving: list[int] = []
-        if not self.of_choices:
-            return moving
         watched = jax.custom_jvp(lambda leaves: floats(0))
 
         def note(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
@@ -223,12 +179,7 @@ class Segments(NamedTuple):
             return floats(0), floats(0)
 
         def two_steps(point: PyTree) -> Array:
-            short, inputs = self._replace(plan=self.plan._replace(horizon=4)), inputs_at(point)
-            return watched(
-                jax.tree.leaves(
-                    short.play(key, inputs, CHOICE, self.first_state(inputs), ints(0))[0]
-                )
-            )
+            return watched(jax.tree.leaves(self._play(point, self._first_state(point), iota(2))[0]))
 
         watched.defjvp(note, symbolic_zeros=True)
         jax.eval_shape(lambda point: jax.jvp(two_steps, (point,), (point,)), point)

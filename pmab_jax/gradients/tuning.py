@@ -1,6 +1,5 @@
 """Tuning a policy's parameters with optax: a search for a few numbers, and training for many."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,34 +9,33 @@ import numpy as np
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.arrays import host_floats
 from pmab_jax.core.checks import whole_number
-from pmab_jax.core.intervals import Estimate, independent
+from pmab_jax.core.intervals import Estimate
 from pmab_jax.core.progress import progress_bar
-from pmab_jax.core.pytree import domains, value_of
+from pmab_jax.core.pytree import domains, value_of, with_fields
 from pmab_jax.core.streams import as_key
 from pmab_jax.core.types import FilePath, Key, Optimizer
-from pmab_jax.engine.dispatch import regrets_of
 from pmab_jax.engine.request import Request
 from pmab_jax.gradients.coordinates import Coordinates
 from pmab_jax.gradients.family import Family
+from pmab_jax.gradients.loss import ObjectiveLike
 from pmab_jax.gradients.parameters import (
     Parameter,
-    all_parameters,
     leaves_of,
     made_real,
     named_parameters,
+    numeric_leaves,
     with_leaves,
 )
-from pmab_jax.gradients.search import Trials, search
+from pmab_jax.gradients.search import search
 from pmab_jax.gradients.training import train
 from pmab_jax.protocols.policy import Policy, standardised
-from pmab_jax.protocols.problem import Problem
 
 MOST_SEARCHED = 8  # numbers
 FRESH_BATCHES = 16
 
 
 class Tuning(NamedTuple):
-    """The outcome of `tune`. The regrets are measured on fresh seeds.
+    """The outcome of `tune`. The regrets, or the objective's means, are measured on fresh seeds.
 
     Attributes:
         policy: the tuned policy.
@@ -63,6 +61,7 @@ def tune(
     horizon: int,
     parameters: Sequence[str] = ("H",),
     *,
+    objective: ObjectiveLike = None,
     optimizer: Optimizer | None = None,
     steps: int = 20,
     runs: int | None = None,
@@ -70,7 +69,7 @@ def tune(
     checkpoint: FilePath | None = None,
     trust_callbacks: bool = False,
 ) -> Tuning:
-    """Choose a policy's fields so as to minimise its expected regret.
+    """Choose a policy's fields so as to minimise its expected regret, or another objective.
 
     Up to 8 numbers are searched for, and more are trained by gradient descent.
 
@@ -82,12 +81,13 @@ def tune(
         horizon: T, the number of steps, up to 2 x 10^9.
         parameters: the names of the fields. A field may hold any pytree, such as a network's
             weights. Default ("H",).
-        optimizer: any optax optimizer, or None for Adam. A search gives it the logarithm of the
-            regret, in the parameters' natural scales. Training gives it the regret over the first
-            regret.
+        objective: a function from one run's `Result` to a number, whose mean is minimised in place
+            of the regret's, as for `expected_regret`. None means the regret.
+        optimizer: an optax optimizer with no line search, or None for Adam. Its loss is the regret
+            over the first regret. A search gives it the parameters in their natural scales.
         steps: the number of the optimizer's steps. Default 20.
-        runs: in one batch of simulations; 8 by default for a policy that leaps, otherwise 64. With
-            a batch of instances, a search takes them in turn, and training takes them all.
+        runs: in one batch of simulations; 8 by default for a policy that leaps, otherwise 64. Of
+            a larger batch of instances, a search takes some at a time, and training takes them all.
         progress: whether to show a bar. None shows one in a terminal or a notebook.
         checkpoint: a file to save to every few seconds, from which the same call resumes. With it,
             even a few numbers are trained. The file of another call is refused.
@@ -111,43 +111,29 @@ def tune(
         >>> bool(found.after.value < found.before.value)
         True
     """
-    steps = whole_number("steps", steps, low=0)
-    search_key, fresh_key = jax.random.split(as_key(key))
-    family = Family(search_key, bandit, policy, horizon)
-    runs = (
-        (8 if family.first.plan.loop == "schedule" else 64)
-        if runs is None
-        else whole_number("runs", runs)
-    )
-    start, chosen = _start(
-        dataclasses.replace(family.first, runs=family.whole_batches(runs)), policy, parameters
-    )
-    leaves = leaves_of(start)
-    with progress_bar("tuning", steps + 3, progress) as advance:
-        if checkpoint is None and sum(np.size(leaves[k.place]) for k in chosen) <= MOST_SEARCHED:
-            space = Coordinates.of(search_key, start, chosen)
-            points = search(Trials(search_key, space, family, runs), optimizer, steps, advance)
-            visited = [{k.place: x for k, x in space.values(point).items()} for point in points]
+    steps, key = whole_number("steps", steps, low=0), jax.random.split(as_key(key))[0]
+    family = Family(key, bandit, policy, horizon, runs, objective)
+    start, chosen = _start(family.request(0), policy, parameters)
+    given = {k.place: leaves_of(start)[k.place] for k in chosen}
+    is_search = checkpoint is None and sum(map(np.size, given.values())) <= MOST_SEARCHED
+    space = Coordinates.of(key, start, chosen, are_weights=not is_search)
+    with progress_bar("tuning", steps + 2, progress) as advance:
+        if is_search:
+            points = search(family, space, optimizer, steps, advance)
         else:
-            if whole := [
-                parameter.name
-                for parameter in chosen
-                if parameter.domain and parameter.domain.whole
-            ]:
-                raise ValueError(f"{whole[0]} is whole, so it cannot be trained: tune it apart.")
-            saving = checkpoint, trust_callbacks
-            trained = train(search_key, family, start, chosen, optimizer, steps, *saving, advance)
-            visited = [dict(enumerate(leaves)), dict(trained)]
-            advance(2)
-        tuned = with_leaves(
-            dataclasses.replace(start, policy=_settled(policy, start)), visited[-1]
-        ).policy
-        before, after = _judge(fresh_key, family, [start.policy, standardised(tuned)], runs)
+            points = train(family, space, optimizer, steps, checkpoint, trust_callbacks, advance)
+        policies = start.policy, space.policy(points[-1])
+        before, after = family.measure(policies, FRESH_BATCHES, in_part=False).T
         advance(1)
+    visited = [given, *map(space.leaves, points[1:])]
     path = {
-        parameter.name: np.array([values[parameter.place] for values in visited])
-        for parameter in chosen
+        k.name: np.array([x[k.place] for x in visited], np.int32 if k.is_whole else None)
+        for k in chosen
     }
+    last = {k.place: x[-1] if (x := path[k.name]).ndim > 1 else x[-1].item() for k in chosen}
+    # Where a field was not tuned, the user's own value stays.
+    own = {name: x for name in domains(policy) if (x := value_of(policy, name)) is not None}
+    tuned = with_leaves(start.with_policy(start.policy.replace(**own)), last).policy
     return Tuning(tuned, path, *map(Estimate.of, (before, after, before - after)))
 
 
@@ -159,41 +145,15 @@ def _start(
     if not names:
         raise ValueError("parameters is empty: name at least one to tune.")
     sigma = host_floats(np.mean(request.bandit.told_sigma()))
-    settled = policy.with_defaults(Problem(request.plan.arms, request.plan.horizon, sigma))
+    settled = policy.with_defaults(with_fields(request.plan.sizes_only, sigma=sigma))
     for name in set(names) & domains(policy).keys():
         if value_of(settled, name) is None:
             raise ValueError(f"{name} is None, so there is nothing to start from: set it.")
 
     def chosen_in(request: Request) -> list[Parameter]:
-        return named_parameters(
-            [parameter for parameter in all_parameters(request) if not parameter.is_bandits], names
-        )
+        return named_parameters([k for k in numeric_leaves(request) if not k.is_bandits], names)
 
-    fields = {
-        parameter.field for parameter in chosen_in(request.with_policy(standardised(settled)))
-    }
+    fields = {k.field for k in chosen_in(request.with_policy(standardised(settled)))}
     filled = policy.replace(**{name: value_of(settled, name) for name in fields})
     start = request.with_policy(standardised(filled))
     return made_real(start, chosen_in(start)), chosen_in(start)
-
-
-def _settled(policy: Policy, start: Request) -> Policy:
-    """The start, with the user's own values wherever they gave one."""
-    given = {name: value_of(policy, name) for name in domains(policy)}
-    return start.policy.replace(**{name: x for name, x in given.items() if x is not None})
-
-
-def _judge(key: Key, family: Family, policies: list[Policy], runs: int) -> list[np.ndarray]:
-    """Each policy's regrets on noise that tuning never met, as independent samples."""
-    count = family.whole_batches(FRESH_BATCHES * runs)
-    each = family.whole_batches(runs) if family.is_fresh else count
-    parts = []
-    for first in range(0, count, each):
-        base = family.request(2**31 - 1 - first)
-        requests = [base.with_policy(policy) for policy in policies]
-        regrets = regrets_of(key, requests, range(first, first + each)).T
-        is_lone = family.is_fresh and (base.bandit.instances or 1) == 1
-        parts.append(
-            regrets.mean(axis=0)[None] if is_lone else independent(regrets, base.bandit.instances)
-        )
-    return list(np.concatenate(parts).T)
