@@ -20,7 +20,7 @@ from pmab_jax.cli.policy_options import parse_fields, parse_periods
 from pmab_jax.core.checks import whole_number
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.streams import seed_key
-from pmab_jax.engine.result import Result
+from pmab_jax.engine.result import Result, as_spacing, checkpoints
 from pmab_jax.files.tables import Table
 from pmab_jax.plots.choices import draw_plans, usual_arms
 from pmab_jax.policies.catalogue import PARTS, POLICIES, policy_class
@@ -133,8 +133,10 @@ def run(
             policies,
             steps,
             runs,
+            advance,
             delay=delay,
-            progress=advance,
+            # The plot's axes are linear or logarithmic, by how far apart the regrets turn out.
+            spacing=as_spacing(np.union1d(checkpoints(steps), checkpoints(steps, "log")), steps),
             record=draws_plans,
         )
     best_fixed = run_defaults.best_fixed_reward(bandit, steps)

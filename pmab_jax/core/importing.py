@@ -5,8 +5,10 @@ import importlib
 import os
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TypeVar
+
+from jaxtyping import PyTree
 
 from pmab_jax.core.checks import unknown_name
 from pmab_jax.core.pytree import Pytree, all_fields, field_names
@@ -16,10 +18,23 @@ USERS_FILES: set[str] = set()  # so that the command line can tell a user's faul
 
 
 def import_class(name: str, base: type[Kind]) -> type[Kind]:
-    """The subclass of `base` called "module:Class", from the import path or the working folder."""
+    """The subclass of `base` called "module:Class"."""
+    return _imported(
+        name, "Class", base.__name__, lambda x: isinstance(x, type) and issubclass(x, base)
+    )
+
+
+def import_function(name: str) -> Callable:
+    return _imported(name, "function", "function", callable)
+
+
+def _imported(name: str, form: str, kind: str, is_wanted: Callable[[object], bool]) -> PyTree:
+    """From the import path or the working folder."""
     found = re.fullmatch(r"(\w+(?:\.\w+)*):(\w+)", name)
     if not found or found[1].endswith(".py"):
-        raise ValueError(f"Write a class of your own as module:Class, with no .py; got {name!r}.")
+        raise ValueError(
+            f"Write a {form.lower()} of your own as module:{form}, with no .py; got {name!r}."
+        )
     # Last, so that a file in the folder cannot stand in for an installed package.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
@@ -32,10 +47,10 @@ def import_class(name: str, base: type[Kind]) -> type[Kind]:
             f"Cannot import {found[1]} ({type(error).__name__}: {error}): {remedy}."
         ) from None
     USERS_FILES.add(str(getattr(module, "__file__", "")))
-    classes = {k: v for k, v in vars(module).items() if isinstance(v, type) and issubclass(v, base)}
-    if found[2] not in classes:
-        raise unknown_name(f"{base.__name__} in {found[1]}", found[2], classes)
-    return classes[found[2]]
+    members = {k: v for k, v in vars(module).items() if is_wanted(v)}
+    if found[2] not in members:
+        raise unknown_name(f"{kind} in {found[1]}", found[2], members)
+    return members[found[2]]
 
 
 def build(cls: type[Kind], name: str, arguments: Mapping[str, object]) -> Kind:

@@ -1,5 +1,6 @@
 """What a simulation returns."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -109,7 +110,7 @@ def as_spacing(given: str | ArrayLike | None, horizon: int) -> Spacing:
             f'checkpoints must be "log", or a list of at most {MOST_CHECKPOINTS:,} whole numbers '
             f"of steps, from 1 to the horizon of {horizon:,}; got {given!r}."
         )
-    return tuple(np.unique(steps).astype(int).tolist())
+    return tuple(np.unique(steps).astype(int).tolist()) or (horizon,)
 
 
 def checkpoints(horizon: int, spacing: Spacing = "even") -> np.ndarray:
@@ -127,4 +128,11 @@ def checkpoints(horizon: int, spacing: Spacing = "even") -> np.ndarray:
 def padded_checkpoints(horizon: int, spacing: Spacing = "even") -> np.ndarray:
     """Led by zeros to a multiple of 100, so that horizons and spacings share compiled programs."""
     epochs = checkpoints(horizon, spacing)
-    return np.pad(epochs, (-len(epochs) % CHECKPOINTS, 0))
+    return np.pad(
+        epochs, (math.ceil(most_checkpoints(spacing) / CHECKPOINTS) * CHECKPOINTS - len(epochs), 0)
+    )
+
+
+def most_checkpoints(spacing: Spacing) -> int:
+    """At any horizon."""
+    return CHECKPOINTS if isinstance(spacing, str) else len(spacing) + 1

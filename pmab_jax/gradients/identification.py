@@ -28,7 +28,7 @@ from pmab_jax.core.validity import nan_unless
 from pmab_jax.engine.opening import play_opening
 from pmab_jax.paper import parameters
 from pmab_jax.paper.peak_search import Findings, Search, algorithm_one
-from pmab_jax.paper.periodogram import BYTES_A_SAMPLE, Grid
+from pmab_jax.paper.periodogram import BYTES_A_SAMPLE, FrequencyGrid
 from pmab_jax.paper.threshold import check_g
 from pmab_jax.protocols.bandit import Bandit, bandit_code, standardised_bandit
 
@@ -108,7 +108,7 @@ def _relaxed(
     temperature: Array,
 ) -> Array:
     wholes, numbers = lax.stop_gradient(jnp.floor(g)) + floats([0, 1]), (g, H, sigma, temperature)
-    padded = Grid.of(n).padded
+    padded = FrequencyGrid.of(n).padded
 
     # Recomputing a run's FFTs for its gradient keeps memory flat in the number of runs.
     @jax.checkpoint

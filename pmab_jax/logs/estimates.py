@@ -8,7 +8,7 @@ from scipy import stats
 from pmab_jax.logs.log import Log, dispersion
 
 
-class Estimate(NamedTuple):
+class PolicyValue(NamedTuple):
     """Of the mean reward of one pull."""
 
     reward: float = np.nan
@@ -18,7 +18,7 @@ class Estimate(NamedTuple):
     effective_rows: float = 0  # equally weighted pulls that would say as much
 
 
-def self_normalised(log: Log, weights: np.ndarray) -> Estimate:
+def self_normalised(log: Log, weights: np.ndarray) -> PolicyValue:
     """sum(w r) / sum(w), of Swaminathan and Joachims (2015)."""
     total = weights @ log.pulls
     mean = weights @ log.rewards / total if total else np.nan
@@ -27,7 +27,7 @@ def self_normalised(log: Log, weights: np.ndarray) -> Estimate:
 
 def doubly_robust(
     log: Log, weights: np.ndarray, predicted: np.ndarray, planned: np.ndarray
-) -> Estimate:
+) -> PolicyValue:
     """After Dudik, Langford and Li (2011), with the weights normalised.
 
     A model gives each row the mean of its own arm, `predicted`, and that of the plan, `planned`.
@@ -50,11 +50,11 @@ def interval(log: Log, mean: float, variance: float, rows: float) -> tuple[float
     return (centre - reach) / (pulls + z * z), (centre + reach) / (pulls + z * z)
 
 
-def _corrected(log: Log, weights: np.ndarray, predicted: np.ndarray, start: float) -> Estimate:
+def _corrected(log: Log, weights: np.ndarray, predicted: np.ndarray, start: float) -> PolicyValue:
     """`start`, plus the weighted mean of the rewards less what was predicted."""
     pulls = log.pulls
     if not (total := weights @ pulls):
-        return Estimate()
+        return PolicyValue()
     errors = log.rewards / pulls - predicted
     shift = weights @ (pulls * errors) / total
     squares = pulls * (errors - shift) ** 2
@@ -67,4 +67,4 @@ def _corrected(log: Log, weights: np.ndarray, predicted: np.ndarray, start: floa
     known = effective if log.is_binary else total**2 / ((weights * pulls) ** 2).sum()
     variance *= known / (known - 1) if known >= 2 and not log.is_binary else 1
     low, high = interval(log, start + shift, variance, known)
-    return Estimate(start + shift, low, high, pulls[weights > 0].sum(), effective)
+    return PolicyValue(start + shift, low, high, pulls[weights > 0].sum(), effective)

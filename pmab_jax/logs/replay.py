@@ -18,7 +18,7 @@ from pmab_jax.core.machine import check_memory
 from pmab_jax.core.streams import CHOICE, run_stream, seed_key
 from pmab_jax.core.types import State
 from pmab_jax.live import programs
-from pmab_jax.logs.estimates import Estimate, interval
+from pmab_jax.logs.estimates import PolicyValue, interval
 from pmab_jax.logs.log import Log
 from pmab_jax.protocols.declarations import declares
 from pmab_jax.protocols.policy import Policy, standardised
@@ -30,7 +30,7 @@ RUNS, MOST_WORK = 16, 4 * 10**6  # a long log gets fewer runs, down to two
 
 def replay(
     log: Log, steps: np.ndarray, chances: np.ndarray, policy: Policy, minimize: bool, seed: int
-) -> Estimate:
+) -> PolicyValue:
     """The mean of several runs, which differ in their coins and in the order of tied times."""
     policy.check_clock()
     rows, rewards = _single_pulls(log)
@@ -66,11 +66,11 @@ def replay(
             raise ValueError(f"{type(policy).__name__} chose no arm: try check_policy on it.")
         paid.append(rewards[shown[chosen == columns[1]]])
     if not (paid := [x for x in paid if len(x)]):
-        return Estimate()
+        return PolicyValue()
     means, count = np.array([x.mean() for x in paid]), float(np.mean([len(x) for x in paid]))
     # The runs share the log, so their mean may be no surer than one of them.
     variance = max(np.concatenate(paid).var() / count, means.var())
-    return Estimate(means.mean(), *interval(log, means.mean(), variance, count), count, count)
+    return PolicyValue(means.mean(), *interval(log, means.mean(), variance, count), count, count)
 
 
 def _single_pulls(log: Log) -> tuple[np.ndarray, np.ndarray]:

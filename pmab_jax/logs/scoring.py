@@ -9,7 +9,7 @@ import numpy as np
 from pmab_jax.core.checks import unknown_name
 from pmab_jax.logs.calendar import Calendar
 from pmab_jax.logs.effects import fit_effects
-from pmab_jax.logs.estimates import Estimate, doubly_robust, self_normalised
+from pmab_jax.logs.estimates import PolicyValue, doubly_robust, self_normalised
 from pmab_jax.logs.log import Log
 from pmab_jax.logs.replay import replay
 from pmab_jax.policies import catalogue
@@ -50,7 +50,7 @@ class Scorer:
 
     def score(self, name: str, candidate: Candidate) -> dict[str, float | str]:
         """`candidate` is `resolved`."""
-        log, robust = self.log, Estimate()
+        log, robust = self.log, PolicyValue()
         if isinstance(candidate, Policy):
             method, steps = "replay", self.calendar.steps
             found = replay(log, steps, self.chances, candidate, self.minimize, self.seed)
@@ -80,7 +80,7 @@ class Scorer:
             raise unknown_name("arm", label, self.log.names)
         return labels
 
-    def _weighted(self, name: str, plan: str | Sequence[str]) -> tuple[Estimate, Estimate]:
+    def _weighted(self, name: str, plan: str | Sequence[str]) -> tuple[PolicyValue, PolicyValue]:
         log, (folds, means) = self.log, self._models
         phases = self.calendar.steps % self.calendar.period
         if plan == "uniform":

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from pmab_jax.core.arrays import NEVER, first_best, floats, ints, iota, rows_of, take
-from pmab_jax.paper.periodogram import Grid, Periodogram
+from pmab_jax.paper.periodogram import FrequencyGrid, Periodogram
 
 
 class Remaining(NamedTuple):
@@ -21,7 +21,7 @@ class Remaining(NamedTuple):
     bounds: Float[Array, " bins"]  # on the squared heights within the range; 0 if it is empty
 
     @classmethod
-    def of(cls, grid: Grid, periodogram: Periodogram) -> "Remaining":
+    def of(cls, grid: FrequencyGrid, periodogram: Periodogram) -> "Remaining":
         return cls(ints(grid.first), ints(grid.last), periodogram.largest)
 
     @property
@@ -36,7 +36,7 @@ class Remaining(NamedTuple):
         return Remaining(first, last, jnp.where(first <= last, self.bounds, 0))
 
     def highest(
-        self, grid: Grid, periodogram: Periodogram
+        self, grid: FrequencyGrid, periodogram: Periodogram
     ) -> tuple["Remaining", Array, Array, Array]:
         """The domain, the highest point of the bin with the highest bound, and that point's height.
 
@@ -88,7 +88,7 @@ class Fractions(NamedTuple):
     margins: Int[Array, " capacity"]
 
     @classmethod
-    def of(cls, grid: Grid, g: Array, longest: Array, capacity: int) -> "Fractions":
+    def of(cls, grid: FrequencyGrid, g: Array, longest: Array, capacity: int) -> "Fractions":
         n, size, denominators = ints(grid.n), ints(grid.size), iota(max(capacity - 1, 1)) + 2
         reach, excess = _divmod_of_product(g, size, n)
         whole, leftover = _divmod_of_product(denominators, excess, n)

@@ -14,7 +14,7 @@ from pmab_jax.core.pytree import Pytree, parameter, static, with_fields
 from pmab_jax.core.types import Number, Periods, Values
 from pmab_jax.paper.frequencies import Fractions, Match, Remaining
 from pmab_jax.paper.parameters import NEIGHBOURHOOD, default_g, default_H, longest_period
-from pmab_jax.paper.periodogram import BYTES_A_SAMPLE, Grid, Periodogram
+from pmab_jax.paper.periodogram import BYTES_A_SAMPLE, FrequencyGrid, Periodogram
 from pmab_jax.paper.sharing import once_for_each_g
 from pmab_jax.paper.threshold import Threshold, g_constraint, smallest_g
 from pmab_jax.protocols import PeriodEstimator
@@ -70,7 +70,7 @@ class Search(Pytree):
         listed: how many of the peaks to list one by one.
     """
 
-    grid: Grid
+    grid: FrequencyGrid
     threshold: Threshold
     sigma: Number
     capacity: int = static()
@@ -82,7 +82,7 @@ class Search(Pytree):
     def of(
         cls, n: int, sigma: Number, g: Number | None, H: Number | None, max_period: int | None
     ) -> "Search":
-        grid = Grid.of(n)
+        grid = FrequencyGrid.of(n)
         longest = math.isqrt(grid.padded) // 2 if g is None else longest_period(grid.padded, 2)
         capacity = max_period or min(longest, MAX_PERIOD)
         return cls(grid, Threshold.of(n, g, H), sigma, capacity, max_period is None)

@@ -47,7 +47,7 @@ def periodogram(y: ArrayLike) -> Float[Array, "*batch grid"]:
     return safe_sqrt(transform.real**2 + transform.imag**2)
 
 
-class Grid(NamedTuple):
+class FrequencyGrid(NamedTuple):
     """The grid for n samples, in bins: the points, at most 24, nearest to each FFT frequency.
 
     The FFT's length is n rounded up. Only that sets shapes, so nearby n can share a program.
@@ -61,7 +61,7 @@ class Grid(NamedTuple):
 
     @classmethod
     @functools.lru_cache(maxsize=4)
-    def of(cls, n: int) -> "Grid":
+    def of(cls, n: int) -> "FrequencyGrid":
         # 5 times a power of 2 is a fast length, and never less than the grid's size over 24.
         size, padded = grid_size(n), 10 << ((n - 1) // 10).bit_length()
         edges = (2 * np.arange(padded // 2 + 2, dtype=np.int64) - 1) * size
@@ -82,7 +82,7 @@ class Periodogram(NamedTuple):
     largest: Float[Array, "*arms bins"]  # of each bin's squares
 
     @classmethod
-    def of(cls, grid: Grid, y: Float[Array, " padded"]) -> "Periodogram":
+    def of(cls, grid: FrequencyGrid, y: Float[Array, " padded"]) -> "Periodogram":
         squares = squared_heights(grid, y)
         return cls(squares, squares.max(axis=-1))
 
@@ -90,7 +90,7 @@ class Periodogram(NamedTuple):
     def top(self) -> Float[Array, "*arms"]:
         return safe_sqrt(_largest_square(self))
 
-    def at(self, grid: Grid, points: Array) -> Array:
+    def at(self, grid: FrequencyGrid, points: Array) -> Array:
         first = ints(grid.first)
         place = (first[None] <= points[:, None]).sum(axis=1) - 1
         return safe_sqrt(self.squares[place, points - first[place]])
@@ -109,7 +109,7 @@ def _by_index(primals: tuple[Periodogram], tangents: tuple[Periodogram]) -> tupl
     return _largest_square(*primals), change[..., 0]
 
 
-def squared_heights(grid: Grid, y: Float[Array, " padded"]) -> Float[Array, "bins 24"]:
+def squared_heights(grid: FrequencyGrid, y: Float[Array, " padded"]) -> Float[Array, "bins 24"]:
     """Line 8, for samples that are padded with zeros. A bin's spare places are 0.
 
     An offset of s half bins turns the sample at time u, from -1 to 1, by a further pi s u / 2. With

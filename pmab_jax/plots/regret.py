@@ -20,6 +20,8 @@ def regret_curves(
 ) -> "Axes":
     """Draw mean regret over time, with 95% bands.
 
+    The axes are logarithmic if the checkpoints are, or if the regrets lie far apart.
+
     Args:
         results: a `Result`, a dictionary of them by name, or a Dataset from `sweep`.
         ax: the Matplotlib axes to draw on. None makes a new figure.
@@ -38,7 +40,8 @@ def regret_curves(
             epochs, mean - margin, mean + margin, color=lines[-1].get_color(), alpha=0.2
         )
     finals = [np.mean(curve[:, -1]) for _, curve, _ in curves.values()]
-    if finals and min(finals) > 0 and max(finals) > 30 * min(finals):
+    is_log_spaced = any(np.median(x[x > 0]) < x[-1] / 5 for x, *_ in curves.values())
+    if finals and min(finals) > 0 and (is_log_spaced or max(finals) > 30 * min(finals)):
         # Both, since on one log axis regret that grows in a straight line seems to level off.
         ax.set(xscale="log", yscale="log")
     legend(ax, lines, [plain_text(name) for name in curves])

@@ -1,7 +1,7 @@
 """Several named policies on one bandit and the same noise."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -12,11 +12,13 @@ from pmab_jax.core.progress import Progress
 from pmab_jax.core.streams import as_key
 from pmab_jax.core.types import Key
 from pmab_jax.engine.dispatch import collect, play_batch
+from pmab_jax.engine.metrics import MetricsLike
 from pmab_jax.engine.request import prepare_policy
 from pmab_jax.engine.result import Result
 from pmab_jax.engine.simulate import as_result
 from pmab_jax.protocols.bandit import standardised_bandit
 from pmab_jax.protocols.policy import Policy
+from pmab_jax.sweeps.results import check_metric_names
 from pmab_jax.sweeps.summary import QUANTILES, statistics
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ def compare(
     *,
     engine: str = "auto",
     delay: int = 0,
+    metrics: MetricsLike | None = None,
 ) -> "pd.DataFrame":
     """Play several policies on the same noise, and tabulate their regrets.
 
@@ -46,6 +49,8 @@ def compare(
         runs: the number of independent runs; for a batch of instances, a multiple of its size.
         engine: "step", "leap" or "auto", as for `simulate`. Default "auto".
         delay: the steps by which rewards come late, as for `simulate`. Default 0.
+        metrics: functions by name, as for `simulate`, or None. Each gets a column of its mean sum
+            over a run, and one of its interval. An array gets a pair for each entry.
 
     Returns:
         A data frame with a row for each policy. It has the mean `regret`, the half-width `ci95` of
@@ -66,7 +71,9 @@ def compare(
         >>> pm.compare(key, bandit, policies, 1000, runs=8).regret.idxmin()
         'seasonal'
     """
-    return comparison_table(play_policies(key, bandit, policies, horizon, runs, engine, delay))
+    check_metric_names(metrics)
+    options = {"engine": engine, "delay": delay, "metrics": metrics}
+    return comparison_table(play_policies(key, bandit, policies, horizon, runs, None, **options))
 
 
 def play_policies(
@@ -75,20 +82,15 @@ def play_policies(
     policies: Mapping[str, Policy],
     horizon: int,
     runs: int,
-    engine: str = "auto",
-    delay: int = 0,
-    progress: Progress | None = None,
-    record: bool = False,
+    progress: Progress | None,
+    **options: Any,
 ) -> dict[str, Result]:
-    """All are checked before any is played, and they compile side by side."""
+    """All are checked, with `prepare_policy`'s options, before any is played."""
     if not isinstance(policies, Mapping) or not policies:
         raise ValueError('policies must name each one, as in {"UCB": UCB(), "greedy": UCB(0)}.')
     horizon = whole_number("horizon", horizon, high=MAX_HORIZON)
     bandit = standardised_bandit(bandit, horizon)
-    requests = [
-        prepare_policy(bandit, x, horizon, runs, engine, record, delay=delay)
-        for x in policies.values()
-    ]
+    requests = [prepare_policy(bandit, x, horizon, runs, **options) for x in policies.values()]
     runs = requests[0].runs
     outcome = collect(as_key(key), requests, range(runs), play_batch, progress)
     return {
@@ -103,11 +105,17 @@ def comparison_table(results: Mapping[str, Result]) -> "pd.DataFrame":
     from pmab_jax.sweeps.summary_table import Summary
 
     regrets = np.array([result.regret for result in results.values()], np.float64)[:, None]
-    instances = np.arange(regrets.shape[2]) % (next(iter(results.values())).instances or 1)
+    first = next(iter(results.values()))
+    instances = np.arange(regrets.shape[2]) % (first.instances or 1)
     columns = statistics(regrets, instances, QUANTILES | {"worst": 1.0})
     columns = {"regret": columns.pop("mean"), **columns}
     columns["reward"] = np.array([x.reward for x in results.values()], np.float64).mean(axis=1)
-    for name, own in zip(results, regrets, strict=True):
-        paired = statistics(regrets - own, instances, {})
-        columns |= {f"minus {name}": paired["mean"], f"minus {name} ci95": paired["ci95"]}
+    samples = {}
+    for name in first.metrics or {}:
+        sums = np.array([cast(dict, x.metrics)[name][:, -1] for x in results.values()])[:, None]
+        for entry in np.ndindex(sums.shape[3:]):
+            samples[f"{name}{[*entry] or ''}"] = sums[..., *entry]
+    samples |= {f"minus {name}": regrets - own for name, own in zip(results, regrets, strict=True)}
+    for name, own in samples.items():
+        columns[name], columns[f"{name} ci95"] = statistics(own, instances, {}).values()
     return Summary(columns, pd.Index(list(results), name="policy"))

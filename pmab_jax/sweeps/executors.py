@@ -83,7 +83,8 @@ def _play(
 ) -> Iterator[Tile]:
     for batch, (outcomes, which) in dispatch(seed_key(seed), batches, play_distinct, progress):
         points, which = np.array(batch.points, np.int32), which.reshape(-1, len(batch.runs))
-        yield Tile(points, batch.runs, rows_of(outcomes, without), which, versions())
+        rows = rows_of(outcomes, batch.requests[0].plan.spacing, without)
+        yield Tile(points, batch.runs, rows, which, versions())
 
 
 def _leave_with(client: "Client", payload: bytes) -> object:

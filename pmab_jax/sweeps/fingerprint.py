@@ -39,7 +39,7 @@ class Fingerprint(NamedTuple):
             [value for name, value in current_settings().items() if name in _SETTINGS_IN_CODE],
             describe(structure, strict=False),
             str(shapes),
-            request.plan._replace(code=Code()),
+            request.plan._replace(code=Code(), metrics=None),
         ]
         code = request.plan.code
         text = (code.digest or _BUILT_IN) + _CALLBACK * bool(code.unknown)

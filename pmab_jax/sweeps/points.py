@@ -53,11 +53,19 @@ class Planner:
     """Applies points to a sweep's base settings. Points with one bandit get the same object."""
 
     def __init__(
-        self, bandit: Bandit, policy: Policy, horizon: int, runs: int, engine: str, delay: int = 0
+        self,
+        bandit: Bandit,
+        policy: Policy,
+        horizon: int,
+        runs: int,
+        engine: str,
+        delay: int = 0,
+        **kept: Any,
     ) -> None:
+        """`kept` says what a run keeps, in the words of `prepare_policy`."""
         check_is_bandit(bandit)
         self.bandit, self.policy, self.horizon = bandit, policy, horizon
-        self.runs, self.engine, self.delay = runs, engine, delay
+        self.runs, self.engine, self.delay, self.kept = runs, engine, delay, kept
         self._bandits: dict[Hashable, tuple[Point, Bandit]] = {}
         self._requests: dict[Hashable, Request] = {}  # the first of those that differ in numbers
         self._periods: dict[int, np.ndarray] = {}
@@ -138,7 +146,9 @@ class Planner:
         if alike := self._requests.get(identity):
             check_values(bandit, policy, horizon, alike.plan.delay)
             return alike.with_numbers(ready, leaves)
-        request = prepare_policy(bandit, policy, horizon, runs, self.engine, delay=delay)
+        request = prepare_policy(
+            bandit, policy, horizon, runs, self.engine, delay=delay, **self.kept
+        )
         return self._requests.setdefault(identity, request)
 
     def bandit_at(self, point: Point, horizon: int) -> Bandit:

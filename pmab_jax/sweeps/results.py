@@ -2,16 +2,18 @@
 
 import functools
 import math
+import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pmab_jax.core.machine import check_memory
-from pmab_jax.engine.result import Outcome, padded_checkpoints
+from pmab_jax.engine.metrics import MetricsLike
+from pmab_jax.engine.result import Outcome, Spacing, most_checkpoints, padded_checkpoints
 from pmab_jax.sweeps.dataset import Deferred, Variable, fitted
-from pmab_jax.sweeps.points import Facts
+from pmab_jax.sweeps.points import TRUTHS, Facts
 
 Rows = dict[str, np.ndarray]  # by name, an array whose first axis is runs
 
@@ -25,6 +27,11 @@ VARIABLES: dict[str, tuple[tuple[str, ...], type]] = {
 }
 COPIED_AT_ONCE = 2**11  # runs, whose shared rows are spelt out on the way to their table
 EARLY = "early"  # the regret at the first checkpoint, which is stored only to check a folder
+TAKEN = (
+    *(EARLY, "finished", "epochs", "engine", "valid", "reason", "instances", "instance", *TRUTHS),
+    *("run", "arm", "checkpoint", "point", "row", "stretch", "byte", "first_run", "runs", "which"),
+    *("ci95", "q05", "q25", "median", "q75", "q95", "worst", "max"),
+)
 
 
 def dimensions_of(name: str, rows: np.ndarray) -> tuple[str, ...]:
@@ -33,15 +40,33 @@ def dimensions_of(name: str, rows: np.ndarray) -> tuple[str, ...]:
     return VARIABLES[name][0] if name in VARIABLES else usual[: rows.ndim - 1]
 
 
-def epochs_of(facts: Sequence[Facts]) -> np.ndarray:
+def epochs_of(facts: Sequence[Facts], spacing: Spacing) -> np.ndarray:
     """[points, checkpoints] step counts. Zeros are padding."""
     horizons, which = np.unique([point.horizon for point in facts], return_inverse=True)
-    return np.array([padded_checkpoints(x or 1) * bool(x) for x in horizons.tolist()])[which]
+    table = np.array([padded_checkpoints(x or 1, spacing) * bool(x) for x in horizons.tolist()])
+    return table[which, -most_checkpoints(spacing) :]
 
 
-def rows_of(outcome: Outcome, without: Collection[str]) -> Rows:
-    rows = {name: getattr(outcome, name) for name in ("reward", "periods", "pulls", "curve")}
+def check_metric_names(metrics: MetricsLike | None) -> None:
+    """They name variables of a Dataset and of its files, and columns of tables."""
+    for name in metrics if isinstance(metrics, Mapping) else ():
+        if name in (*VARIABLES, *TAKEN) or not re.fullmatch(
+            r"(?!report_|minus )\w[^/\0]*", str(name)
+        ):
+            raise ValueError(
+                f"A metric cannot be called {name!r}: choose a name that no other result has, "
+                "that starts with a letter, and that has no slash."
+            )
+
+
+def rows_of(outcome: Outcome, spacing: Spacing, without: Collection[str]) -> Rows:
+    reports = {f"report_{k}".replace("/", "_"): x for k, x in (outcome.reports or {}).items()}
+    curves = {"curve": outcome.curve, **(outcome.metrics or {}), **reports}
+    rows = {name: x[:, -most_checkpoints(spacing) :] for name, x in curves.items()}
+    rows |= {name: getattr(outcome, name) for name in ("reward", "periods", "pulls")}
     rows |= {"regret": outcome.curve[:, -1].copy(), EARLY: outcome.curve[:, 0].copy()}
+    # Gaps are marked by NaN, and netCDF has no truth values.
+    rows |= {name: rows[name].astype(np.result_type(x, np.float32)) for name, x in reports.items()}
     return {name: np.asarray(x) for name, x in rows.items() if name not in without}
 
 
@@ -66,6 +91,7 @@ class Results:
         self,
         facts: Sequence[Facts],
         runs: int,
+        spacing: Spacing,
         without: Collection[str] = (),
         most_bytes: float = math.inf,
         blocks: int = 1,
@@ -73,7 +99,10 @@ class Results:
         self.facts, self.runs, self.blocks = facts, runs // blocks, blocks
         self.without, self.most_bytes = without, most_bytes
         self.versions: set[str] = set()
-        self._epochs, self._is_invalid = epochs_of(facts), np.array([bool(x.reason) for x in facts])
+        self._epochs = epochs_of(facts, spacing)
+        self._is_invalid = np.array([bool(x.reason) for x in facts])
+        # The checkpoints that a Dataset shows.
+        self.shown = slice(0 if spacing == "even" else self._epochs.any(axis=0).argmax(), None)
         self._sizes = {"arm": max(x.arms for x in facts) or 1, "checkpoint": self._epochs.shape[1]}
         self._blanks: Rows = {}  # with no rows, for each variable's shape and type
         self._tables: dict[str, np.ndarray] = {}
@@ -128,17 +157,27 @@ class Results:
         }
 
     def _expect(self, rows: Rows) -> None:
-        for name in [x for x in rows if x not in (*self._blanks, *self.without, EARLY)]:
-            dims = dimensions_of(name, rows[name])
-            shape = [self._sizes.get(x) or rows[name].shape[1 + i] for i, x in enumerate(dims)]
-            self._blanks[name] = np.zeros((0, *shape), rows[name].dtype)
-            size = len(self.facts) * self.runs * math.prod(shape) * rows[name].itemsize
-            if size <= self.most_bytes:
-                size += sum(table.nbytes for table in self._tables.values())
-                check_memory(size, "use fewer points or runs, or pass curves=False or out=")
-                self._tables[name] = np.zeros(
-                    (len(self.facts), self.runs, *shape), rows[name].dtype
-                )
+        """Make room for them. A report or a metric may be larger at one point than at the last."""
+        for name in [x for x in rows if x not in (*self.without, EARLY)]:
+            own, known = rows[name], self._blanks.get(name, rows[name])
+            if own.ndim != known.ndim:
+                raise ValueError(f"{name} has more axes at some points: sweep those apart.")
+            sizes = zip(dimensions_of(name, own), own.shape[1:], known.shape[1:], strict=True)
+            shape = tuple(self._sizes.get(dim) or max(pair) for dim, *pair in sizes)
+            if name not in self._blanks or shape != known.shape[1:]:
+                self._allocate(name, np.zeros((0, *shape), known.dtype))
+
+    def _allocate(self, name: str, blank: np.ndarray) -> None:
+        self._blanks[name], former = blank, self._tables.pop(name, None)
+        shape = len(self.facts), self.runs, *blank.shape[1:]
+        if (size := math.prod(shape) * blank.itemsize) <= self.most_bytes:
+            size += sum(table.nbytes for table in self._tables.values())
+            check_memory(
+                size, "use fewer points, runs or checkpoints, or pass curves=False or out="
+            )
+            self._tables[name] = table = np.zeros(shape, blank.dtype)
+            if former is not None:
+                table[*map(slice, former.shape)] = former
 
     def _coverage(self, name: str) -> "_Coverage":
         filled = [(points, runs) for points, runs, names in self._filled if name in names]

@@ -11,7 +11,7 @@ import numpy as np
 
 from pmab_jax.bandits import Bandit, HarmonicBandit, PeriodicBandit, ReplayBandit, families
 from pmab_jax.core.checks import POSITIVE, REAL, unknown_name, whole_number
-from pmab_jax.core.importing import build, import_class
+from pmab_jax.core.importing import build, import_class, import_function
 from pmab_jax.core.pytree import all_fields
 from pmab_jax.core.streams import seed_key
 from pmab_jax.files.tables import OPTIONS, read_table
@@ -24,12 +24,15 @@ FORMAT_VERSION = 1
 MOST_BYTES = 10_000_000
 # By kind of study: the settings that its function takes as they are, and those that are built.
 _PLAIN = {
-    "regret": ("horizon", "runs", "seed", "engine", "delay", "curves", "trust_callbacks"),
+    "regret": (
+        *("horizon", "runs", "seed", "engine", "delay"),
+        *("curves", "checkpoints", "report", "trust_callbacks"),
+    ),
     "identification": ("n", "runs", "seed"),
     "sobol": ("horizon", "runs", "seed", "samples", "output", "trust_callbacks"),
 }
 _BUILT = {
-    "regret": ("bandit", "policy", "grid", "points"),
+    "regret": ("bandit", "policy", "grid", "points", "metrics"),
     "identification": ("bandit", "estimator", "grid", "points"),
     "sobol": ("bandit", "policy", "ranges"),
 }
@@ -71,6 +74,9 @@ def read_specification(path: Path) -> Specification:
         arguments["policy"] = _policy(document.get("policy", "two-stage"))
     elif "estimator" in document:
         arguments["estimator"] = build_part("estimator", document["estimator"])
+    if "metrics" in document:
+        named = _table(document, "metrics").items()
+        arguments["metrics"] = {name: import_function(str(source)) for name, source in named}
 
     def value_of(name: str, value: object) -> object:
         if name == "bandit":

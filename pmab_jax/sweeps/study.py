@@ -75,7 +75,9 @@ def study_summary(data: "xr.Dataset") -> "pd.DataFrame":
         .to_dataframe(data.valid.dims or None)
         .reset_index()
     )
-    for name in filter(data.data_vars.__contains__, RESULTS):
+    metrics = json.loads(data.specification).get("metrics", {})
+    scalars = [name for name in metrics if name in data and data[name].dims[-1] == "checkpoint"]
+    for name in filter(data.data_vars.__contains__, (*RESULTS, *scalars)):
         frame[[name, f"{name}_ci95"]] = summarize(data, name)[[name, "ci95"]].to_numpy()
     return frame[[*frame.columns.drop(["valid", "reason"]), "valid", "reason"]]
 

@@ -3,23 +3,26 @@
 import contextlib
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
+from numpy.typing import ArrayLike
 
 from pmab_jax.backends.devices import host
 from pmab_jax.bandits import Bandit
 from pmab_jax.core.checks import MAX_HORIZON, unknown_name, whole_number
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.types import FilePath
+from pmab_jax.engine.metrics import MetricsLike
 from pmab_jax.engine.plan import ENGINES
+from pmab_jax.engine.result import as_spacing
 from pmab_jax.protocols.policy import Policy
 from pmab_jax.sweeps import dataset
 from pmab_jax.sweeps.description import describe_sweep, provenance
 from pmab_jax.sweeps.executors import Executor, compute
 from pmab_jax.sweeps.grid import GridLike, expand
 from pmab_jax.sweeps.points import Planner
-from pmab_jax.sweeps.results import Results
+from pmab_jax.sweeps.results import Results, check_metric_names
 from pmab_jax.sweeps.storage.resuming import resumed
 from pmab_jax.sweeps.storage.verifying import Call
 
@@ -41,6 +44,9 @@ def sweep(
     progress: bool | None = None,
     delay: int = 0,
     curves: bool = True,
+    checkpoints: str | ArrayLike | None = None,
+    metrics: MetricsLike | None = None,
+    report: bool = False,
     trust_callbacks: bool = False,
 ) -> "xr.Dataset":
     """Simulate every point of a grid of settings.
@@ -64,6 +70,10 @@ def sweep(
         progress: whether to show a bar. None shows one in a terminal or a notebook.
         delay: the steps by which rewards come late, as for `simulate`. Default 0.
         curves: whether to keep regret curves, which take 400 bytes a run. Default True.
+        checkpoints: the steps at which curves, metrics and reports are kept, as for `simulate`.
+        metrics: functions by name, as for `simulate`, or None. Each becomes a variable of its name.
+        report: whether to keep each policy's `report(state)`, as variables whose names start with
+            "report_". Default False.
         trust_callbacks: your word that code behind a `pure_callback` is as it was when the rows in
             `out` were made. Without it, such a folder is not taken up again. Default False.
 
@@ -91,7 +101,11 @@ def sweep(
         raise unknown_name("engine", engine, ENGINES)
     if executor is not None and not hasattr(executor, "submit"):
         raise ValueError("executor must be a dask.distributed Client or a concurrent Executor.")
-    planner, points = Planner(bandit, policy, horizon, runs, engine, delay), expand(grid)
+    points = expand(grid)
+    spacing = as_spacing(checkpoints, MAX_HORIZON if "horizon" in points.labels else horizon)
+    check_metric_names(metrics)
+    kept: dict[str, Any] = {"metrics": metrics, "report": bool(report)}
+    planner = Planner(bandit, policy, horizon, runs, engine, delay, spacing=spacing, **kept)
     planner.check_names(points)
 
     settings = {
@@ -101,7 +115,9 @@ def sweep(
         "runs": runs,
         "engine": engine,
     }
-    settings |= {"seed": seed} | ({"delay": delay} if delay else {})
+    # Unused options are left out, so that a folder from before they existed is the same sweep.
+    options = {"delay": delay, "checkpoints": spacing != "even" and spacing, **kept}
+    settings |= {"seed": seed} | {name: value for name, value in options.items() if value}
     specification = describe_sweep(settings, points, strict=out is not None)
     without = () if curves else ("curve",)
     most_bytes = math.inf if out is None else dataset.MOST_BYTES
@@ -110,7 +126,7 @@ def sweep(
         if executor is not None:  # JAX would take most of the memory of a device that workers need
             stack.enter_context(jax.default_device(host()))
         requests, facts = planner.plan(points.points())
-        results, folder = Results(facts, runs, without, most_bytes, points.blocks), None
+        results, folder = Results(facts, runs, spacing, without, most_bytes, points.blocks), None
         if out is not None:
             call = Call(planner, settings, specification, points, requests, trust_callbacks)
             folder = stack.enter_context(resumed(Path(out), call, results))
@@ -124,4 +140,5 @@ def sweep(
                     folder.save(tile)
     variables = results.variables(folder.reader if folder else None)
     attributes = provenance(specification, results.versions)
-    return dataset.as_dataset(points, facts, variables, attributes, most_bytes)
+    data = dataset.as_dataset(points, facts, variables, attributes, most_bytes)
+    return data.isel(checkpoint=results.shown)

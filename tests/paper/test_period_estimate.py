@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pmab_jax import estimate_period, periodogram, threshold
-from pmab_jax.paper.periodogram import Grid, squared_heights
+from pmab_jax.paper.periodogram import FrequencyGrid, squared_heights
 from tests.references import paper
 
 T = np.arange(1, 51)
@@ -36,7 +36,7 @@ def test_periodogram_is_the_literal_sum(n):
 @pytest.mark.parametrize("n", [1, 2, 10, 11, 161, 447, 640, 641, 70_001])
 @pytest.mark.quick_cases(0, 4, 6)
 def test_heights_from_the_padded_ffts_are_those_of_the_fine_grid(n):
-    grid, t = Grid.of(n), np.arange(n)
+    grid, t = FrequencyGrid.of(n), np.arange(n)
     # The polynomials are at their worst for a spike at either end.
     series = [np.random.default_rng(n).normal(1, 1, n), np.cos(t), n * (t == 0), n * (t == n - 1)]
     padded = np.pad(series, ((0, 0), (0, grid.padded - n))).astype(np.float32)

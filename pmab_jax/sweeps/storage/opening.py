@@ -3,7 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pmab_jax.core.checks import MAX_HORIZON
 from pmab_jax.core.types import FilePath
+from pmab_jax.engine.result import as_spacing
 from pmab_jax.sweeps import dataset
 from pmab_jax.sweeps.description import provenance
 from pmab_jax.sweeps.points import Facts
@@ -50,11 +52,13 @@ def read_sweep(path: Path, most_bytes: int) -> "xr.Dataset":
     manifest = version_one.read_alone(manifest) if isinstance(manifest, dict) else manifest
     keys = manifest.grid.keys()
     facts = [manifest.facts.get(key, NEVER_ASKED) for key in keys]
-    results = Results(facts, specification["runs"], most_bytes=most_bytes)
+    spacing = as_spacing(specification.get("checkpoints"), MAX_HORIZON)
+    results = Results(facts, specification["runs"], spacing, most_bytes=most_bytes)
     stored = Folder(path, manifest, keys, results)
     stored.load()
     variables = results.variables(stored.reader)
     if results.has("regret") and not results.has("curve"):
         del variables["curve"]
     attributes = provenance(specification, results.versions)
-    return dataset.as_dataset(manifest.grid, facts, variables, attributes, most_bytes)
+    data = dataset.as_dataset(manifest.grid, facts, variables, attributes, most_bytes)
+    return data.isel(checkpoint=results.shown)
