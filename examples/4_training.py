@@ -3,7 +3,7 @@ Training a policy by gradient
 =============================
 
 A policy's fields may be the weights of a network. We train one with optax, and then play it in a
-loop of our own, with no simulator at all.
+loop of our own, with no simulator at all. The same kind of loop then tunes the paper's H and g.
 """
 
 # %%
@@ -111,3 +111,29 @@ _, ax = plt.subplots(layout="constrained")
 ax.plot(np.cumsum(means.max(axis=1)[steps % PERIOD] - means[steps % PERIOD, pulls]))
 ax.set(xlabel="step", ylabel="regret so far", title="One run in a loop of our own")
 plt.show()
+
+# %%
+# Descent in H and g
+# ------------------
+# The paper's policy draws nothing, so its gradient comes from differences. g is a whole number, but
+# ``expected_regret`` interpolates, and the optimizer may treat it as a real one.
+
+bandits = pm.families.sinusoids(key, (2, 3, 4), sigma=0.5, instances=256)
+
+
+def log_regret(logs: jax.Array, key: jax.Array) -> jax.Array:
+    H, g = jnp.exp(logs)
+    policy = pm.TwoStage(n=200, g=g, H=H, max_period=6)
+    return jnp.log(pm.expected_regret(key, bandits, policy, 10**5, 256))
+
+
+descend, adam = jax.jit(jax.value_and_grad(log_regret)), optax.adam(0.05)
+logs = jnp.log(jnp.array([1.0, 20.0]))
+moments = adam.init(logs)
+for number, step_key in enumerate(jax.random.split(key, 21)):
+    value, gradient = descend(logs, step_key)
+    if number % 5 == 0:
+        H, g = np.exp(logs)
+        print(f"H = {H:.2f}, g = {g:.1f}: regret {np.exp(value):,.0f}")
+    changes, moments = adam.update(gradient, moments)
+    logs = optax.apply_updates(logs, changes)

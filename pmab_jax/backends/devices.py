@@ -133,7 +133,8 @@ def on_any_platform(function: Callable[..., Answer], *arguments: PyTree) -> Answ
         return function(settled, *arguments)
     if not is_traced(probe := lax.iota("int32", 1)):
         # Outside `jit` the device is known, and a branch or a hint would compile at every call.
-        return function(profile_for(probe.device)._replace(fuses_loops=False), *arguments)
+        profile = profile_for(next(iter(probe.devices())))
+        return function(profile._replace(fuses_loops=False), *arguments)
 
     def branch(profile: DeviceProfile, *arguments: PyTree) -> Answer:
         with settled_on(profile):

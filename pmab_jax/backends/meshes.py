@@ -90,7 +90,7 @@ def _in_shard_map(function: Callable[..., Answer], leaves: Sequence[Array]) -> A
 
     varying = tuple({name for leaf in leaves for name in jax.typeof(leaf).mat.varying})
     with _check_vma(False):
-        answer = jax.jit(function)(*leaves)
+        answer = jax.jit(function)(*(leaf[None][0] for leaf in leaves))  # a copy has no mark
     return jax.tree.map(
         lambda x: lax.pcast(x, tuple(set(varying) - jax.typeof(x).mat.varying), to="varying"),
         answer,

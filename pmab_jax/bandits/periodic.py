@@ -255,7 +255,7 @@ def as_periodic(bandit: Bandit, purpose: str) -> PeriodicBandit:
         )
     means = sampled_means(bandit, np.arange(np.max(periods), dtype=np.int32))
     lengths = np.broadcast_to(periods, means.shape[:-1])
-    return PeriodicBandit(means, bandit.sigma, host_floats(lengths), bandit.noise_kind())
+    return PeriodicBandit(on_device(means), bandit.sigma, host_floats(lengths), bandit.noise_kind())
 
 
 def true_periods(bandit: Bandit, purpose: str = "minimal_periods") -> Int[Array, "*instances K"]:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from pmab_jax.core.arrays import as_input, host_floats, on_device
-from pmab_jax.core.checks import array_module, is_traced
+from pmab_jax.core.checks import array_module, eagerly, is_traced
 from pmab_jax.core.pytree import field_names, is_numeric, is_real, static, with_fields
 from pmab_jax.core.types import Arm, Key, Step
 from pmab_jax.protocols.bandit import Bandit, check_is_bandit, each_instance
@@ -138,7 +138,7 @@ class _Batch(Bandit):
             given = own.repeats_every()
             return None if given is None else jnp.broadcast_to(jnp.asarray(given), self.arms)
 
-        with jax.ensure_compile_time_eval():
+        with eagerly(self):
             return self._in_each(periods, super())
 
     def _in_each(self, function: Callable[[Any], PyTree], single: object) -> PyTree:

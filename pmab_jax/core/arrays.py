@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from numpy.typing import ArrayLike
 
-from pmab_jax.core.checks import SCALARS, is_traced
+from pmab_jax.core.checks import SCALARS, eagerly, is_traced
 from pmab_jax.core.types import Number, Values
 
 Tree = TypeVar("Tree")
@@ -64,7 +64,7 @@ def on_device(value: ArrayLike) -> Array:
     """A float32 JAX array that stays known, and so checkable, under `jit`."""
     if is_traced(value):
         return floats(value)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         if isinstance(value, Array) and value.dtype == jnp.float32:
             return value
         return jax.device_put(host_floats(value))

@@ -1,8 +1,9 @@
 """Checks of users' input that also hold under `jit`, where some values are not yet known."""
 
+import contextlib
 import difflib
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
 from typing import NamedTuple
 
@@ -81,6 +82,17 @@ def all_hold(constraints: Iterable[Constraint]) -> jax.Array:
 def known(value: ArrayLike) -> Values:
     """In NumPy unless it is traced, so that arithmetic on it stays known under `jit`."""
     return value if is_traced(value) else np.asarray(value)  # type: ignore[return-value]
+
+
+@contextlib.contextmanager
+def eagerly(*inputs: PyTree) -> Iterator[None]:
+    """Within it, what follows from known `inputs` stays known, under `jit` and `shard_map` too."""
+    if is_traced(inputs) and not jax.sharding.get_abstract_mesh().empty:
+        yield  # they need the mesh, and JAX cannot evaluate a constant on it
+        return
+    no_mesh = jax.sharding.AbstractMesh((), ())
+    with jax.ensure_compile_time_eval(), jax.sharding.use_abstract_mesh(no_mesh):
+        yield
 
 
 class Domain(NamedTuple):

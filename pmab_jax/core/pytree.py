@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from pmab_jax.core.checks import SCALARS, Constraint, Domain, interval
+from pmab_jax.core.checks import SCALARS, Constraint, Domain, eagerly, interval
 
 Node = TypeVar("Node", bound="Pytree")
 Entry = TypeVar("Entry")
@@ -146,7 +146,7 @@ class Pytree:
         if type(other) is not type(self):
             return NotImplemented
         (ours, structure), (theirs, other_structure) = map(jax.tree.flatten, (self, other))
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             return structure == other_structure and all(  # type: ignore[operator]
                 a is b or (np.shape(a) == np.shape(b) and np.all(a == b))
                 for a, b in zip(ours, theirs, strict=True)

@@ -167,7 +167,7 @@ def _estimators(
 def _has_score(request: Request) -> Values | np.bool_:
     bandit, kind = request.bandit, request.bandit.noise_kind()
     means = sampled_means(bandit, sampled_steps(request.plan.horizon))
-    return has_score(kind, known(means), known(bandit.sigma))
+    return has_score(kind, means, known(bandit.sigma))
 
 
 def _within_gaps(

@@ -58,17 +58,26 @@ class Family:
         request = self.request(step + 1, batches, in_part).with_policy(policy)
         return Loss(jax.random.fold_in(self.key, step), request, self.objective)
 
+    def take(
+        self, policies: Sequence[Policy], batches: int, in_part: bool
+    ) -> tuple[list[Request], range]:
+        """A simulation of each, and runs that no earlier measurement has used."""
+        base = self.request(2**31 - 1 - self._used, batches, in_part)
+        self._used += base.runs
+        return [base.with_policy(x) for x in policies], range(self._used - base.runs, self._used)
+
     def measure(self, policies: Sequence[Policy], batches: int, in_part: bool) -> np.ndarray:
         """[samples, policies] independent values of the objective, on noise that is new."""
         parts = []
         for size in [1] * batches if self.is_fresh else [batches]:
-            base = self.request(2**31 - 1 - self._used, size, in_part)
-            runs, instances = range(self._used, self._used + base.runs), base.bandit.instances or 1
-            outcomes = outcomes_of(self.key, [base.with_policy(x) for x in policies], runs)
+            requests, runs = self.take(policies, size, in_part)
+            outcomes, instances = (
+                outcomes_of(self.key, requests, runs),
+                requests[0].bandit.instances or 1,
+            )
             values = np.array([self.objective(x) for x in outcomes], np.float64).T
             is_lone = self.is_fresh and instances == 1
             parts.append(values.mean(axis=0)[None] if is_lone else independent(values, instances))
-            self._used = runs.stop
         return np.concatenate(parts)
 
     def _prepare(self, draw: int) -> Request:

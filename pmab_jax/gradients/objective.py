@@ -40,6 +40,7 @@ NO_SECOND_DERIVATIVE = (
     "gradient under jax.lax.stop_gradient."
 )
 FALSE_ALARMS = 3e-4  # the chance that two widths are said to disagree by luck, for one parameter
+ROUNDING = 1e-4  # of a difference of float32 regrets, which all runs may share
 WIDE = 1.0  # a step of a factor e, to see what lies beyond a width to which no run responded
 
 
@@ -230,9 +231,8 @@ def _with_bias(parameter: Parameter, samples: Values, narrow: Values, width: flo
                 RuntimeWarning,
                 stacklevel=8,
             )
-    return estimate._replace(
-        error=jnp.where(is_biased, jnp.hypot(estimate.error, size), estimate.error)
-    )
+    doubt = jnp.where(is_biased, size, ROUNDING * jnp.abs(estimate.value))
+    return estimate._replace(error=jnp.hypot(estimate.error, doubt))
 
 
 def _width(smoothing: float | None, estimator: str, runs: int) -> float:

@@ -19,6 +19,7 @@ from pmab_jax.gradients.coordinates import Coordinates, Point
 from pmab_jax.gradients.family import Family
 from pmab_jax.gradients.optimising import check_optimizer
 from pmab_jax.gradients.parameters import level_unit
+from pmab_jax.gradients.thresholds import best_threshold
 from pmab_jax.gradients.training import descend
 
 SCOUTS = 48  # for each number, up to two
@@ -34,6 +35,9 @@ def search(
     advance: Callable[[int], None],
 ) -> list[Point]:
     """The start, the best scout, each step's point, and the best point."""
+    if optimizer is None and (best := best_threshold(family, space)):
+        advance(steps + 1)
+        return [space.start, *[best] * (steps + 2)]
     import optax
 
     if optimizer is None:

@@ -20,6 +20,7 @@ from pmab_jax.core.checks import (
     NON_NEGATIVE,
     Constraint,
     all_hold,
+    eagerly,
     enforce,
     is_traced,
     known,
@@ -249,7 +250,7 @@ class Bandit(Pytree):
         means = sampled_means(self, sampled_steps(horizon))
         if not is_traced(means) and (np.asarray(means) == np.asarray(means)[..., :1, :]).all():
             # Either the arms are equal, or float32 has made them so.
-            with jax.ensure_compile_time_eval(), jax.enable_x64(), contextlib.suppress(TypeError):
+            with eagerly(), jax.enable_x64(), contextlib.suppress(TypeError):
                 own = jax.tree.map(jnp.asarray, self.instance(0) if self.instances else self)
                 exact = jax.vmap(own.mean, out_axes=1)(ints(sampled_steps(horizon)))
                 check_rounding(np.asarray(exact, np.float64))
@@ -383,9 +384,10 @@ def bandit_code(bandit: Bandit) -> Code:
     return traced_code(use, bandit, *any_pull()[:3])
 
 
-def sampled_means(bandit: Bandit, steps: np.ndarray) -> Float[Array, "*instances K W"]:
-    with bandit_code(bandit).in_use(), jax.ensure_compile_time_eval():  # known under `jit` too
-        return _sampled_means(bandit, steps)
+def sampled_means(bandit: Bandit, steps: np.ndarray) -> Float[Values, "*instances K W"]:
+    code = bandit_code(bandit)
+    with code.in_use(), contextlib.nullcontext() if code.is_traced else eagerly(bandit):
+        return known(_sampled_means(bandit, steps))
 
 
 @program(static=0)

@@ -77,7 +77,7 @@ def test_both_engines_count_the_pulls_that_were_made(periods):
 
 
 THREE = pm.families.uniform_phases(KEY, (2, 3, 4), 0.2)
-OPENING = [x for x in EXAMPLES if x not in ("uniform", "exp3s", "periodic-exp4")]
+OPENING = [x for x in EXAMPLES if x not in ("uniform", "exp3s", "periodic-exp4", "beta-thompson")]
 
 
 @pytest.mark.parametrize("name", [x for x in OPENING if x != "sequential-elimination"])

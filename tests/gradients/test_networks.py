@@ -130,8 +130,8 @@ def closed_form(table, sigma=0.2):
         ),
         (lambda x: Made(0.2, jnp.tile(x[:, None], (1, 20))), "weights", "likelihood ratio"),
         (lambda x: Made(0.2, x[:, None]), "weights", "differences"),
-        (lambda x: pm.PeriodicBandit.from_means(x[:, None], 0.2), "means", "random directions"),
-        (lambda x: pm.HarmonicBandit.from_waves(x, [[], []], 0.2), "levels", "differences"),
+        (lambda x: pm.PeriodicBandit.from_means(x[:, None], 0.2), "means", "likelihood ratio"),
+        (lambda x: pm.HarmonicBandit.from_waves(x, [[], []], 0.2), "levels", "likelihood ratio"),
     ],
 )
 def test_the_gradient_reaches_whatever_made_the_environment(build, name, estimator):
@@ -197,11 +197,11 @@ def test_training_draws_fresh_instances_and_resumes_to_the_same_weights(tmp_path
             KEY, family, Recurrent(WEIGHTS), 20, "weights", **{"steps": 6, "runs": 8} | options
         )
 
-    def interrupted(key, request, *rest):
-        seen.append(np.asarray(request.bandit.means).sum())
+    def interrupted(loss, *rest):
+        seen.append(np.asarray(loss.request.bandit.means).sum())
         if len(seen) == 4:
             raise KeyboardInterrupt
-        return slopes(key, request, *rest)
+        return slopes(loss, *rest)
 
     expected, slopes, seen, path = (
         train(checkpoint=tmp_path / "whole"),

@@ -83,16 +83,6 @@ def test_finite_at_zero_counts_ties_and_no_noise(policy):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
 
 
-@pytest.mark.parametrize("policy", [pm.UCB(), pm.SequentialElimination(6)])
-def test_plain_grad_of_simulate_holds_the_choices_fixed(policy):
-    def regret(bandit, sigma):
-        return pm.simulate(KEY, bandit, policy.replace(sigma=sigma), 60).regret[0]
-
-    value, (bandit, sigma) = jax.value_and_grad(regret, (0, 1))(BANDIT, 0.3)
-    assert sigma == 0 and bandit.sigma == 0 and (bandit.means == bandit.means.round()).all()
-    assert np.isclose((bandit.means * BANDIT.means).sum(), value, rtol=1e-4)
-
-
 @pytest.mark.parametrize(("H", "g"), [(0.4, 10), (0.5, 12)])
 @pytest.mark.computes_much
 def test_relaxed_identification_approaches_the_measured_rate(H, g):

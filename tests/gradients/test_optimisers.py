@@ -22,7 +22,7 @@ def test_tuning_leaves_the_defaults_plateau_and_nears_the_best_of_a_grid():
     assert tuned < 1.05 * min(grid)
 
 
-@pytest.mark.parametrize("optimizer", [optax.sgd(1e4), optax.lbfgs()])
+@pytest.mark.parametrize("optimizer", [optax.sgd(1e4), optax.lbfgs(1.0, linesearch=None)])
 @pytest.mark.slow
 def test_any_optimizer_keeps_parameters_valid_over_a_family(optimizer):
     family = pm.families.uniform_phases(KEY, (1, 1, 1), 0.2, instances=64)

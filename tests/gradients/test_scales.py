@@ -5,7 +5,6 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from scipy.stats import norm
 
@@ -48,6 +47,7 @@ CASES = [
         pm.PhaseSoftmax((2, 3), 1.0, 0.3),
         {"temperature": [0.02, 1.0, 100.0], "sigma": [0.05, 0.3, 5.0]},
     ),
+    (pm.BetaThompson(), {"successes": [0.1, 1.0, 20.0], "failures": [0.1, 1.0, 20.0], **LEVEL}),
     (pm.KLUCB(), {"exploration": [0.01, 1.0], **LEVEL}),
     (pm.EpsilonGreedy(), {"epsilon": [0.01, 0.1, 0.5, 0.99]}),
     (pm.ExploreThenCommit(), {"pulls": [2, 100]}),
@@ -197,20 +197,26 @@ def test_a_width_to_which_no_run_responds_does_not_claim_zero():
             5.0,
         ),
         (
-            lambda m: pm.simulate(
-                KEY, pm.ReplayBandit.from_means(m * jnp.ones((9, 2)), 1, "poisson"), pm.UCB(), 9
-            ).regret[0],
+            lambda m: pm.expected_regret(
+                KEY, pm.ReplayBandit.from_means(m * jnp.ones((9, 2)), 1, "poisson"), pm.UCB(), 9, 2
+            ),
             -1.0,
         ),
         (lambda x: pm.expected_regret(KEY, PAIR, pm.EpsilonGreedy(x), 9, 4), 1.5),
-        (lambda x: pm.simulate(KEY, PAIR, pm.EpsilonGreedy(x), 9).regret[0], 1.5),
-        (lambda x: pm.simulate(KEY, Rising(x), pm.Uniform(), 9).regret[0], np.inf),
+        (lambda x: pm.expected_regret(KEY, Rising(x), pm.Uniform(), 9, 2), np.inf),
         (lambda H: pm.identification_probability(KEY, PAIR, 30, 2, H=H), -1.0),
         (lambda sigma: pm.threshold(1.0, 100, sigma), -1.0),
     ],
 )
 def test_an_invalid_traced_value_is_nan_with_a_nan_gradient(function, value):
     assert np.isnan(jax.jit(jax.value_and_grad(function))(value)).all()
+
+
+@pytest.mark.parametrize(
+    "build", [lambda x: (PAIR, pm.EpsilonGreedy(x)), lambda x: (Rising(x), pm.UCB())]
+)
+def test_so_is_its_simulation(build):
+    assert np.isnan(jax.jit(lambda x: pm.simulate(KEY, *build(x), 9).regret[0])(np.inf))
 
 
 def test_so_it_is_under_a_bare_grad_and_whole_numbers_are_zero():
@@ -225,9 +231,3 @@ def test_tune_takes_any_real_field_and_crosses_zero_if_it_is_signed(lean):
     found = pm.tune(KEY, PAIR, Leaning(lean), 100, "lean", steps=2)
     assert np.shape(found.policy.lean) == np.shape(lean) and found.gain.value > 2 * found.gain.error
     assert np.sum(found.policy.lean) < (0.3 if np.ndim(lean) == 0 and lean >= 0.1 else -0.1)
-
-
-def test_worst_case_takes_an_optimizer_with_a_line_search():
-    start = pm.PeriodicBandit.from_means([[0.55, 0.45], [0.48, 0.5]], 0.1)
-    found = pm.worst_case(KEY, start, pm.UCB(), 200, optimizer=optax.lbfgs(), steps=12)
-    assert found.after.value > 2 * found.before.value

@@ -62,13 +62,14 @@ def test_optimizers_get_the_real_loss_even_under_strict_promotion():
     assert climbed[-1] == pytest.approx(1 - float(worst.after.value) / 20, abs=0.05)
 
 
-@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.polyak_sgd(50.0)])
-def test_those_that_read_the_loss_make_headway(optimizer):
-    found = train(optimizer, 30)
+def test_one_that_reads_the_loss_makes_headway():
+    found = train(optax.polyak_sgd(50.0), 30)
     assert found.after.value < 0.3 * found.before.value
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam, optax.lookahead(optax.sgd(0.1), 2, 0.5)])
+@pytest.mark.parametrize(
+    "optimizer", [optax.adam, optax.lbfgs(), optax.lookahead(optax.sgd(0.1), 2, 0.5)]
+)
 def test_one_that_cannot_work_is_refused(optimizer):
     with pytest.raises(ValueError, match=r"optax\.adam"):
         train(optimizer, 2)
