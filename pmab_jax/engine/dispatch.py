@@ -134,8 +134,3 @@ def totals_of(key: Key, requests: Sequence[Request], runs: range) -> np.ndarray:
         return np.stack([curve[:, -1], reward, curve[:, 0]], axis=1)[which]
 
     return collect(key, requests, runs, totals).reshape(len(requests), len(runs), 3).swapaxes(1, 2)
-
-
-def regrets_of(key: Key, requests: Sequence[Request], runs: range) -> np.ndarray:
-    """[requests, runs] regrets, on shared noise."""
-    return totals_of(key, requests, runs)[:, 0]

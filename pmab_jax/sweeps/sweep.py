@@ -73,7 +73,7 @@ def sweep(
         checkpoints: the steps at which curves, metrics and reports are kept, as for `simulate`.
         metrics: functions by name, as for `simulate`, or None. Each becomes a variable of its name.
         report: whether to keep each policy's `report(state)`, as variables whose names start with
-            "report_". Default False.
+            `report_`. Default False.
         trust_callbacks: your word that code behind a `pure_callback` is as it was when the rows in
             `out` were made. Without it, such a folder is not taken up again. Default False.
 
