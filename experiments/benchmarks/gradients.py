@@ -41,7 +41,7 @@ def gradients(report: Report) -> None:
         "differences, one parameter": (lambda x: (bandit, pm.UCB(x)), 2.0, 8192),
         "random directions, 400 weights": (*network(15, Greedy), 256),
         "random directions, 4,000 weights": (*network(58, Greedy), 256),
-        "random directions, a cycle's means": (
+        "likelihood ratio, a cycle's means": (
             lambda x: (bandit.replace(means=x), pm.UCB()),
             bandit.means,
             8192,

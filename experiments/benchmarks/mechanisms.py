@@ -105,7 +105,7 @@ def switches() -> dict[str, tuple[Off, str, Rival]]:
     }
     no_options = devices.CPU._replace(compiler_options=devices.CPU.compiler_options[1:])
     table: dict[str, tuple[object, Callable | object, str]] = {
-        "a loop as one kernel": (kernels._as_kernel, lambda *_: None, "PhaseUCB, 1 run"),
+        "a loop as one kernel": (kernels._as_kernel, lambda *_: None, "a user's, 16 runs"),
         "reductions as loops": (reductions.as_loop, lambda _: None, "PhaseUCB, 20 arms"),
         "scatters as loops": (scatters.as_loop, lambda _: None, "a user's, 16 runs"),
         "fusion barriers": (hints.barrier, lambda x: x, "PhaseUCB, 1,024 runs"),

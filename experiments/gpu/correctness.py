@@ -131,7 +131,7 @@ def _play_noting_compiles(job: Job) -> tuple[np.ndarray, list[str]]:
 
 def tests(options: Namespace) -> Part:
     """The quick tests, with the device as JAX's default."""
-    chosen = ROOT / "tests" / ("core/test_products.py" if options.any_device else "")
+    chosen = ROOT / "tests" / ("core/test_arrays.py" if options.any_device else "")
     workers = 1 if options.any_device else min(max(cores() * 3 // 4, 1), 12)
 
     def measure(lane: Lane) -> Finding:

@@ -198,11 +198,13 @@ def _step(
     state = loop.runs_last(end.player.state)
     periods = inputs.each(lambda _, policy, state: policy.estimated_periods(state), state)
     curves = jnp.moveaxis(end.curve, -1, 0)
+    # Flat at a barrier, or a GPU would transpose the loop's arrays to suit this output.
+    pulls = lax.optimization_barrier(end.pulls.ravel()).reshape(end.pulls.shape).T
     outcome = Outcome(
         end.reward.value,
         curves[..., 0] if plan.metrics else curves,
-        jnp.ones_like(end.pulls.T) if periods is None else ints(periods).T,
-        end.pulls.T,
+        jnp.ones_like(pulls) if periods is None else ints(periods).T,
+        pulls,
         None if end.player.arms is None else end.player.arms.T,
         _moved(end.reports, -1, 0),
         plan.metrics.by_name(curves[..., 1:]) if plan.metrics else None,

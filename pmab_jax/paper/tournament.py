@@ -28,7 +28,6 @@ from pmab_jax.core.arrays import (
     iota,
     one_hot,
     remainder,
-    row_of,
     take,
 )
 from pmab_jax.core.checks import OPEN_UNIT
@@ -250,9 +249,10 @@ def _play_rounds(rounds: int | Array, means: Array, sigma: Array, cells: Array) 
         return contenders >= (contenders.max(axis=0) - margin)[None]
 
     def next_round(s: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(survive(*now), take(row_of(means, s), cells), -jnp.inf), now[1] / 2
+        later = take(means.ravel(), s * means.shape[1] + cells)
+        return jnp.where(survive(*now), later, -jnp.inf), now[1] / 2
 
-    first, is_known = (take(means[0], cells), sigma), isinstance(rounds, int)
+    first, is_known = (take(means.ravel(), cells), sigma), isinstance(rounds, int)
     return survive(
         *lax.fori_loop(
             1 if is_known else ints(1), rounds, next_round, first, unroll=is_known or None

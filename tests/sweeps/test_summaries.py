@@ -124,9 +124,9 @@ def test_a_summary_reads_a_folder_in_pieces_and_counts_only_finished_runs(tmp_pa
 
 
 def test_any_variable_is_stored_and_may_stay_on_disk(tmp_path, monkeypatch):
-    def with_more(outcome, without):
+    def with_more(outcome, *options):
         by_arm = outcome.curve[..., None] * outcome.pulls[:, None]
-        return rows_of(outcome, without) | {"a metric": np.float32(by_arm)}
+        return rows_of(outcome, *options) | {"a metric": np.float32(by_arm)}
 
     rows_of = executors.rows_of
     monkeypatch.setattr(executors, "rows_of", with_more)
