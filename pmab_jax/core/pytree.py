@@ -225,7 +225,7 @@ def value_of(node: Pytree, name: str) -> Any:
 
 
 def parameter_constraints(node: Pytree) -> Iterator[Constraint]:
-    fields = all_fields(node)
+    fields = all_fields(node) if _declared(node).parts else _declared(node).fields
     for name, domain in domains(node).items():
         if (value := value_of(node, name)) is not None or fields[name].default is not None:
             yield domain.constraint(name, value)

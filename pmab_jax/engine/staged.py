@@ -111,7 +111,9 @@ class Pipeline:
             points = order[
                 firsts[:, None] + np.minimum(done + np.arange(size), counts[:, None] - 1)
             ]
-            stages, is_stacked = self._stages(points[self.bandit_of_opening])
+            stages, is_stacked = self._stages(
+                points[self.bandit_of_opening] if len(points) > 1 else points
+            )
             samples = self.openings.samples
             answers = _estimate(
                 self.profile, question, is_stacked, size, stages, samples, self.needed
@@ -250,7 +252,7 @@ def _estimate(
     samples: Array,
     needed: Array,
 ) -> Answer:
-    """[W, points] answers. A stacked leaf has a second axis of points, or of length 1."""
+    """[W, points] answers. A stacked leaf has those two axes, either of which may have length 1."""
     leaves, structure = jax.tree.flatten(stages)
     axes = [
         0 if mark and x.shape[1] > 1 else None for x, mark in zip(leaves, is_stacked, strict=True)
@@ -262,7 +264,7 @@ def _estimate(
 
         rewards = lax.stop_gradient(rows_of(samples, index))
         own = [
-            (rows_of(x, index)[0 if axis is None else slice(None)] if mark else x)
+            (rows_of(x, index * (len(x) > 1))[0 if axis is None else slice(None)] if mark else x)
             for x, mark, axis in zip(leaves, is_stacked, axes, strict=True)
         ]
         if points == 1:  # batching would take as long as tracing
