@@ -18,6 +18,7 @@ Items = TypeVar("Items", range, list)
 
 # A CPU's batch has at least this many runs if it can, and more only while they fit in its cache.
 WIDE_ENOUGH, CACHE_BYTES = 256, 2**22
+FEW_LARGE = 8  # the same for large states, which gain little from being side by side
 # A CPU plays schedules a run at a time and skips the padding, so one width serves for all. They
 # differ in cost from run to run, so each worker gets several batches.
 SCHEDULE_WIDTH = 128
@@ -111,7 +112,8 @@ def _cut_side_by_side(
     bytes_a_run = first.bytes_a_run + 8 * copied
     fitting, total = capacity.runs_that_fit(bytes_a_run), len(points) * len(runs)
     if not capacity.profile.together:
-        fitting = min(fitting, max(WIDE_ENOUGH, CACHE_BYTES // bytes_a_run))
+        least = FEW_LARGE if first.plan.large_state and not first.plan.in_parts else WIDE_ENOUGH
+        fitting = min(fitting, max(least, CACHE_BYTES // bytes_a_run))
     share = math.ceil(total / (workers * math.ceil(total / (fitting * workers))))
     if len(points) > 1 and 2 * len(runs) <= min(fitting, 2 * share - 1):
         count = workers * math.ceil(len(points) / (fitting // len(runs) * workers))

@@ -104,6 +104,11 @@ class SeasonalThompson(Policy):
         super().__post_init__()
         self._set("max_period", whole_number("max_period", self.max_period, high=LONGEST))
 
+    @property
+    def has_large_state(self) -> bool:  # type: ignore[override]
+        """From here on, it is twice as fast with a few runs' cells in the cache at a time."""
+        return self.max_period >= 64
+
     def with_defaults(self, problem: Problem) -> Self:
         return self
 
