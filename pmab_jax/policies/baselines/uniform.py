@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from pmab_jax.backends.hints import barrier
 from pmab_jax.core.arrays import floats, ints
 from pmab_jax.core.streams import uniforms
 from pmab_jax.core.types import Arm, Key, PerArm, Reward, Step
@@ -23,7 +24,8 @@ class Uniform(Policy):
         return ints(problem.arms)
 
     def select(self, state: Array, t: Step, key: Key) -> Arm:
-        return jnp.minimum(ints(uniforms(key, 1)[0] * floats(state)), state - 1)
+        arm = jnp.minimum(ints(uniforms(key, 1)[0] * floats(state)), state - 1)
+        return barrier(arm)  # or it would be drawn again for each arm that it is compared with
 
     def preferences(self, state: Array, t: Step, key: Key) -> PerArm:
         return floats(0)[None]  # every arm ties
