@@ -11,7 +11,16 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import doors, gradients, live, mechanisms, speed, sweeps, waiting
+from experiments.benchmarks import (
+    doors,
+    gradients,
+    live,
+    mechanisms,
+    options,
+    speed,
+    sweeps,
+    waiting,
+)
 from experiments.common import Report
 from pmab_jax.core.machine import cores
 
@@ -21,6 +30,7 @@ SECTIONS = {
         *(waiting.first_answers, waiting.few_runs),
         *(speed.speed, speed.libraries, speed.scaling, speed.hard_periods, speed.recording),
         doors.doors,
+        options.options,
         mechanisms.mechanisms,
         *(sweeps.sweeps, sweeps.cold_starts, sweeps.large_sweep, sweeps.kills),
         *(gradients.gradients, live.agents, live.tables),
