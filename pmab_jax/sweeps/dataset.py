@@ -57,9 +57,10 @@ def as_dataset(
         # They tell which of the specification's values a selection holds.
         attributes | {"labels": json.dumps(grid.labels)},
     )
-    along_runs = _instance_coordinates(sizes, facts, runs := data.sizes["run"])
+    along_runs = _instance_coordinates(sizes, facts, data.sizes["run"])
     labels = {names.get(name, name): _on_grid(*x, most_bytes) for name, x in along_runs}
-    return data.assign_coords(labels | {"run": np.arange(runs)})
+    numbered = data.sizes.keys() - {*sizes, "arm", "checkpoint"}  # "run", and the axes of metrics
+    return data.assign_coords(labels | {dim: np.arange(data.sizes[dim]) for dim in numbered})
 
 
 def _on_grid(sizes: dict[str, int], variable: Variable, most_bytes: float) -> "xr.Variable":

@@ -49,12 +49,13 @@ def epochs_of(facts: Sequence[Facts], spacing: Spacing) -> np.ndarray:
 
 def check_metric_names(metrics: MetricsLike | None) -> None:
     """They name variables of a Dataset and of its files, and columns of tables."""
-    for name in metrics if isinstance(metrics, Mapping) else ():
-        if name in (*VARIABLES, *TAKEN) or not re.fullmatch(
-            r"(?!report_|minus )\w[^/\0]*", str(name)
-        ):
+    names = list(map(str, metrics)) if isinstance(metrics, Mapping) else []
+    for name in names:
+        is_axis = name[-1:].isdigit() and name.rpartition("_")[0] in names
+        is_plain = re.fullmatch(r"(?!report_|minus )\w[^/\0]*", name)
+        if name in (*VARIABLES, *TAKEN) or is_axis or not is_plain:
             raise ValueError(
-                f"A metric cannot be called {name!r}: choose a name that no other result has, "
+                f"A metric cannot be called {name!r}: choose a name that no result or axis has, "
                 "that starts with a letter, and that has no slash."
             )
 

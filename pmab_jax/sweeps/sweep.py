@@ -13,7 +13,7 @@ from pmab_jax.bandits import Bandit
 from pmab_jax.core.checks import MAX_HORIZON, unknown_name, whole_number
 from pmab_jax.core.progress import progress_bar
 from pmab_jax.core.types import FilePath
-from pmab_jax.engine.metrics import MetricsLike
+from pmab_jax.engine.metrics import Metrics, MetricsLike
 from pmab_jax.engine.plan import ENGINES
 from pmab_jax.engine.result import as_spacing
 from pmab_jax.protocols.policy import Policy
@@ -107,6 +107,8 @@ def sweep(
     kept: dict[str, Any] = {"metrics": metrics, "report": bool(report)}
     planner = Planner(bandit, policy, horizon, runs, engine, delay, spacing=spacing, **kept)
     planner.check_names(points)
+    if metrics and not points.labels.keys() & {"bandit", "bandit.means"}:
+        Metrics.of(metrics, bandit.arms)  # a faulty one is no point's own fault
 
     settings = {
         "bandit": bandit,

@@ -97,13 +97,25 @@ def test_metrics_reach_a_worker(monkeypatch):
     xr.testing.assert_equal(sent, pm.sweep(BANDIT, pm.UCB(), 200, 8, GRID, **KEPT))
 
 
-@pytest.mark.parametrize("name", ["regret", "runs", "a/b", "", "report_x", "median"])
+@pytest.mark.parametrize("name", ["regret", "runs", "a/b", "", "report_x", "median", "by arm_0"])
 def test_a_metric_cannot_take_another_results_name(name):
-    metrics = {name: METRICS["best"]}
+    metrics = METRICS | {name: METRICS["best"]}
     with pytest.raises(ValueError, match="cannot be called"):
         pm.sweep(BANDIT, pm.UCB(), 200, 8, GRID, metrics=metrics)
     with pytest.raises(ValueError, match="cannot be called"):
         pm.compare(KEY, BANDIT, {"UCB": pm.UCB()}, 200, 8, metrics=metrics)
+
+
+def test_a_faulty_metric_fails_at_once():
+    with pytest.raises(ValueError, match=r"step\.arm"):
+        pm.sweep(BANDIT, pm.UCB(), 200, 8, GRID, metrics={"best": lambda step: step.best})
+
+
+@pytest.mark.slow
+def test_a_map_has_a_panel_for_each_entry():
+    data = pm.sweep(BANDIT, pm.UCB(), 200, 8, GRID | {"sigma": [0.1, 0.2]}, **KEPT)
+    figure = pm.plots.heat_map(data, "by arm", x="exploration", y="sigma").figure
+    assert sum("by arm_0" in ax.get_title() for ax in figure.axes) == BANDIT.arms
 
 
 @pytest.mark.slow
