@@ -119,7 +119,8 @@ def test_each_gradient_gets_the_estimator_that_it_is_named_for(estimator):
     point, build = jobs.Gradient(estimator, horizon=8, runs=8).problem()
     names = {"score function": "weights", "differences": "exploration"}
     name = names.get(estimator, "bandit.rewards" if "ratio" in estimator else "bandit.means")
-    found = jax.eval_shape(lambda k: pm.regret_gradient(k, *build(point), 8, 8, [name]), key())
+    given = *build(point), 8, 8, [name]
+    found = jax.eval_shape(lambda k: pm.regret_gradient(k, *given, estimator=estimator), key())
     assert set(found.estimators.values()) == {estimator}
 
 

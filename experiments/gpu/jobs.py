@@ -99,7 +99,7 @@ class Gradient(Job):
     estimator: str
 
     def problem(self) -> tuple[PyTree, Callable[[PyTree], tuple[pm.Bandit, pm.Policy]]]:
-        """Numbers for which the package picks that estimator, and what they are numbers of."""
+        """Numbers that the estimator suits, and what they are numbers of."""
         bandit = pm.families.sinusoids(key(), (PERIOD,) * ARMS, 0.3)
         if self.estimator == "score function":
             # The last layer starts at zero, which would leave the others no gradient.
@@ -115,7 +115,8 @@ class Gradient(Job):
     def call(self) -> Call:
         point, build = self.problem()
         # An outer `jit` would bypass the package's compiler options and stored programs.
-        slope = jax.grad(lambda x: pm.expected_regret(key(1), *build(x), self.horizon, self.runs))
+        regret = functools.partial(pm.expected_regret, key(1), estimator=self.estimator)
+        slope = jax.grad(lambda x: regret(*build(x), self.horizon, self.runs))
 
         def flat_slope() -> np.ndarray:
             with jax.default_matmul_precision("highest"):  # TF32 would change a network's choices

@@ -264,7 +264,11 @@ def _estimate(
 
         rewards = lax.stop_gradient(rows_of(samples, index))
         own = [
-            (rows_of(x, index * (len(x) > 1))[0 if axis is None else slice(None)] if mark else x)
+            (
+                rows_of(x, index if len(x) > 1 else 0 * index)[0 if axis is None else slice(None)]
+                if mark
+                else x
+            )
             for x, mark, axis in zip(leaves, is_stacked, axes, strict=True)
         ]
         if points == 1:  # batching would take as long as tracing
