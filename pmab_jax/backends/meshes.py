@@ -13,17 +13,18 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from pmab_jax.core.pytree import with_leaves_at
+
 Answer = TypeVar("Answer")
 
 
 def on_any_mesh(function: Callable[..., Answer], *arguments: PyTree) -> Answer:
     """`on_each_shard` for pytrees. Only a `vmap` is shared out, and NumPy's arrays stay known."""
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves = jax.tree.leaves(arguments)
     arrays = {place: x for place, x in enumerate(leaves) if isinstance(x, Array)}
 
     def with_arrays(*given: Array) -> Answer:
-        own = dict(zip(arrays, given, strict=True))
-        return function(*jax.tree.unflatten(structure, (own.get(*x) for x in enumerate(leaves))))
+        return function(*with_leaves_at(arguments, dict(zip(arrays, given, strict=True))))
 
     if not _free_axes(_mesh_of([*arrays.values()])):
         return on_each_shard(with_arrays, [*arrays.values()])

@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from pmab_jax.core.checks import is_traced
-from pmab_jax.core.pytree import is_real
+from pmab_jax.core.pytree import is_real, with_leaves_at
 
 Answer = TypeVar("Answer")
 
@@ -25,19 +25,16 @@ def without_derivative(function: Callable[..., Answer], message: str) -> Callabl
     """
 
     def refusing(*arguments: PyTree) -> Answer:
-        leaves, structure = jax.tree.flatten(arguments)
-
         @jax.custom_jvp  # of the traced leaves alone, so that known ones stay known under `jit`
         def call(traced: dict[int, Array]) -> Answer:
-            merged = (traced.get(*x) for x in enumerate(leaves))
-            return function(*jax.tree.unflatten(structure, merged))
+            return function(*with_leaves_at(arguments, traced))
 
         def jvp(primals: PyTree, tangents: PyTree) -> tuple[Answer, Answer]:
             answer = call(*primals)
             return answer, jax.tree.map(functools.partial(_change, message, tangents), answer)
 
         call.defjvp(jvp, symbolic_zeros=True)
-        traced = {place: x for place, x in enumerate(leaves) if is_traced(x)}
+        traced = {place: x for place, x in enumerate(jax.tree.leaves(arguments)) if is_traced(x)}
         return call(traced) if traced else function(*arguments)
 
     return refusing

@@ -225,7 +225,7 @@ def value_of(node: Pytree, name: str) -> Any:
 
 
 def parameter_constraints(node: Pytree) -> Iterator[Constraint]:
-    fields = all_fields(node) if _declared(node).parts else _declared(node).fields
+    fields = all_fields(node)
     for name, domain in domains(node).items():
         if (value := value_of(node, name)) is not None or fields[name].default is not None:
             yield domain.constraint(name, value)
@@ -257,6 +257,12 @@ def structure_and_shapes(tree: PyTree) -> tuple[PyTreeDef, tuple[jax.ShapeDtypeS
     """All that tracing sees of a tree, in a form that can be the key of a cache."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
+
+
+def with_leaves_at(tree: PyTree, changed: Mapping[int, object]) -> PyTree:
+    """A copy with other leaves at these places in `jax.tree.leaves(tree)`."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [changed.get(*pair) for pair in enumerate(leaves)])
 
 
 def is_numeric(leaf: object) -> bool:

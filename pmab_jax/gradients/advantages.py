@@ -52,6 +52,7 @@ def _weights(
         # A control variate: the twin's excess, times the slope of a run's regret on its twin's.
         own = expected[None, :, -1] - expected[:, -1].mean()
         spread, together = (of_others(own * y) - of_others(own) ** 2 for y in (own, twins(own)))
+        # A spread below this is rounding, which must not decide the slope.
         rounding = 1e-4 * (own**2).mean() + 1e-10 * (expected[:, -1] ** 2).mean() + 1e-30
         return x - jnp.clip(together / jnp.maximum(spread, rounding), 0, 1) * twins(x)
 

@@ -12,7 +12,15 @@ from jaxtyping import PyTree
 
 from pmab_jax.core.arrays import floats, host_floats
 from pmab_jax.core.checks import LEVEL, NON_NEGATIVE, REAL, Domain, unknown_name
-from pmab_jax.core.pytree import Pytree, all_fields, domains, is_real, parts_of, value_of
+from pmab_jax.core.pytree import (
+    Pytree,
+    all_fields,
+    domains,
+    is_real,
+    parts_of,
+    value_of,
+    with_leaves_at,
+)
 from pmab_jax.core.types import Number, Values
 from pmab_jax.engine.request import Request
 from pmab_jax.gradients.scales import Scale
@@ -53,10 +61,7 @@ def own_shape(request: Request, parameter: Parameter) -> tuple[int, ...]:
 
 
 def with_leaves(request: Request, changed: Mapping[int, Number]) -> Request:
-    leaves, structure = request.flat
-    bandit, policy = jax.tree.unflatten(
-        structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
-    )
+    bandit, policy = with_leaves_at(request.nodes, changed)
     # Keeping an unchanged bandit's identity lets its stage one be shared.
     is_same = all(place >= len(jax.tree.leaves(bandit)) for place in changed)
     return dataclasses.replace(request, bandit=request.bandit if is_same else bandit, policy=policy)

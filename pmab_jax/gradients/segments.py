@@ -16,6 +16,7 @@ from jaxtyping import Float, Int, PyTree
 
 from pmab_jax.backends.hints import ordered_sum
 from pmab_jax.core.arrays import floats, ints, iota, one_hot, pick, take
+from pmab_jax.core.pytree import with_leaves_at
 from pmab_jax.core.streams import NOISE, run_stream
 from pmab_jax.core.types import Key, State
 from pmab_jax.engine.inputs import RunInputs
@@ -96,11 +97,9 @@ class Segments(NamedTuple):
 
         def step_back(carry: PyTree, segment: tuple[Array, State]) -> tuple[PyTree, None]:
             (gradient, pull), steps = carry, segment[0] + iota(self.length)
-            leaves, structure = jax.tree.flatten(segment[1])
 
             def surrogate(point: PyTree, given: dict[int, Array]) -> tuple[Array, PyTree]:
-                start = jax.tree.unflatten(structure, (given.get(*x) for x in enumerate(leaves)))
-                end, played = self._play(point, start, steps)
+                end, played = self._play(point, with_leaves_at(segment[1], given), steps)
                 return self._surrogate(weights, steps, played), moving_part(end)
 
             more, pull = jax.vjp(surrogate, point, moving_part(segment[1]))[1]((floats(1), pull))

@@ -82,9 +82,8 @@ def _spread_of_curves(data: "xr.Dataset", ax: "Axes") -> None:
     spread = order[np.unique(np.linspace(0, len(order) - 1, MOST_CURVES).round().astype(int))]
     is_shown = np.isin(np.arange(means.size), spread).reshape(data.valid.shape)
     plots.regret_curves(data.assign(valid=(data.valid.dims, is_shown)), ax)
-    if "checkpoints" not in json.loads(
-        data.specification
-    ):  # even ones would hide most of a log axis
+    # Even checkpoints would leave most of a log axis empty.
+    if "checkpoints" not in json.loads(data.specification):
         ax.set(xscale="linear", yscale="linear")
     if len(order) > MOST_CURVES:
         ax.set_title(f"{MOST_CURVES} of {len(order)} points, from the best to the worst")

@@ -115,9 +115,6 @@ class TwoStage(TwoStages):
         if self.periods is None:
             yield g_constraint(self.opening_pulls(problem), self.g)
 
-    def _reward_range(self) -> None:
-        return None
-
     @property
     def _is_stepped(self) -> bool:
         return False

@@ -29,7 +29,7 @@ def first_bandit_state(bandit: Bandit, noise: Stream) -> State:
     """None, unless the bandit has one."""
     if not isinstance(bandit, StatefulBandit):
         return None
-    return jax.tree.map(jnp.asarray, bandit.init(noise.key(ints(-1))))  # no step has this key
+    return bandit._first_state(noise.key(ints(-1)))  # no step has this key
 
 
 def pull_arm(

@@ -94,11 +94,14 @@ class StatefulBandit(Bandit):
             raise ValueError(f"means(state, t) must give one for each arm; its shape is {shape}.")
         return shape[0]
 
+    def _first_state(self, key: Key) -> State:
+        return jax.tree.map(jax.numpy.asarray, self.init(key))
+
     def _first_means(self, key: Key) -> Array:
-        return floats(self.means(jax.tree.map(jax.numpy.asarray, self.init(key)), ints(0)))
+        return floats(self.means(self._first_state(key), ints(0)))
 
     def _use(self, key: Key, t: Step, arm: Arm) -> PyTree:
-        state = jax.tree.map(jax.numpy.asarray, self.init(key))
+        state = self._first_state(key)
         following = self.step(state, key, t, arm)
         if not (isinstance(following, tuple) and len(following) == 2):
             raise ValueError("step(state, key, t, arm) must return the next state and the reward.")

@@ -106,7 +106,7 @@ class SeasonalThompson(Policy):
 
     @property
     def has_large_state(self) -> bool:  # type: ignore[override]
-        """From here on, it is twice as fast with a few runs' cells in the cache at a time."""
+        """From here on, it is faster with a few runs' cells in the cache at a time."""
         return self.max_period >= 64
 
     def with_defaults(self, problem: Problem) -> Self:
